@@ -1,0 +1,1 @@
+"""Configs, Prefect flows, the command line and the report."""

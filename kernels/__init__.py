@@ -1,0 +1,1 @@
+"""Compiled loops on plain arrays: no Dask, pandas or I/O."""

@@ -1,0 +1,1 @@
+"""The risk-set engine behind Fine-Gray and Cox models."""

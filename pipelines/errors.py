@@ -1,0 +1,82 @@
+"""Errors and warnings. Labels from the data are kept apart, so that logs can leave them out."""
+
+import difflib
+import inspect
+import warnings
+from collections.abc import Collection, Iterable
+from types import FrameType
+from typing import Any
+
+
+class RisksetError(Exception):
+    """A fault in the user's input. The message names the column, the cause and the mend.
+
+    `public` holds only column names and counts, and may be logged. `private` is appended for the
+    caller alone: status codes, levels and term names go there.
+    """
+
+    def __init__(self, public: str, private: str = "") -> None:
+        super().__init__(public, private)
+        self.public = public
+        self.private = private
+
+    def __str__(self) -> str:
+        return f"{self.public} {self.private}".strip()
+
+
+class DataError(RisksetError):
+    """A cohort or a table of profiles cannot be used as it is."""
+
+
+class OptionError(RisksetError):
+    """An argument, a formula or a config is wrong."""
+
+
+class StoreError(RisksetError):
+    """A store cannot be read or written."""
+
+
+class ResourceError(RisksetError):
+    """The job does not fit the memory or the disk, or the cluster cannot run it."""
+
+
+class RisksetWarning(UserWarning):
+    """A result needs care. The text can hold labels from the data, so it is never logged."""
+
+
+def warn(message: str) -> str:
+    """Warn at the line that called riskset, and return `message` for a result's notes."""
+    frame: FrameType | None = inspect.currentframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").startswith("riskset."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, RisksetWarning, stacklevel=level)
+    return message
+
+
+def listing(values: Iterable[Any], most: int = 12) -> str:
+    """`values` quoted and joined for a message, cut after `most`."""
+    shown = [repr(value.item() if hasattr(value, "item") else value) for value in values]
+    rest = f" and {len(shown) - most:,} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + rest
+
+
+def nearest(name: Any, known: Iterable[Any]) -> str:
+    """A sentence that suggests the one of `known` most like `name`, or nothing."""
+    names = {str(option).casefold(): str(option) for option in known}
+    close = difflib.get_close_matches(str(name).casefold(), names, n=1)
+    return f" Did you mean {names[close[0]]!r}?" if close else ""
+
+
+def check_choice(option: str, value: Any, choices: Collection[Any]) -> None:
+    """Refuse a `value` of `option` that is not among `choices`."""
+    if value not in tuple(choices):
+        raise OptionError(
+            f"`{option}` must be one of {listing(choices)}, not {value!r}.{nearest(value, choices)}"
+        )
+
+
+def check_count(option: str, value: Any, least: int = 0) -> None:
+    """Refuse a `value` of `option` that is not a whole number of at least `least`."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+        raise OptionError(f"`{option}` must be a whole number of at least {least}, not {value!r}.")

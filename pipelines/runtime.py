@@ -1,0 +1,246 @@
+"""Where work runs: on the active Dask client, else on local threads. The same code serves both."""
+
+import os
+import sys
+import threading
+import uuid
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache, reduce
+from operator import itemgetter
+from typing import Any, Generic, TypeVar
+
+import psutil
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+_thread = threading.local()
+_blas_lock = threading.Lock()
+_blas_users = 0
+_blas_limit: Any = None
+
+
+def active_client() -> Any:
+    """The Dask client to use, or None: there is none, or this is already inside a task."""
+    if "distributed" not in sys.modules or in_task():
+        return None
+    try:
+        return sys.modules["distributed"].default_client()
+    except ValueError:
+        return None
+
+
+def in_task() -> bool:
+    """Whether this thread is running a task, in which case nested work runs in place."""
+    return getattr(_thread, "busy", False)
+
+
+def thread_count() -> int:
+    """How many tasks can run at once."""
+    if client := active_client():
+        return max(1, sum(client.nthreads().values()))
+    return 1 if in_task() else _cores()
+
+
+def worker_memory() -> list[int]:
+    """The bytes that each worker may use; without a cluster, those free on this machine."""
+    if client := active_client():
+        workers = client.scheduler_info(n_workers=-1)["workers"].values()
+        if workers:
+            return [worker["memory_limit"] or psutil.virtual_memory().total for worker in workers]
+    return [psutil.virtual_memory().available]
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    # Keyed by process, because threads do not survive a fork.
+    return ThreadPoolExecutor(_cores(), thread_name_prefix="riskset")
+
+
+@cache
+def _blas(scipy_is_loaded: bool) -> ThreadpoolController:
+    # SciPy brings a second BLAS, which an earlier controller would not know.
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Hold BLAS to one thread: tasks fill the cores, and the bits do not depend on their number."""
+    global _blas_users, _blas_limit
+    with _blas_lock:
+        if _blas_users == 0:
+            _blas_limit = _blas("scipy.linalg" in sys.modules).limit(limits=1)
+        _blas_users += 1
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _blas_users -= 1
+            if _blas_users == 0:
+                _blas_limit.restore_original_limits()
+
+
+@contextmanager
+def as_task() -> Iterator[None]:
+    """Mark this thread as running a task."""
+    outer, _thread.busy = in_task(), True
+    try:
+        with single_threaded_blas():
+            yield
+    finally:
+        _thread.busy = outer
+
+
+class _Failure:
+    """An exception passed on as a value, since Dask logs those that tasks raise, data and all."""
+
+    def __init__(self, error: Exception) -> None:
+        self.error = error
+
+
+class _Call:
+    """A function with its plain arguments, hidden from Dask's walks and logs."""
+
+    def __init__(self, function: Callable[..., Any], arguments: Sequence[Any]) -> None:
+        self.function = function
+        self.remote = [i for i, argument in enumerate(arguments) if _is_future(argument)]
+        self.arguments = [None if _is_future(argument) else argument for argument in arguments]
+
+    def __call__(self, *fetched: Any) -> Any:
+        arguments = list(self.arguments)
+        for i, value in zip(self.remote, fetched, strict=True):
+            if isinstance(value, _Failure):
+                return value
+            arguments[i] = value
+        try:
+            with as_task():
+                return self.function(*arguments)
+        except Exception as error:
+            return _Failure(error)
+
+
+def _is_future(value: Any) -> bool:
+    return "distributed" in sys.modules and isinstance(value, sys.modules["distributed"].Future)
+
+
+def submit(
+    client: Any, function: Callable[..., Any], *arguments: Any, prefer: str | None = None
+) -> Any:
+    """One task on the cluster. Futures among `arguments` arrive as their values."""
+    placement = {"workers": [prefer], "allow_other_workers": True} if prefer else {}
+    name = getattr(function, "__name__", type(function).__name__).strip("_<>")
+    with warnings.catch_warnings():
+        # Data goes in the graph on purpose: a lost worker's scattered data cannot be rebuilt.
+        warnings.filterwarnings("ignore", "Sending large graph")
+        return client.submit(
+            _Call(function, arguments),
+            *filter(_is_future, arguments),
+            key=f"{name}-{uuid.uuid4().hex}",
+            **placement,
+        )
+
+
+def unwrap(value: Any) -> Any:
+    """A task's result, or its exception raised here."""
+    if isinstance(value, _Failure):
+        raise value.error
+    return value
+
+
+def run_here(function: Callable[..., U], calls: Sequence[Sequence[Any]]) -> Iterator[U]:
+    """`function(*call)` for every call, in order, on this process's threads."""
+
+    def task(call: Sequence[Any]) -> U:
+        with as_task():
+            return function(*call)
+
+    if in_task() or len(calls) == 1:
+        yield from map(task, calls)
+    else:
+        with single_threaded_blas():
+            yield from _pool(os.getpid()).map(task, calls)
+
+
+class Parts(Generic[T]):
+    """A list whose items stay where they were made: in this process, or on the workers.
+
+    In `map` and its kin, an argument that is itself a `Parts` gives each call its own item, and
+    any other argument goes to every call. Functions must not change their arguments, because a
+    cluster may run them again.
+    """
+
+    def __init__(self, items: Iterable[T]) -> None:
+        self.items: list[Any] = list(items)
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+    def __getitem__(self, which: slice) -> "Parts[T]":
+        return Parts(self.items[which])
+
+    def _calls(self, arguments: Sequence[Any]) -> list[list[Any]]:
+        return [
+            [item, *(each.items[i] if isinstance(each, Parts) else each for each in arguments)]
+            for i, item in enumerate(self.items)
+        ]
+
+    def map(self, function: Callable[..., U], *arguments: Any) -> "Parts[U]":
+        """`function(item, *arguments)` for every item, left where it is computed."""
+        if client := active_client():
+            return Parts(submit(client, function, *call) for call in self._calls(arguments))
+        return Parts(run_here(function, self._calls(arguments)))
+
+    def gather(self) -> list[T]:
+        """The items, brought to this process. Meant for summaries."""
+        futures = [item for item in self.items if _is_future(item)]
+        fetched = iter(futures[0].client.gather(futures) if futures else ())
+        return [unwrap(next(fetched)) if _is_future(item) else item for item in self.items]
+
+    def collect(self, function: Callable[..., U], *arguments: Any) -> list[U]:
+        """`map`, then `gather`."""
+        return self.map(function, *arguments).gather()
+
+    def stream(self, function: Callable[..., U], *arguments: Any) -> Iterator[U]:
+        """Like `collect`, but the results arrive in order and need not all be held."""
+        if not active_client():
+            yield from run_here(function, self._calls(arguments))
+            return
+        results = self.map(function, *arguments).items
+        while results:
+            batch, results = results[:32], results[32:]
+            yield from Parts(batch).gather()
+
+    def sum(self, function: Callable[..., U], *arguments: Any) -> U:
+        """The sum of the results in item order, field by field if they are tuples."""
+        return reduce(_add, self.stream(function, *arguments))
+
+    def pick(self, index: Any) -> "Parts[Any]":
+        """`item[index]` for every item."""
+        if active_client():
+            return self.map(itemgetter(index))
+        return Parts(item[index] for item in self.items)
+
+
+def _add(left: Any, right: Any) -> Any:
+    if not isinstance(left, tuple):
+        return left + right
+    fields = [_add(a, b) for a, b in zip(left, right, strict=True)]
+    return type(left)(*fields) if hasattr(left, "_fields") else tuple(fields)
+
+
+def share(value: T) -> T:
+    """A large argument sent to the cluster once, instead of with each task that takes it."""
+    client = active_client()
+    return submit(client, _identity, value) if client else value
+
+
+def _identity(value: T) -> T:
+    return value

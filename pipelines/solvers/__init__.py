@@ -1,0 +1,1 @@
+"""Solvers, which know an objective only by its value and derivatives."""

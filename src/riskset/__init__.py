@@ -1,0 +1,63 @@
+"""Competing-risks survival analysis for health-record cohorts of any size."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from riskset.pipelines.cohort.cohort import Cohort as Cohort
+    from riskset.pipelines.errors import RisksetError as RisksetError
+    from riskset.pipelines.errors import RisksetWarning as RisksetWarning
+    from riskset.pipelines.fit import Fit as Fit
+    from riskset.pipelines.models.aalen_johansen import aalen_johansen as aalen_johansen
+    from riskset.pipelines.models.bayesian import bayesian_weibull as bayesian_weibull
+    from riskset.pipelines.models.case_base import case_base as case_base
+    from riskset.pipelines.models.cox import cause_specific_cox as cause_specific_cox
+    from riskset.pipelines.models.fine_gray import fine_gray as fine_gray
+    from riskset.pipelines.models.parametric import parametric as parametric
+    from riskset.pipelines.models.paths import cox_path as cox_path
+    from riskset.pipelines.models.paths import fine_gray_path as fine_gray_path
+    from riskset.pipelines.models.score import score as score
+    from riskset.pipelines.moments.sampling import sample_case_base as sample_case_base
+    from riskset.pipelines.quadrature import curves as curves
+    from riskset.pipelines.quadrature.incidence import cumulative_incidence as cumulative_incidence
+    from riskset.pipelines.simulate import simulate as simulate
+    from riskset.pipelines.store.runs import load_fit as load_fit
+    from riskset.pipelines.store.runs import open_run as open_run
+
+# Each name loads on first use, so that importing the package costs nothing.
+_HOMES = {
+    "Cohort": "cohort.cohort",
+    "Fit": "fit",
+    "RisksetError": "errors",
+    "RisksetWarning": "errors",
+    "aalen_johansen": "models.aalen_johansen",
+    "bayesian_weibull": "models.bayesian",
+    "case_base": "models.case_base",
+    "cause_specific_cox": "models.cox",
+    "cox_path": "models.paths",
+    "cumulative_incidence": "quadrature.incidence",
+    "curves": "quadrature.curves",
+    "fine_gray": "models.fine_gray",
+    "fine_gray_path": "models.paths",
+    "load_fit": "store.runs",
+    "open_run": "store.runs",
+    "parametric": "models.parametric",
+    "sample_case_base": "moments.sampling",
+    "score": "models.score",
+    "simulate": "simulate",
+}
+
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'riskset' has no attribute {name!r}")
+    home = import_module(f"riskset.pipelines.{_HOMES[name]}")
+    return home if name == "curves" else getattr(home, name)
+
+
+def __dir__() -> list[str]:
+    return __all__
