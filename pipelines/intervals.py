@@ -1,0 +1,105 @@
+"""Confidence intervals and simultaneous bands for probabilities."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from riskset.kernels.jit import Flags, Floats
+from riskset.pipelines.errors import OptionError
+
+TRANSFORMS = ("loglog", "log", "plain")
+
+_BAND_DRAWS = 10_000
+
+
+class Request(NamedTuple):
+    """What a caller asked of a prediction, checked, with the defaults filled in.
+
+    `band` marks the times that a simultaneous band covers, and is None when there is no band.
+    """
+
+    uncertainty: str = "none"
+    level: float = 0.95
+    transform: str = "loglog"
+    band: Flags | None = None
+    extrapolate: bool = False
+    seed: int = 0
+
+
+def normal_quantile(level: float) -> float:
+    """The z of a two-sided interval at `level`."""
+    if isinstance(level, bool) or not isinstance(level, int | float) or not 0 < level < 1:
+        raise OptionError(f"`level` must lie between 0 and 1, such as 0.95, not {level!r}.")
+    return float(ndtri(0.5 + level / 2))
+
+
+def transformed(risk: Floats, transform: str) -> Floats:
+    """A probability on the scale where its interval is symmetric; it rises with the probability."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if transform == "loglog":
+            return -np.log(-np.log(risk))
+        return np.log(risk) if transform == "log" else risk
+
+
+def around(risk: Floats, half_width: Floats, transform: str) -> tuple[Floats, Floats]:
+    """The limits `half_width` either side of `risk` on the transformed scale, as probabilities."""
+    centre = transformed(risk, transform)
+    half_width = np.where(np.isinf(centre), 0.0, half_width)
+    with np.errstate(over="ignore", invalid="ignore"):
+        ends = np.stack([centre - half_width, centre + half_width])
+        if transform != "plain":
+            ends = np.exp(-np.exp(-ends) if transform == "loglog" else ends)
+    lower, upper = np.clip(ends, 0.0, 1.0)
+    return lower, upper
+
+
+def limits(risk: Floats, se: Floats, critical: Any, transform: str) -> tuple[Floats, Floats]:
+    """Delta-method limits, `critical` standard errors either side of `risk`."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        scale = {"loglog": -risk * np.log(risk), "log": risk, "plain": 1.0}[transform]
+        return around(risk, critical * se / scale, transform)
+
+
+def band_critical(covariance: Floats, request: Request) -> Floats:
+    """The `level` quantile of max |Z_t| / se_t, for each matrix in `covariance` (…, time, time).
+
+    Gaussian multipliers on the influence functions give exactly this distribution. Every matrix
+    sees the same draws, so that a profile's band does not depend on its neighbours.
+    """
+    size = covariance.shape[-1]
+    draws = np.random.default_rng(request.seed).standard_normal((size, _BAND_DRAWS))
+    critical = np.full(covariance.shape[:-2], normal_quantile(request.level))
+    for index in np.ndindex(critical.shape):
+        variance = np.diagonal(covariance[index])
+        used = np.flatnonzero(variance > 0)
+        if used.size < 2:
+            continue
+        se = np.sqrt(variance[used])
+        values, vectors = np.linalg.eigh(covariance[index][np.ix_(used, used)] / np.outer(se, se))
+        # The symmetric root is unique, so rounding cannot turn the draws.
+        root = (vectors * np.sqrt(np.where(values > 1e-10, values, 0.0))) @ vectors.T
+        largest = np.abs(root @ draws[: used.size]).max(axis=0)
+        critical[index] = max(critical[index], np.quantile(largest, request.level))
+    return critical
+
+
+def with_limits(
+    cif: Floats, variance: Floats, request: Request, critical: Floats | None = None
+) -> dict[str, Floats]:
+    """`cif` with its standard error and limits, and with a band given its `critical` values."""
+    se = np.where(np.isnan(cif), np.nan, np.sqrt(np.maximum(variance, 0.0)))
+    lower, upper = limits(cif, se, normal_quantile(request.level), request.transform)
+    values = {"cif": cif, "cif_se": se, "cif_lower": lower, "cif_upper": upper}
+    if request.band is not None and critical is not None:
+        values |= band_variables(limits(cif, se, critical[..., None], request.transform), request)
+    return values
+
+
+def band_variables(band: tuple[Floats, Floats], request: Request) -> dict[str, Floats]:
+    """A band under its names, missing at the times that it does not cover."""
+    assert request.band is not None
+    return {
+        "cif_band_lower": np.where(request.band, band[0], np.nan),
+        "cif_band_upper": np.where(request.band, band[1], np.nan),
+    }

@@ -1,0 +1,204 @@
+"""Newton's method with step control, for any objective with a score and an information matrix."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from riskset.kernels.jit import Flags, Floats
+from riskset.pipelines.errors import DataError, listing, warn
+from riskset.pipelines.progress import report
+
+# The Newton decrement, score·step, is the squared length of the step in standard errors.
+_CONVERGED = 1e-17
+# Below this a step is statistically nothing: it is taken on trust, as rounding hides its gain.
+_NEGLIGIBLE = 1e-8
+_MOST_STEPS = 100
+_MOST_HALVINGS = 30
+# A term that the others explain to this share of its second moment is collinear.
+_COLLINEAR = 1e-11
+
+
+class Point(NamedTuple):
+    """An objective at one value of the coefficients.
+
+    `loglik` is NaN for an estimating equation that has none. `information` computes minus the
+    Jacobian of the score on demand, because it costs far more. `state` is the objective's own.
+    """
+
+    coef: Floats
+    loglik: float
+    score: Floats
+    information: Callable[[], Floats]
+    state: Any = None
+
+
+class Solution(NamedTuple):
+    """Where the solver stopped. `infinite` marks the coefficients that were running away."""
+
+    point: Point
+    information: Floats
+    converged: bool
+    infinite: Flags
+    steps: int
+
+
+def newton(
+    objective: Callable[[Floats], Point],
+    start: Point,
+    *,
+    information: Floats | None = None,
+    reuse: bool = False,
+    tolerance: float = _CONVERGED,
+) -> Solution:
+    """Solve score = 0 from `start`, halving any step that makes things worse.
+
+    `information` is that of `start`, if the caller has it. With `reuse`, it is corrected by secant
+    updates instead of recomputed for as long as the steps shrink quickly.
+    """
+    point, fresh = start, True
+    matrix = point.information() if information is None else information
+    spread = np.sqrt(np.abs(np.diagonal(matrix)))
+    infinite = np.zeros(point.coef.size, bool)
+    converged, last, last_length = False, np.inf, np.inf
+    for steps in range(_MOST_STEPS):
+        report("Newton steps", steps)
+        step, decrement = _direction(matrix, point.score)
+        if not fresh and not decrement < max(0.05 * last, tolerance):
+            matrix, fresh, reuse = point.information(), True, reuse and last > 1e-3
+            step, decrement = _direction(matrix, point.score)
+        length = np.abs(step * spread)
+        stalled = fresh and decrement < _NEGLIGIBLE and decrement > 0.2 * last
+        if decrement <= tolerance or stalled:
+            # Near a finite solution steps collapse. One that keeps its length has no end.
+            if stalled and length.max() > max(0.5 * last_length, 1e-3):
+                infinite = length > 1e-2 * length.max()
+            converged = True
+            break
+        better = _line_search(objective, point, matrix, step, decrement)
+        if better is None and fresh:
+            break
+        if better is None:
+            matrix, fresh, reuse = point.information(), True, False
+            continue
+        if reuse:
+            matrix = secant_update(matrix, better.coef - point.coef, point.score - better.score)
+        else:
+            matrix = better.information()
+        point, fresh, last, last_length = better, not reuse, decrement, length.max()
+    return Solution(point, matrix if fresh else point.information(), converged, infinite, steps)
+
+
+def _direction(information: Floats, score: Floats) -> tuple[Floats, float]:
+    step = inverse(information) @ score
+    if score @ step < 0:
+        # Not concave here: turn the negative curvatures over, so that the step climbs.
+        scale = _scale(information)
+        values, vectors = np.linalg.eigh((information + information.T) / 2 / np.outer(scale, scale))
+        step = vectors @ (vectors.T @ (score / scale) / np.maximum(np.abs(values), 1e-8)) / scale
+    return step, float(score @ step)
+
+
+def _line_search(
+    objective: Callable[[Floats], Point],
+    point: Point,
+    information: Floats,
+    step: Floats,
+    decrement: float,
+) -> Point | None:
+    for _ in range(_MOST_HALVINGS if np.isfinite(decrement) else 0):
+        trial = objective(point.coef + step)
+        if np.isfinite(trial.score).all():
+            if np.isnan(point.loglik):
+                improved = _direction(information, trial.score)[1] < decrement
+            else:
+                rounding = 1e-13 * abs(point.loglik)
+                improved = point.loglik - rounding <= trial.loglik < np.inf
+            if improved or decrement < _NEGLIGIBLE:
+                return trial
+        step = step / 2
+    return None
+
+
+def secant_update(information: Floats, moved: Floats, score_fall: Floats) -> Floats:
+    """The BFGS correction of `information`, after a step `moved` lowered the score so."""
+    predicted = information @ moved
+    observed, expected = moved @ score_fall, moved @ predicted
+    if not 0.1 * expected < observed < 10 * expected:
+        return information
+    gain = np.outer(score_fall, score_fall) / observed
+    return information + gain - np.outer(predicted, moved @ information) / expected
+
+
+def _scale(information: Floats) -> Floats:
+    scale = np.sqrt(np.abs(np.diagonal(information)))
+    return np.where(scale > 0, scale, 1.0)
+
+
+def inverse(information: Floats) -> Floats:
+    """The inverse, taken on a unit diagonal so that the columns' units do not matter."""
+    if not np.isfinite(information).all():
+        return np.full_like(information, np.nan)
+    scale = np.outer(_scale(information), _scale(information))
+    try:
+        return np.linalg.inv(information / scale) / scale
+    except np.linalg.LinAlgError:
+        return np.linalg.pinv(information / scale) / scale
+
+
+def aliased(information: Floats, second_moments: Floats | None = None) -> dict[int, list[int]]:
+    """Each term that earlier terms determine, with those terms; none if it is constant.
+
+    `second_moments` is the diagonal before any means were subtracted: the size of its rounding.
+    """
+    scale = np.sqrt(np.abs(np.diagonal(information) if second_moments is None else second_moments))
+    scale = np.where(scale > 0, scale, 1.0)
+    matrix = (information + information.T) / 2 / np.outer(scale, scale)
+    root = np.zeros_like(matrix)
+    kept: list[int] = []
+    found = {}
+    for j in range(len(matrix)):
+        column = matrix[j:, j] - root[j:, :j] @ root[j, :j]
+        if column[0] > _COLLINEAR:
+            root[j:, j] = column / np.sqrt(column[0])
+            kept.append(j)
+        else:
+            weights = np.linalg.solve(matrix[np.ix_(kept, kept)], matrix[kept, j])
+            found[j] = [k for k, weight in zip(kept, weights, strict=True) if abs(weight) > 1e-4]
+    return found
+
+
+def refuse_aliased(
+    information: Floats, terms: Sequence[str], second_moments: Floats | None = None
+) -> None:
+    """Raise an error that names the constant and collinear terms, if there are any."""
+    found = aliased(information, second_moments)
+    faults = [
+        f"{terms[j]!r} is collinear with {listing(terms[k] for k in others)}."
+        if others
+        else f"{terms[j]!r} is constant among the rows that are compared."
+        for j, others in list(found.items())[:8]
+    ]
+    if found:
+        raise DataError(
+            f"The formula has constant or collinear terms ({len(found)} of {len(terms)}). "
+            "Remove them, or use a penalised path.",
+            " ".join(faults),
+        )
+
+
+def solver_notes(solution: Solution, terms: Sequence[str], cause: object) -> list[str]:
+    """Warn of a fit that did not converge or has infinite coefficients, and return the texts."""
+    notes = []
+    if not solution.converged:
+        notes.append(
+            f"The fit for cause {cause!r} did not converge in {solution.steps + 1} steps. Do not "
+            "use its estimates; look for extreme values or nearly collinear terms."
+        )
+    if solution.infinite.any():
+        names = listing(term for term, flag in zip(terms, solution.infinite, strict=True) if flag)
+        notes.append(
+            f"For cause {cause!r}, the coefficient of {names} is infinite (a level with no events, "
+            "or other separation). Its estimate means nothing; the other terms are usable."
+        )
+    return [warn(note) for note in notes]
