@@ -1,0 +1,172 @@
+"""A source of patients, and which of its columns give their outcome."""
+
+import hashlib
+import os
+from collections.abc import Sequence
+from copy import copy
+from numbers import Real
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from riskset.pipelines.cohort.files import redacted
+from riskset.pipelines.cohort.filters import parse_filters
+from riskset.pipelines.cohort.inference import settle
+from riskset.pipelines.cohort.labels import plain
+from riskset.pipelines.cohort.opening import form_of, open_source
+from riskset.pipelines.cohort.source import Source
+from riskset.pipelines.errors import OptionError, check_choice, check_count
+
+_DAY = 86_400
+UNIT_SECONDS = {
+    "seconds": 1,
+    "minutes": 60,
+    "hours": 3_600,
+    "days": _DAY,
+    "weeks": 7 * _DAY,
+    "months": 365.25 * _DAY / 12,
+    "years": 365.25 * _DAY,
+}
+ROLES = ("time", "status", "entry", "origin", "weight", "id")
+
+
+class Side(NamedTuple):
+    """One side of a random split of the subjects."""
+
+    share: float
+    seed: int
+    held_out: bool
+
+
+class Cohort:
+    """Patients with a follow-up time and a status. No row is read until a model asks.
+
+    Args:
+        source: A path or URL (a Parquet file, folder or glob; CSV; Excel, SAS, Stata or SPSS), or
+            a pandas, Dask, Arrow or Polars table.
+        time: The column of follow-up: numbers, durations, or dates with `origin`.
+        status: The column that says how follow-up ended.
+        censored: The status code, or list of codes, of censoring. Every other code is a cause.
+        entry: The column of entry times, for delayed entry or start-stop rows.
+        origin: The column of index dates, when `time` holds dates.
+        unit: What dates and durations are counted in, from "seconds" to "years".
+        weight: The column of case weights.
+        weight_type: "sampling", or "frequency" for rows that stand for several equal ones.
+        id: The column that names the subject.
+        filters: Conditions that rows must meet, such as [("age", ">=", 18)].
+        missing: "error", or "drop" to leave out rows that lack a value which the analysis uses.
+        block_rows: The most rows in a block of work. The default suits most machines.
+    """
+
+    def __init__(
+        self,
+        source: Any,
+        *,
+        time: str = "time",
+        status: str = "status",
+        censored: Any = 0,
+        entry: str | None = None,
+        origin: str | None = None,
+        unit: str = "days",
+        weight: str | None = None,
+        weight_type: str = "sampling",
+        id: str | None = None,
+        filters: Sequence[Any] | None = None,
+        missing: str = "error",
+        block_rows: int | None = None,
+    ) -> None:
+        self.source = source
+        self.time = time
+        self.status = status
+        self.censored = censored
+        self.entry = entry
+        self.origin = origin
+        self.unit = unit
+        self.weight = weight
+        self.weight_type = weight_type
+        self.id = id
+        self.filters = filters
+        self.missing = missing
+        self.block_rows = block_rows
+        self.cache: dict[Any, Any] = {}
+        self._sides: tuple[Side, ...] = ()
+        self._opened: Source | None = None
+        self._selections: dict[Any, Any] = {}
+        self._check()
+
+    def _check(self) -> None:
+        form_of(self.source)
+        for role in ROLES:
+            name = getattr(self, role)
+            if not isinstance(name, str) and (name is not None or role in ("time", "status")):
+                raise OptionError(f"`{role}` must name a column, not be {type(name).__name__}.")
+        if self.time == self.status:
+            raise OptionError("`time` and `status` must be different columns.")
+        if not all(isinstance(code, str | Real) and code == code for code in self._censoring_codes):
+            raise OptionError("`censored` must be a status code, or a list of them.")
+        check_choice("unit", self.unit, UNIT_SECONDS)
+        check_choice("weight_type", self.weight_type, ("sampling", "frequency"))
+        check_choice("missing", self.missing, ("error", "drop"))
+        parse_filters(self.filters)
+        if self.block_rows is not None:
+            check_count("block_rows", self.block_rows, 1)
+
+    @property
+    def _censoring_codes(self) -> tuple[Any, ...]:
+        codes = self.censored if pd.api.types.is_list_like(self.censored) else [self.censored]
+        return tuple(code.item() if hasattr(code, "item") else code for code in codes)
+
+    @property
+    def _settings(self) -> tuple[Any, ...]:
+        """Everything but the source that decides which rows are read, and how."""
+        return (
+            *(getattr(self, name) for name in (*ROLES, "unit", "weight_type", "missing")),
+            tuple(map(plain, self._censoring_codes)),
+            parse_filters(self.filters),
+            self._sides,
+        )
+
+    def _open(self) -> Source:
+        self._opened = open_source(self.source, self._opened)
+        return self._opened
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of the source's columns."""
+        return list(self._open().names)
+
+    def fingerprint(self) -> str:
+        """A digest of the input as it is now: files by name, size and version, tables by content."""
+        return hashlib.sha256(repr((self._open().fingerprint(), self._sides)).encode()).hexdigest()
+
+    def split(self, share: float, *, seed: int = 0) -> tuple["Cohort", "Cohort"]:
+        """The cohort as (kept, held out), with each subject held out with probability `share`.
+
+        The draw is keyed by `id`, else by the row's place in the source.
+        """
+        if not isinstance(share, Real) or not 0 < share < 1:
+            raise OptionError(f"`share` must be between 0 and 1, not {share!r}.")
+        check_count("seed", seed)
+        kept, held_out = copy(self), copy(self)
+        kept._sides += (Side(float(share), int(seed), False),)
+        held_out._sides += (Side(float(share), int(seed), True),)
+        return kept, held_out
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "cache": {}, "_selections": {}, "_opened": None}
+
+    def __repr__(self) -> str:
+        is_path = isinstance(self.source, str | os.PathLike)
+        shown = repr(redacted(self.source)) if is_path else f"<{form_of(self.source)} table>"
+        roles = [f"{role}={getattr(self, role)!r}" for role in ROLES if getattr(self, role)]
+        return f"Cohort({', '.join([shown, *roles])})"
+
+
+def column_kinds(source: Any) -> dict[str, str]:
+    """Each column of a source as "number", "text", "date", "duration", "empty" or "other".
+
+    Only the start of a CSV file is judged. A column that cannot be read is "other".
+    """
+    opened = open_source(source)
+    fields, _ = settle(opened, {name: name for name in opened.names}, pieces=1)
+    return {name: fields[name].kind if name in fields else "other" for name in opened.names}

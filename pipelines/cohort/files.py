@@ -1,0 +1,159 @@
+"""Finding and opening files, here or through fsspec, without ever showing a credential."""
+
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path, PurePosixPath
+from typing import IO, Any, NamedTuple
+from urllib.parse import unquote
+
+from riskset.pipelines.errors import DataError, OptionError, RisksetError
+
+# What file systems call the things that change when a file is replaced.
+_VERSIONS = ("mtime", "ino", "ETag", "etag", "LastModified", "last_modified", "generation")
+_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+_SIDE_FILES = (".crc", ".md", ".json", ".yaml", ".yml", ".log", ".ini", ".db", "$folder$")
+
+
+def redacted(location: str | os.PathLike[str]) -> str:
+    """A path or URL without its user, password and query, any of which may be a credential."""
+    text = os.fspath(location)
+    if "://" not in text:
+        return text
+    text = re.sub(r"\?[^/]*=.*", "", text, flags=re.DOTALL)
+    return re.sub(r"(?<=://)(?:[^/]*:.*|[^/]*)@", "", text, flags=re.DOTALL)
+
+
+class File(NamedTuple):
+    """A file as it was when it was listed. `keys` come from folders named key=value."""
+
+    system: Any
+    path: str
+    name: str
+    size: int
+    version: str
+    keys: tuple[tuple[str, str], ...]
+
+    def __repr__(self) -> str:
+        return f"File({self.size} bytes)"
+
+    def fault(self, problem: str) -> DataError:
+        """An error about this file. Its name is private, since folders can be named by values."""
+        return DataError(problem, f"The file is {self.name}.")
+
+    @contextmanager
+    def reading(self, what: str) -> Iterator[None]:
+        """Check that the file is still the one that was listed, and word the faults of readers."""
+        try:
+            yield
+        except (RisksetError, MemoryError):
+            self._verify()
+            raise
+        except Exception as error:
+            # Readers quote cells and URLs, so only the kind of their error is passed on.
+            self._verify()
+            raise self.fault(
+                f"A file cannot be read as {what} ({type(error).__name__}): it may be truncated,"
+                " damaged or closed to you. Write it again, or move it out of the folder."
+            ) from None
+        self._verify()
+
+    def open(self) -> IO[bytes]:
+        """The file's bytes."""
+        return self.system.open(self.path, "rb")
+
+    def _verify(self) -> None:
+        try:
+            self.system.invalidate_cache(self.path)
+            info = self.system.info(self.path)
+        except OSError:
+            info = {}
+        if (info.get("size") or 0) != self.size or not _same_version(self.version, _version(info)):
+            raise self.fault(
+                "A file was replaced or removed while it was in use. Run again once it is written."
+            ) from None
+
+
+def _version(info: dict[str, Any]) -> str:
+    # An object store's listing is finer in time than its look-up, so its tag alone counts.
+    keys = ["ETag"] if info.get("ETag") else [key for key in _VERSIONS if info.get(key)]
+    return " ".join(f"{key}={info[key]}" for key in keys or ["created"] if key in info)
+
+
+def _same_version(listed: str, now: str) -> bool:
+    # Machines that share a disk need not agree on its inode numbers.
+    return re.sub(r" ino=\d+", "", listed) == re.sub(r" ino=\d+", "", now)
+
+
+def list_files(location: str | os.PathLike[str]) -> list[File]:
+    """The data files at a path, a glob or a URL, in the order of their names."""
+    import fsspec
+
+    url, shown = os.fspath(location), redacted(location)
+    try:
+        system, path = fsspec.core.url_to_fs(url if "://" in url else str(Path(url).expanduser()))
+        system.invalidate_cache()
+        root, found = _find(system, path)
+    except RisksetError:
+        raise
+    except ImportError:
+        raise OptionError(
+            f"Reading {shown} needs fsspec's driver for it. For S3, install riskset[s3]."
+        ) from None
+    except FileNotFoundError:
+        raise DataError(f"There is no file or folder {shown}.") from None
+    except Exception as error:
+        raise DataError(
+            f"{shown} cannot be listed ({type(error).__name__}). Check the address and the"
+            " credentials."
+        ) from None
+    files = []
+    for name in sorted(found, key=_natural):
+        info, alone = found[name], name == root
+        inside = PurePosixPath(redacted(name)).name if alone else name[len(root) :].lstrip("/")
+        if info.get("islink") and info["type"] != "directory":
+            info = system.info(name)
+        if alone or (info["type"] == "file" and info["size"] and not _is_side_file(inside)):
+            size, keys = info.get("size") or 0, _hive_keys(inside)
+            files.append(File(system, name, redacted(inside), size, _version(info), keys))
+    if not files:
+        raise DataError(f"There are no data files in {shown}.")
+    return files
+
+
+def _find(system: Any, path: str) -> tuple[str, dict[str, Any]]:
+    """The folder that names are relative to, and what it holds."""
+    magic = re.search(r"[*?\[]", path)
+    if magic and not path.startswith("http") and not system.exists(path):
+        found = {}
+        for name, info in system.glob(path, detail=True).items():
+            found |= system.find(name, detail=True) if info["type"] == "directory" else {name: info}
+        return path[: magic.start()].rpartition("/")[0], found
+    info = system.info(path)
+    if info["type"] != "directory":
+        return path, {path: info}
+    found = system.find(path, detail=True)
+    if any("/_delta_log/" in name or name.endswith(".metadata.json") for name in found):
+        raise DataError(
+            "The folder is a Delta or Iceberg table, whose files include rows that were deleted."
+            " Export the table as plain Parquet."
+        )
+    return path.rstrip("/"), found
+
+
+def _natural(name: str) -> tuple[list[Any], str]:
+    """A key that puts part-2 before part-10, as Dask does."""
+    parts = re.split(r"(\d+)", name)
+    return [int(part) if i % 2 else part for i, part in enumerate(parts)], name
+
+
+def _is_side_file(name: str) -> bool:
+    parts = name.split("/")
+    hidden = any(part.startswith(("_", ".", "~$")) and "=" not in part for part in parts)
+    return hidden or name.lower().endswith(_SIDE_FILES) or parts[-1].upper().startswith("README")
+
+
+def _hive_keys(name: str) -> tuple[tuple[str, str], ...]:
+    pairs = [part.partition("=") for part in name.split("/")[:-1] if "=" in part]
+    return tuple((unquote(k), "" if v == _HIVE_NULL else unquote(v)) for k, _, v in pairs)

@@ -1,0 +1,116 @@
+"""What untyped text holds, settled over a whole column. What has two readings is never guessed."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from riskset.pipelines.cohort.columns import Field, texts
+from riskset.pipelines.cohort.source import Piece, Source
+from riskset.pipelines.cohort.spelling import (
+    DATE_STYLES,
+    NUMBER_STYLES,
+    Spelling,
+    merged,
+    spell,
+    stray_error,
+)
+from riskset.pipelines.errors import DataError
+from riskset.pipelines.runtime import Parts
+
+STYLES = (*NUMBER_STYLES, *DATE_STYLES)
+# With more distinct values than this, a column of numbers is a measurement and not a code.
+MANY_VALUES = 20
+_FEW_WORDS = 3
+
+
+def settle(
+    source: Source,
+    names: Mapping[str, str],
+    *,
+    measures: Collection[str] = (),
+    keys: Collection[str] = (),
+    pieces: int | None = None,
+) -> tuple[dict[str, Field], list[DataError]]:
+    """The fields of the columns that can be read, and the faults of the others.
+
+    `measures` must hold numbers or dates, even if they are typed as text. `keys` are ids, which
+    are whole numbers or else text. `pieces` limits the look to the first partitions.
+    """
+    fields, faults = {}, []
+    for ours, name in names.items():
+        try:
+            fields[ours] = source.field(name)
+        except DataError as fault:
+            faults.append(fault)
+    unsure = {
+        name: field._replace(spelled=True)
+        for name, field in fields.items()
+        if field.spelled or (field.kind == "text" and name in measures)
+    }
+    if not unsure:
+        return fields, faults
+    parts = source.pieces(
+        {name: names[name] for name in unsure}, source.rows_per_piece(len(unsure))
+    )
+    found = Parts(parts[:pieces]).collect(_spell, unsure)
+    spellings = {name: merged([part[name] for part in found]) for name in unsure}
+    for name, spelling in spellings.items():
+        del fields[name]
+        try:
+            if name in keys:
+                fields[name] = Field("text", whole=spelling.whole, spelled=True)
+            else:
+                fields[name] = _field(name, spellings, source.decimal_style, name in measures)
+        except DataError as fault:
+            faults.append(fault)
+    return fields, faults
+
+
+def _spell(piece: Piece, fields: Mapping[str, Field]) -> dict[str, Spelling]:
+    raw, places = piece.read(), piece.places
+    return {name: spell(texts(raw[name], field), places) for name, field in fields.items()}
+
+
+def _field(name: str, all_of: Mapping[str, Spelling], decimal: str | None, measure: bool) -> Field:
+    spelling = all_of[name]
+    if not spelling.cells:
+        return Field("number", spelled=True, style="point")
+    if styles := spelling.fitting(NUMBER_STYLES):
+        style = _number_style(name, spelling, styles, decimal)
+        return Field("number", spelling.whole, spelled=True, style=style)
+    if styles := spelling.fitting(DATE_STYLES):
+        if 0 < spelling.zoned < spelling.cells:
+            raise DataError(
+                f"Only some dates of `{name}` have a time zone. Give it to all or none."
+            )
+        style = _date_style(name, styles, all_of)
+        return Field("date", zoned=spelling.zoned > 0, spelled=True, style=style)
+    _, misfit = spelling.nearest(STYLES)
+    strays = 2 * misfit.cells <= spelling.cells and len(misfit.examples) <= _FEW_WORDS
+    if measure or (strays and spelling.distinct > MANY_VALUES):
+        raise stray_error(name, spelling, STYLES)
+    return Field("text", spelled=True)
+
+
+def _number_style(name: str, spelling: Spelling, styles: list[str], decimal: str | None) -> str:
+    if len(styles) == 1 or not spelling.marks:
+        return styles[0]
+    if decimal in styles or (decimal is None and spelling.marks == {"."}):
+        return decimal or "point"
+    example = "1,234" if "," in spelling.marks else "1.234"
+    raise DataError(
+        f"`{name}` has numbers written like {example}, which may be thousands or decimals. Save"
+        " the file with commas between cells, decimal points, and no thousands separators."
+    )
+
+
+def _date_style(name: str, styles: list[str], all_of: Mapping[str, Any]) -> str:
+    if len(styles) > 1:
+        # A file writes all its dates one way, so another column may settle the order.
+        others = [other.fitting(DATE_STYLES) for other in all_of.values()]
+        styles = list({other[0] for other in others if len(other) == 1} & set(styles))
+    if len(styles) != 1:
+        raise DataError(
+            f"The dates of `{name}` can be read with the day first or the month first. Write them"
+            " with the year first, as in 2024-02-01."
+        )
+    return styles[0]

@@ -1,0 +1,120 @@
+"""Names and labels: how a column, a code or a level that a user typed is found among the real ones."""
+
+import math
+import unicodedata
+from collections.abc import Collection, Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from riskset.pipelines.errors import DataError, listing, nearest
+
+_TRUTH = {"true": 1, "false": 0}
+# YAML reads these words as booleans, so a boolean may stand for any of them.
+_YAML_WORDS = {True: ("yes", "on"), False: ("no", "off")}
+
+
+def plain(value: Any) -> Any:
+    """`value` as JSON holds it: text, or a number that is an int where it can be."""
+    if isinstance(value, bool | np.bool_ | int | np.integer):
+        return int(value)
+    if isinstance(value, float | np.floating):
+        return int(value) if float(value).is_integer() else float(value)
+    return str(value)
+
+
+def folded(text: str) -> str:
+    """`text` without its letter case, its padding and its choice of Unicode form."""
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+
+def canonical(value: Any) -> Hashable:
+    """What all spellings of a label share: 1, 1.0, "1" and True are one, as are "F" and "f"."""
+    value = plain(value)
+    if not isinstance(value, str):
+        return value
+    text = folded(value)
+    try:
+        number = int(text) if text.isdecimal() else float(text)
+    except ValueError:
+        return _TRUTH.get(text, text)
+    return plain(number) if "_" not in text and abs(number) < math.inf else text
+
+
+def positions(values: Sequence[Any], labels: Sequence[Any]) -> NDArray[np.int32]:
+    """Where each of `values` stands among `labels`, in any spelling that fits only one; else -1."""
+    exact = {label: i for i, label in enumerate(labels)}
+    found = np.array([exact.get(value, -1) for value in values], np.int32)
+    if (found < 0).any():
+        loose: dict[Hashable, int] = {}
+        for i, key in enumerate(map(canonical, labels)):
+            loose[key] = -1 if key in loose else i
+        for j in np.flatnonzero(found < 0):
+            value = values[j]
+            words = _YAML_WORDS[bool(value)] if isinstance(value, bool | np.bool_) else ()
+            found[j] = max(loose.get(key, -1) for key in (canonical(value), *words))
+    return found
+
+
+def level_codes(name: str, values: Any, levels: Sequence[Any], what: str = "level") -> Any:
+    """The position among `levels` of every value of a column. An unseen value is an error."""
+    if isinstance(values, pd.Series):
+        values = values.array if values.dtype == "category" else values.to_numpy()
+    if isinstance(values, pd.Categorical):
+        local, distinct = values.codes, values.categories.tolist()
+    else:
+        local, uniques = pd.factorize(np.asarray(values))
+        distinct = uniques.tolist()
+    if absent := np.count_nonzero(local < 0):
+        raise DataError(f"`{name}` is missing in {rows_of(absent)}. Give every row a value.")
+    if distinct == levels:
+        return local
+    codes = positions(distinct, levels)[local]
+    if (codes < 0).any():
+        unseen = [plain(distinct[i]) for i in np.unique(local[codes < 0])]
+        raise DataError(
+            f"`{name}` has a {what} that the fit never saw, in {rows_of((codes < 0).sum())}.",
+            f"Unseen: {listing(unseen)}. Known: {listing(levels)}.",
+        )
+    return codes
+
+
+def find_column(name: str, known: Collection[str]) -> str | None:
+    """`name` as `known` spells it, in whatever letter case, if only one column fits."""
+    if name in known:
+        return name
+    alike = [other for other in known if folded(other) == folded(name)]
+    return alike[0] if len(alike) == 1 else None
+
+
+def absent_column(name: str, known: Collection[str], where: str = "cohort") -> DataError:
+    """The error for a column that is not there."""
+    # A file without a header has a patient's values for names, so they stay private.
+    return DataError(
+        f"There is no column `{name}` in the {where}.",
+        f"{nearest(name, known)} The columns are {listing(known, 30) or 'none'}.".strip(),
+    )
+
+
+def rows_of(count: int | np.integer[Any]) -> str:
+    """A count of rows, for a message."""
+    return "1 row" if count == 1 else f"{count:,} rows"
+
+
+class Faults(DataError):
+    """Everything that one check found wrong. `faults` holds an error for each."""
+
+    def __init__(self, faults: Sequence[DataError]) -> None:
+        super().__init__(
+            "\n".join(fault.public for fault in faults),
+            "\n".join(fault.private for fault in faults if fault.private),
+        )
+        self.faults = list(faults)
+
+    def __str__(self) -> str:
+        return "\n".join(map(str, self.faults))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Faults, (self.faults,)

@@ -1,0 +1,247 @@
+"""What one analysis needs from a cohort, and the reading of one partition to that plan."""
+
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from riskset.kernels.jit import Flags, Floats, Integers
+from riskset.pipelines.cohort import columns as decode
+from riskset.pipelines.cohort.cohort import ROLES, UNIT_SECONDS, Cohort, Side
+from riskset.pipelines.cohort.columns import Field, Labels, Raw
+from riskset.pipelines.cohort.filters import Filters, parse_filters, passing, typed
+from riskset.pipelines.cohort.inference import settle
+from riskset.pipelines.cohort.labels import Faults, absent_column, find_column
+from riskset.pipelines.cohort.source import Piece, Source
+from riskset.pipelines.cohort.subjects import on_sides, subject_keys
+from riskset.pipelines.errors import DataError
+
+
+class Plan(NamedTuple):
+    """The columns of an analysis, under the names that the user gave them."""
+
+    roles: dict[str, str]
+    columns: tuple[str, ...]
+    nullable: frozenset[str]
+    fields: dict[str, Field]
+    key_fields: dict[str, Field]
+    unit_seconds: float
+    frequency: bool
+    filters: Filters
+    sides: tuple[Side, ...]
+
+
+def locate(
+    cohort: Cohort, source: Source, columns: Sequence[str], cluster: str | None
+) -> tuple[dict[str, str], dict[str, str], list[DataError]]:
+    """The column of each role, the source's name for every column in use, and those it lacks."""
+    roles = {role: getattr(cohort, role) for role in ROLES} | {"cluster": cluster}
+    roles = {role: name for role, name in roles.items() if name is not None}
+    filtered = [condition.column for group in parse_filters(cohort.filters) for condition in group]
+    known = dict.fromkeys(source.names)
+    found = {name: find_column(name, known) for name in (*roles.values(), *columns, *filtered)}
+    faults = [absent_column(name, known) for name, own in found.items() if own is None]
+    return roles, {name: own for name, own in found.items() if own is not None}, faults
+
+
+def make_plan(
+    cohort: Cohort,
+    source: Source,
+    roles: dict[str, str],
+    names: Mapping[str, str],
+    columns: Sequence[str],
+    nullable: Collection[str],
+    faults: list[DataError],
+) -> Plan:
+    """The plan. Faulty covariates are left out and added to `faults`, so that checks can go on."""
+    filters = parse_filters(cohort.filters)
+    measures = {roles[role] for role in ("time", "entry", "origin", "weight") if role in roles}
+    keys = {roles[role] for role in ("id", "cluster") if role in roles}
+    filtered = {condition.column for group in filters for condition in group}
+    valued = {*measures, *filtered, *columns}
+    fields, bad = settle(source, {n: names[n] for n in names if n in valued}, measures=measures)
+    key_fields, bad_keys = settle(source, {n: names[n] for n in names if n in keys}, keys=keys)
+    faults += [*bad, *bad_keys]
+    if (status := roles["status"]) in names:
+        try:
+            key_fields.setdefault(status, source.field(names[status]))
+        except DataError as fault:
+            faults.append(fault)
+    for settled in (fields, key_fields):
+        for name in list(settled):
+            if fault := _kind_fault(name, settled[name], roles, fields):
+                faults.append(fault)
+                del settled[name]
+    needed = (measures | filtered) - fields.keys(), (keys | {status}) - key_fields.keys()
+    if any(needed):
+        raise Faults(faults)
+    return Plan(
+        roles,
+        tuple(name for name in columns if name in fields),
+        frozenset(nullable) - {*roles.values()},
+        fields,
+        key_fields,
+        UNIT_SECONDS[cohort.unit],
+        cohort.weight_type == "frequency" and "weight" in roles,
+        typed(filters, fields),
+        cohort._sides,
+    )
+
+
+def _kind_fault(
+    name: str, field: Field, roles: dict[str, str], fields: dict[str, Field]
+) -> DataError | None:
+    origin = fields.get(roles.get("origin", ""))
+    if field.kind == "other":
+        return DataError(f"`{name}` holds neither numbers, text, dates nor durations. Convert it.")
+    if field.kind in ("date", "duration") and name in (roles.get("weight"), roles["status"]):
+        return DataError(f"`{name}` holds {field.kind}s, so it cannot be a status or a weight.")
+    if name == roles.get("origin") and field.kind != "date":
+        return DataError(f"`origin` must name a column of dates, and `{name}` is not one.")
+    if name == roles["time"] and origin and field.kind != "date":
+        return DataError(f"`origin` is for a `time` of dates, and `{name}` is not. Leave it out.")
+    return None
+
+
+def date_faults(plan: Plan) -> list[DataError]:
+    """The columns of dates that cannot be turned into time since the origin."""
+    origin = plan.fields.get(plan.roles.get("origin", ""))
+    faults = []
+    for name in _measured(plan):
+        field = plan.fields[name]
+        if field.kind == "date" and origin is None:
+            faults.append(
+                DataError(f"`{name}` holds dates. Name the column of index dates as `origin`.")
+            )
+        elif field.kind == "date" and origin and field.zoned != origin.zoned:
+            faults.append(
+                DataError(
+                    f"Only one of `{name}` and `{plan.roles['origin']}` has a time zone. Give it"
+                    " to both or neither."
+                )
+            )
+    return faults
+
+
+def _measured(plan: Plan) -> list[str]:
+    roles = [plan.roles[role] for role in ("time", "entry", "weight") if role in plan.roles]
+    return list(dict.fromkeys([*roles, *plan.columns]))
+
+
+class Reading(NamedTuple):
+    """The rows of a partition that an analysis uses, and what is wrong with the partition."""
+
+    values: dict[str, Floats | Labels]
+    status: Labels
+    ids: dict[str, Any]
+    place: Integers
+    problems: Counter[tuple[str, str]]
+
+
+def read_piece(raw: Mapping[str, Raw], piece: Piece, plan: Plan, *, clean: bool = False) -> Reading:
+    """Decode a partition and leave out its unused rows. One known to be `clean` is not checked."""
+    roles = plan.roles
+    origin = None
+    if "origin" in roles:
+        origin = decode.moments(raw[roles["origin"]], plan.fields[roles["origin"]])
+    values = {name: _values(raw[name], plan.fields[name], origin, plan) for name in _measured(plan)}
+    status = decode.labels(raw[roles["status"]], plan.key_fields[roles["status"]])
+    ids, absent = {}, {}
+    for name in {roles[role] for role in ("id", "cluster") if role in roles}:
+        ids[name], absent[name] = decode.identifiers(raw[name], plan.key_fields[name])
+    reading = Reading(values, status, ids, piece.places, Counter())
+    if clean:
+        return reading
+    keep = _chosen(raw, reading, plan, absent)
+    absent[roles["status"]] = status.codes < 0
+    if origin is not None:
+        absent[roles["origin"]] = np.isnat(origin)
+    keep = _check_values(reading, plan, keep, absent)
+    if keep.all():
+        return reading
+    return Reading(
+        {name: _take(column, keep) for name, column in values.items()},
+        _take(status, keep),
+        {name: column[keep] for name, column in ids.items()},
+        reading.place[keep],
+        reading.problems,
+    )
+
+
+def _values(raw: Raw, field: Field, origin: Any, plan: Plan) -> Floats | Labels:
+    if field.kind == "text":
+        return decode.labels(raw, field)
+    if field.kind not in ("date", "duration"):
+        return decode.numbers(raw, field)
+    span = (
+        decode.moments(raw, field) - origin if field.kind == "date" else decode.moments(raw, field)
+    )
+    return span / np.timedelta64(round(plan.unit_seconds), "s")
+
+
+def _take(column: Any, keep: Flags) -> Any:
+    return column._replace(codes=column.codes[keep]) if isinstance(column, Labels) else column[keep]
+
+
+def _chosen(
+    raw: Mapping[str, Raw], reading: Reading, plan: Plan, absent: dict[str, Flags]
+) -> Flags:
+    """The rows that pass the filters, fall on this side of a split, and have some weight."""
+    keep = np.ones(reading.place.size, bool)
+    if plan.filters:
+        keep &= passing(plan.filters, raw, plan.fields)
+    if plan.sides:
+        subject = plan.roles.get("id")
+        keys = subject_keys(reading.ids[subject] if subject else reading.place)
+        keep &= on_sides(keys, plan.sides) | (absent[subject] if subject else False)
+    if name := plan.roles.get("weight"):
+        weightless = keep & (reading.values[name] == 0)
+        reading.problems["weightless", name] = int(weightless.sum())
+        keep &= ~weightless
+    return keep
+
+
+def _check_values(reading: Reading, plan: Plan, keep: Flags, absent: dict[str, Flags]) -> Flags:
+    """Count what is wrong with the rows in `keep`. Gives those of them that lack no value."""
+    values: dict[str, Any] = reading.values
+
+    def count(problem: str, name: str, where: Flags) -> None:
+        reading.problems[problem, name] += int(np.count_nonzero(where & keep))
+
+    doubtful = _not_all_finite({n: v for n, v in values.items() if not isinstance(v, Labels)})
+    no_origin = absent.get(plan.roles.get("origin", ""))
+    for name, column in values.items():
+        if isinstance(column, Labels):
+            absent[name] = column.codes < 0
+        elif name in doubtful and name != plan.roles.get("origin"):
+            absent[name] = np.isnan(column)
+            if plan.fields[name].kind == "date":
+                absent[name] &= ~no_origin  # type: ignore[operator]
+    incomplete = np.zeros(keep.size, bool)
+    for name, where in absent.items():
+        if name not in plan.nullable:
+            count("missing", name, where)
+            incomplete |= where
+    count("incomplete", "", incomplete)
+    keep = keep & ~incomplete
+    for name in doubtful:
+        count("infinite", name, np.isinf(values[name]))
+    time, entry, weight = (plan.roles.get(role) for role in ("time", "entry", "weight"))
+    for name in filter(None, dict.fromkeys((time, entry, weight))):
+        count("early" if plan.fields[name].kind == "date" else "negative", name, values[name] < 0)
+    if entry and time:
+        count("late", entry, values[entry] >= values[time])
+    if weight and plan.frequency:
+        count("fractional", weight, values[weight] != np.floor(values[weight]))
+    return keep
+
+
+def _not_all_finite(columns: dict[str, Floats]) -> list[str]:
+    """The columns whose sum shows that they need a closer look."""
+    strided = {name: column for name, column in columns.items() if column.strides != (8,)}
+    with np.errstate(all="ignore"):
+        matrix = decode.side_by_side(list(strided.values()))
+        sums = {} if matrix is None else dict(zip(strided, matrix.sum(axis=0), strict=True))
+        totals = [sums[name] if name in sums else np.add.reduce(c) for name, c in columns.items()]
+    return [name for name, fine in zip(columns, np.isfinite(totals), strict=True) if not fine]

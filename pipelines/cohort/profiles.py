@@ -1,0 +1,85 @@
+"""Profiles: the covariates of the patients whose risks are wanted."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from riskset.pipelines.cohort import columns as decode
+from riskset.pipelines.cohort.columns import Field
+from riskset.pipelines.cohort.inference import settle
+from riskset.pipelines.cohort.labels import Faults, absent_column, find_column
+from riskset.pipelines.cohort.opening import open_source
+from riskset.pipelines.cohort.source import Piece
+from riskset.pipelines.cohort.tables import check_single
+from riskset.pipelines.errors import DataError, OptionError
+from riskset.pipelines.runtime import Parts
+
+
+def read_profiles(profiles: Any, columns: Sequence[str]) -> pd.DataFrame:
+    """A row for each profile, with `columns`, and `id` if the profiles have one.
+
+    `profiles` is a dict, a list of dicts, a table or a file. None is one profile with no columns.
+    """
+    if profiles is None or isinstance(profiles, Mapping | pd.Series | list | tuple):
+        profiles = _from_records(profiles)
+    if isinstance(profiles, pd.DataFrame):
+        profiles = profiles.rename(columns=str).reset_index(drop=True)
+        names = _located(columns, list(profiles.columns))
+        for name, own in names.items():
+            check_single(name, list(profiles.columns).count(own))
+        table = profiles[list(names.values())].set_axis(list(names), axis=1)
+    else:
+        table = _from_source(profiles, columns)
+    if not len(table):
+        raise DataError("`profiles` has no rows.")
+    return table
+
+
+def _from_records(profiles: Any) -> pd.DataFrame:
+    if isinstance(profiles, list | tuple):
+        if not all(isinstance(profile, Mapping | pd.Series) for profile in profiles):
+            raise OptionError("A list of `profiles` must hold a dict of covariates for each.")
+        return pd.DataFrame([dict(each) for each in profiles], index=range(len(profiles)))
+    values = {} if profiles is None else dict(profiles)
+    lists = {name: list(v) for name, v in values.items() if pd.api.types.is_list_like(v)}
+    sizes = {len(each) for each in lists.values()} or {1}
+    if len(sizes) > 1:
+        raise OptionError("The lists in a dict of `profiles` must have one length.")
+    return pd.DataFrame(values | lists, index=range(sizes.pop()))
+
+
+def _located(columns: Sequence[str], known: Sequence[str]) -> dict[str, str]:
+    found = {name: find_column(name, known) for name in ("id", *columns)}
+    if faults := [absent_column(name, known, "profiles") for name in columns if not found[name]]:
+        raise Faults(faults)
+    return {name: own for name, own in found.items() if own}
+
+
+def _from_source(profiles: Any, columns: Sequence[str]) -> pd.DataFrame:
+    source = open_source(profiles)
+    names = _located(columns, source.names)
+    keys = set(names) - set(columns)
+    fields, faults = settle(source, names, keys=keys)
+    if faults:
+        raise Faults(faults)
+    pieces = source.pieces(names, source.rows_per_piece(len(names)))
+    tables = Parts(pieces).collect(_table, fields, keys)
+    return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
+
+
+def _table(piece: Piece, fields: dict[str, Field], keys: set[str]) -> pd.DataFrame:
+    raw, table = piece.read(), {}
+    for name, field in fields.items():
+        if name in keys:
+            ids, absent = decode.identifiers(raw[name], field)
+            table[name] = np.where(absent, None, ids) if absent.any() else ids
+        elif field.kind in ("number", "empty"):
+            table[name] = decode.numbers(raw[name], field)
+        elif field.kind == "text":
+            codes, values = decode.labels(raw[name], field)
+            table[name] = np.array([*values.to_pylist(), None], object)[codes]
+        else:
+            raise DataError(f"`{name}` must be a number or a level in the profiles.")
+    return pd.DataFrame(table, index=range(piece.rows))

@@ -1,0 +1,285 @@
+"""The rows that one analysis uses: checked once, then loaded wherever they are needed."""
+
+from collections import Counter
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from riskset.kernels.jit import Floats, Integers, Keys
+from riskset.pipelines.cohort import survey as checks
+from riskset.pipelines.cohort.cohort import Cohort
+from riskset.pipelines.cohort.columns import Labels
+from riskset.pipelines.cohort.labels import Faults, plain, positions, rows_of
+from riskset.pipelines.cohort.plan import Plan, date_faults, locate, make_plan, read_piece
+from riskset.pipelines.cohort.source import Piece, Source
+from riskset.pipelines.cohort.subjects import count_repeats, subject_keys
+from riskset.pipelines.errors import DataError, OptionError, listing, nearest
+from riskset.pipelines.runtime import Parts
+
+T = TypeVar("T")
+
+Columns = Mapping[str, np.ndarray | pd.Categorical]
+"""Numbers as float64, which may be read-only views, and text as categories on the global levels."""
+
+_KEPT_SELECTIONS = 8
+
+
+class Chunk(NamedTuple):
+    """The checked rows of one partition, which may be none.
+
+    `cause` is 0 for censoring and k for `rows.causes[k - 1]`. `place` is the row's position in the
+    source. `subject` is the mixed key of `id`, else of `place`, and `cluster` that of its column.
+    """
+
+    columns: Columns
+    time: Floats
+    entry: Floats | None
+    weight: Floats | None
+    cause: NDArray[np.int16]
+    place: Integers
+    subject: Keys
+    cluster: Keys | None
+    id: np.ndarray | None
+
+
+class _Coding(NamedTuple):
+    """What the checking pass learned that every partition must know."""
+
+    cause_of: dict[Any, int]
+    levels: dict[str, tuple[pa.Array, pd.CategoricalDtype]]
+
+
+class _Loader:
+    def __init__(self, piece: Piece, clean: bool, plan: Plan, coding: _Coding) -> None:
+        self.piece, self.clean, self.plan, self.coding = piece, clean, plan, coding
+
+    def __call__(self) -> Chunk:
+        plan, roles = self.plan, self.plan.roles
+        reading = read_piece(self.piece.read(), self.piece, plan, clean=self.clean)
+        codes = [self.coding.cause_of.get(plain(c), 0) for c in reading.status.values.to_pylist()]
+        # Copies, so that kernels meet only contiguous, writable arrays.
+        time, entry, weight = (
+            np.array(reading.values[roles[role]]) if role in roles else None
+            for role in ("time", "entry", "weight")
+        )
+        assert time is not None
+        ids = reading.ids[roles["id"]] if "id" in roles else None
+        return Chunk(
+            {name: self._column(name, reading.values[name]) for name in plan.columns},
+            time,
+            entry,
+            weight,
+            np.array(codes, np.int16).take(reading.status.codes),
+            reading.place,
+            subject_keys(reading.place if ids is None else ids),
+            subject_keys(reading.ids[roles["cluster"]]) if "cluster" in roles else None,
+            ids,
+        )
+
+    def _column(self, name: str, values: Floats | Labels) -> Any:
+        if not isinstance(values, Labels):
+            return values
+        levels, dtype = self.coding.levels[name]
+        known = np.full(len(values.values) + 1, -1)
+        if len(levels) and len(values.values):
+            known[:-1] = pc.index_in(values.values.cast(levels.type), levels).fill_null(-1)
+        return pd.Categorical.from_codes(known[values.codes], dtype=dtype, validate=False)
+
+
+@dataclass(repr=False)
+class Rows:
+    """The rows of one analysis, as a loader for each partition and the totals over them.
+
+    `n`, `events` and `status_counts` count frequency weights. `token` is equal for two selections
+    only if they have the same rows, and is None where that cannot be known cheaply. `doubts` says
+    why a text column should not pass for categories unasked.
+    """
+
+    cohort: Cohort
+    loaders: list[Callable[[], Chunk]]
+    chunk_rows: list[int]
+    n_rows: int
+    n: float
+    n_dropped: int
+    causes: list[Any]
+    status_counts: dict[Any, int]
+    events: list[float]
+    levels: dict[str, list[Any]]
+    max_time: float
+    start_stop: bool = False
+    notes: list[str] = field(default_factory=list)
+    frequency: bool = False
+    doubts: dict[str, DataError] = field(default_factory=dict)
+    token: Hashable | None = None
+
+    def map(self, function: Callable[..., T], *arguments: Any) -> Parts[T]:
+        """`function(chunk, *arguments)` for every chunk, left where it is computed."""
+        return Parts(self.loaders).map(_on_chunk, function, *arguments)
+
+    def collect(self, function: Callable[..., T], *arguments: Any) -> list[T]:
+        """`map`, with the results brought here."""
+        return self.map(function, *arguments).gather()
+
+    def sum(self, function: Callable[..., T], *arguments: Any) -> T:
+        """The sum of `function(chunk, *arguments)` in chunk order."""
+        return Parts(self.loaders).sum(_on_chunk, function, *arguments)
+
+    def cause_index(self, cause: Any) -> int:
+        """The number, from 1, that `Chunk.cause` has for a status code."""
+        found = positions([cause], self.causes)[0] if pd.api.types.is_scalar(cause) else -1
+        if found < 0:
+            known = f"The causes are {listing(self.causes)}" if self.causes else "All are censored"
+            raise OptionError(
+                f"`cause` must be a code of `{self.cohort.status}` that some row has, and not one"
+                " of censoring.",
+                f"Got {cause!r}.{nearest(cause, self.causes)} {known}; the codes found are"
+                f" {listing(self.status_counts)}.",
+            )
+        return int(found) + 1
+
+    def check_numeric(self, option: str, name: str) -> None:
+        """Refuse a column of text for an `option` that needs numbers."""
+        if name in self.levels:
+            raise self.doubts.get(name) or DataError(
+                f"`{option}` needs numbers, and `{name}` is text."
+            )
+
+
+def _on_chunk(loader: Callable[[], Chunk], function: Callable[..., T], *arguments: Any) -> T:
+    return function(loader(), *arguments)
+
+
+def select_rows(
+    cohort: Cohort,
+    columns: Sequence[str],
+    *,
+    cluster: str | None = None,
+    start_stop: bool = False,
+    nullable: Collection[str] = (),
+) -> Rows:
+    """Check the outcome and `columns` of a cohort in one pass, and give the rows to analyse.
+
+    An id may repeat only with `start_stop`, on disjoint intervals. `nullable` columns may hold NaN.
+    Dates come as time since the origin. All that is wrong is raised together, as `Faults`.
+    """
+    if not isinstance(cohort, Cohort):
+        raise OptionError(
+            f"A model takes a riskset.Cohort, not {type(cohort).__name__}. Wrap the table or path:"
+            " riskset.Cohort(source, time=..., status=...)."
+        )
+    if cluster is not None and not isinstance(cluster, str):
+        raise OptionError("`cluster` must name one column.")
+    cohort._check()
+    source, columns = cohort._open(), list(dict.fromkeys([*columns, *nullable]))
+    roles, names, faults = locate(cohort, source, columns, cluster)
+    request = cohort._settings, cohort.block_rows, tuple(columns), cluster, frozenset(nullable)
+    state = None if faults else source.state(list(names.values()))
+    token = None if state is None else (state, request)
+    kept = cohort._selections
+    rows = kept.pop(request, None)
+    if rows is None or token is None or rows.token != token:
+        plan = make_plan(cohort, source, roles, names, columns, nullable, faults)
+        rows = replace(_checked(cohort, source, plan, names, faults), token=token)
+    if token is not None:
+        kept[request] = rows
+        while len(kept) > _KEPT_SELECTIONS:
+            del kept[next(iter(kept))]
+    if rows.start_stop and not start_stop:
+        raise DataError(
+            f"`{cohort.id}` repeats, and this model does not take start-stop rows: it would read"
+            " the end of each interval as a censoring. Give it one row for each subject."
+        )
+    return replace(rows, notes=list(rows.notes))
+
+
+def _checked(
+    cohort: Cohort, source: Source, plan: Plan, names: Mapping[str, str], faults: list[DataError]
+) -> Rows:
+    if dates := date_faults(plan):
+        raise Faults([*faults, *dates])
+    names = {name: own for name, own in names.items() if name in plan.fields | plan.key_fields}
+    width, size = len(names), None
+    # Levels become columns of the design, so many of them call for smaller partitions.
+    while (fitting := _piece_rows(cohort, source, width)) < (size or np.inf) / 4:
+        size = fitting
+        pieces = source.pieces(names, size, plan.filters)
+        surveys = Parts(pieces).collect(checks.survey, plan)
+        texts = (
+            {name: [s.texts[name] for s in surveys] for name in surveys[0].texts} if pieces else {}
+        )
+        found = {name: checks.global_levels(name, parts) for name, parts in texts.items()}
+        levels = {name: each for name, (each, _) in found.items()}
+        width = len(names) + sum(n for n in map(len, levels.values()) if n <= checks.MOST_LEVELS)
+    problems = sum((part.problems for part in surveys), Counter[tuple[str, str]]())
+    bad_rows, notes = checks.row_faults(problems, plan, cohort.missing == "drop")
+    faults += bad_rows
+    try:
+        tally = sum((part.status for part in surveys), Counter[Any]())
+        status = checks.outcomes(tally, cohort.status, cohort._censoring_codes)
+    except DataError as fault:
+        raise Faults([*faults, fault]) from None
+    n_rows = sum(part.rows for part in surveys)
+    if not n_rows and not faults:
+        why = notes or (["No row meets `filters`."] if plan.filters else [])
+        faults.append(DataError(" ".join(["The cohort has no rows to analyse.", *why])))
+    coding = _Coding(status.cause_of, {name: _categories(each) for name, each in levels.items()})
+    loaders = _loaders(pieces, [part.clean for part in surveys], plan, coding)
+    repeats = 0
+    if cohort.id and n_rows and not checks.ids_never_repeat(surveys):
+        repeats, overlaps = count_repeats(Parts(loaders), n_rows)
+        if overlaps:
+            faults.append(_overlap_fault(cohort, overlaps))
+    if faults:
+        raise Faults(faults)
+    doubts = {name: checks.doubt_about(name, levels[name], texts[name]) for name in levels}
+    return Rows(
+        cohort,
+        loaders,
+        [part.rows for part in surveys],
+        n_rows,
+        n=float(sum(status.counts.values())),
+        n_dropped=problems["incomplete", ""],
+        causes=status.causes,
+        status_counts=status.counts,
+        events=[float(status.counts[cause]) for cause in status.causes],
+        levels={name: list(map(plain, each)) for name, each in levels.items()},
+        max_time=max(part.max_time for part in surveys),
+        start_stop=repeats > 0,
+        notes=[*source.notes, *notes, *status.notes, *(n for _, ns in found.values() for n in ns)],
+        frequency=plan.frequency,
+        doubts={name: doubt for name, doubt in doubts.items() if doubt},
+    )
+
+
+def _piece_rows(cohort: Cohort, source: Source, width: int) -> int:
+    rows = source.rows_per_piece(width)
+    return min(rows, cohort.block_rows or rows)
+
+
+def _categories(levels: list[Any]) -> tuple[pa.Array, pd.CategoricalDtype]:
+    return pa.array(levels), pd.CategoricalDtype(list(map(plain, levels)))
+
+
+def _loaders(pieces: list[Any], clean: list[bool], plan: Plan, coding: _Coding) -> list[Any]:
+    if all(isinstance(piece, Piece) for piece in pieces):
+        return [_Loader(*each, plan, coding) for each in zip(pieces, clean, strict=True)]
+    # The partitions of a persisted Dask table stay on the workers, so these are futures.
+    return Parts(pieces).map(_Loader, Parts(clean), plan, coding).items
+
+
+def _overlap_fault(cohort: Cohort, count: int) -> DataError:
+    if cohort.entry:
+        return DataError(
+            f"`{cohort.id}` repeats on overlapping intervals in {rows_of(count)}. A subject's"
+            f" intervals from `{cohort.entry}` to `{cohort.time}` must be disjoint."
+        )
+    return DataError(
+        f"`{cohort.id}` repeats in {rows_of(count)}. Remove duplicates, give `entry` for start-stop"
+        " rows, or pass the column as `cluster` instead if related rows share it."
+    )

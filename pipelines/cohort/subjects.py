@@ -1,0 +1,58 @@
+"""Subjects: their keys, their side of a split, and whether any of them has several rows."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from riskset.kernels.hashing import mixed, streams, uniforms
+from riskset.kernels.jit import Flags, Integers, Keys
+from riskset.pipelines.exchange import Records, by_key, exchange
+from riskset.pipelines.runtime import Parts
+
+_ROWS_PER_PART = 2**21
+
+
+def subject_keys(ids: Any) -> Keys:
+    """A mixed key for each id. A whole number has the same one however it is stored."""
+    if ids.dtype.kind == "O":
+        return mixed(pd.util.hash_array(ids, categorize=False))
+    if ids.dtype.kind == "f":
+        ids = ids.astype(np.float64)
+        whole = (ids == np.floor(ids)) & (np.abs(ids) < 2.0**63)
+        ids = np.where(whole, np.where(whole, ids, 0).astype(np.int64), ids.view(np.int64))
+    return mixed(ids.astype(np.int64).view(np.uint64))
+
+
+def on_sides(keys: Keys, sides: Sequence[tuple[float, int, bool]]) -> Flags:
+    """Which subjects fall on the given side of each of a series of splits."""
+    keep = np.ones(keys.size, bool)
+    for depth, (share, seed, held_out) in enumerate(sides):
+        # A split of a split draws afresh, or the same seed would hold nobody out.
+        draws = uniforms(keys, streams(seed, f"split {depth}", 1))[:, 0]
+        keep &= (draws < share) == held_out
+    return keep
+
+
+def count_repeats(loaders: Parts[Any], n_rows: int) -> tuple[int, int]:
+    """How many rows repeat an earlier row's id, and how many of those overlap it in time."""
+    count = -(-n_rows // _ROWS_PER_PART)
+    found = exchange(loaders, _route, count, _repeats, count).gather()
+    return sum(repeats for repeats, _ in found), sum(overlaps for _, overlaps in found)
+
+
+def _route(loader: Any, count: int) -> tuple[Records, Integers]:
+    chunk = loader()
+    intervals = {} if chunk.entry is None else {"entry": chunk.entry, "time": chunk.time}
+    return {"subject": chunk.subject, **intervals}, by_key(chunk.subject, count)
+
+
+def _repeats(records: Records) -> tuple[int, int]:
+    subjects = np.sort(records["subject"])
+    again = subjects[1:] == subjects[:-1]
+    if "entry" not in records or not again.any():
+        return int(again.sum()), int(again.sum())
+    order = np.lexsort((records["entry"], records["subject"]))
+    overlapping = again & (records["entry"][order[1:]] < records["time"][order[:-1]])
+    return int(again.sum()), int(overlapping.sum())
