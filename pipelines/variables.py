@@ -17,6 +17,22 @@ class Variable(NamedTuple):
 _CAUSE = ("cause",)
 _TERM = ("cause", "term")
 _CUBE = ("profile", "cause", "time")
+_AVERAGE = ("setting", "cause", "time")
+
+
+def _estimate(name: str, dims: tuple[str, ...], what: str, band: bool = False) -> dict[str, Variable]:
+    """An estimate with its standard error and limits."""
+    meanings = {
+        "": f"The {what}",
+        "_se": f"Standard error of the {what}",
+        "_lower": f"Lower pointwise limit of the {what}",
+        "_upper": f"Upper pointwise limit of the {what}",
+    }
+    if band:
+        meanings["_band_lower"] = f"Lower limit of the simultaneous band of the {what}"
+        meanings["_band_upper"] = f"Upper limit of the simultaneous band of the {what}"
+    return {name + suffix: Variable(dims, meaning) for suffix, meaning in meanings.items()}
+
 
 VARIABLES = {
     # Every model
@@ -33,20 +49,69 @@ VARIABLES = {
     "bic": Variable(_CAUSE, "Bayesian information criterion"),
     "converged": Variable(_CAUSE, "Whether the solver reached its tolerance"),
     # Fine-Gray and Cox
+    "baseline_cumhaz": Variable(
+        ("cause", "jump"), "Cumulative baseline hazard at x = 0; baseline odds for the logit link"
+    ),
+    "baseline_jump": Variable(("cause", "jump"), "Jump of the baseline at the covariates' centre"),
+    "baseline_jumps": Variable(("stratum",), "Number of jumps in the stratum"),
+    "follow_up": Variable(("cause", "stratum"), "Last time at which the stratum has anyone at risk"),
+    "proportionality_statistic": Variable(_TERM, "Largest absolute cumulative score"),
+    "proportionality_p": Variable(_TERM, "P-value of the test that the effect is constant in time"),
+    "proportionality_time": Variable(("cause", "point"), "Times of the cumulative score"),
+    "proportionality_process": Variable((*_TERM, "point"), "Cumulative score"),
+    "proportionality_null": Variable(
+        (*_TERM, "null_draw", "point"), "Cumulative scores drawn under a constant effect"
+    ),
+    "coef_influence": Variable(("subject", *_TERM), "Slope of the coefficient in the subject's weight"),
+    "baseline_influence": Variable(
+        ("subject", "cause", "stratum", "time"), "Slope of the cumulative baseline in that weight"
+    ),
+    "cif_influence": Variable(("subject", *_CUBE), "Slope of the incidence in that weight"),
+    "cumhaz_influence": Variable(("subject", *_CUBE), "Slope of the cumulative hazard in that weight"),
+    "event_free_influence": Variable(
+        ("subject", "profile", "time"), "Slope of event-free survival in that weight"
+    ),
     # Bootstrap
+    "coef_bootstrap": Variable(("replicate", *_TERM), "Coefficient of a replicate; NaN if it failed"),
+    "coef_se_bootstrap": Variable(_TERM, "Standard deviation of the replicates"),
+    "coef_se_bootstrap_error": Variable(_TERM, "Monte Carlo error of that standard deviation"),
+    "coef_cov_bootstrap": Variable((*_TERM, "term2"), "Covariance of the replicates"),
+    "baseline_bootstrap": Variable(
+        ("replicate", "cause", "stretch"), "Baseline jumps of a replicate, summed over stretches"
+    ),
+    "bootstrap_failed": Variable(_CAUSE, "Number of replicates that failed"),
     # Penalised paths
     # Aalen-Johansen
     # Parametric and Bayesian
+    "scale": Variable(_CAUSE, "Scale of the error in log time; 1 for the exponential"),
+    "log_scale_se": Variable(_CAUSE, "Standard error of the log of the scale"),
+    "parameter_cov": Variable(
+        ("cause", "parameter", "cause2", "parameter2"),
+        "Joint covariance of the coefficients and log scales, with the intercept at the mean row",
+    ),
+    "coef_draws": Variable(("draw", *_TERM), "Posterior draws of the coefficients of the log rate"),
+    "shape_draws": Variable(("draw", "cause"), "Posterior draws of the Weibull shape"),
+    "shape": Variable(_CAUSE, "Posterior mean of the Weibull shape"),
+    "ess_bulk": Variable(("cause", "parameter"), "Effective sample size in the posterior's bulk"),
+    "ess_tail": Variable(("cause", "parameter"), "Effective sample size at its 5% and 95% points"),
+    "r_hat": Variable(("cause", "parameter"), "Rank-normalised split R-hat"),
+    "acceptance": Variable(_CAUSE, "Share of the sampler's proposals that it accepted"),
+    "cif_draws": Variable(("draw", *_CUBE), "Cumulative incidence under each posterior draw"),
+    "cif_unadjusted": Variable(_CUBE, "One minus the cause's own survival, ignoring the others"),
+    "cif_error": Variable(_CUBE, "Estimated quadrature error of the cumulative incidence"),
+    "tolerance_met": Variable(_CUBE, "Whether the quadrature error is within its tolerance"),
+    "average_cif_unadjusted": Variable(
+        ("setting", "cause", "time"), "Average of one minus the cause's own survival"
+    ),
     # Case-base
     # Scores
     # Predictions
-    "cif": Variable(_CUBE, "Cumulative incidence"),
-    "cif_se": Variable(_CUBE, "Standard error of the cumulative incidence"),
-    "cif_lower": Variable(_CUBE, "Lower pointwise limit of the cumulative incidence"),
-    "cif_upper": Variable(_CUBE, "Upper pointwise limit of the cumulative incidence"),
-    "cif_band_lower": Variable(_CUBE, "Lower limit of the simultaneous band over the times"),
-    "cif_band_upper": Variable(_CUBE, "Upper limit of the simultaneous band over the times"),
-    "event_free": Variable(("profile", "time"), "Probability of no event of any cause"),
+    **_estimate("cif", _CUBE, "cumulative incidence", band=True),
+    **_estimate("event_free", ("profile", "time"), "probability of no event", band=True),
+    **_estimate("cumhaz", _CUBE, "cause-specific cumulative hazard", band=True),
+    **_estimate("average_cif", _AVERAGE, "cohort's average incidence"),
+    **_estimate("risk_difference", _AVERAGE, "average incidence less that of the first setting"),
+    **_estimate("risk_ratio", _AVERAGE, "average incidence over that of the first setting"),
 }
 
 

@@ -1,0 +1,222 @@
+"""Cumulative incidence of the built-in families, many integrals to a vector instruction.
+
+Each lane of a tile marches through log time with its own steps, so no integral depends on its
+neighbours. Equation numbers refer to docs/methods/parametric.md.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from riskset.kernels.families import WEIBULL, fall, standard
+from riskset.kernels.jit import Floats, Integers, inline, kernel
+from riskset.kernels.vector_math import exp
+
+_LANES = 64
+_MOST_STEPS = 5_000
+_TINY = 1e-290
+# Survival is 0 long before this z, and sums of such hazards stay finite.
+_HIGHEST_Z = 300.0
+
+# The four-point Lobatto rule on [0, 1] and its seven-point Kronrod extension.
+_NODES = 0.5 + 0.5 * np.array([-1, -((2 / 3) ** 0.5), -(0.2**0.5), 0, 0.2**0.5, (2 / 3) ** 0.5, 1])
+_KRONROD = np.array([77, 432, 625, 672, 625, 432, 77]) / 2940
+_GAP = _KRONROD - np.array([1, 0, 5, 0, 5, 0, 1]) / 12
+
+
+class Incidence(NamedTuple):
+    """Integrals side by side: `event_free` is (time, integral), the rest (cause, time, integral)."""
+
+    cif: Floats
+    error: Floats
+    unadjusted: Floats
+    event_free: Floats
+
+
+# A tile is one array (field, cause, lane). Fields that no cause owns use the first cause's row.
+_INTERCEPT, _SLOPE = 0, 1
+# Where each lane stands: log time, H_k, Σ H_k, exp(−Σ H_k) and dF_k / d log t.
+_HERE = np.int64(2)
+# The same five at the node in hand, which ends up as the far end of the step.
+_THERE = np.int64(7)
+_AT, _CUMHAZ, _TOTAL, _FREE, _DENSITY = range(5)
+_CIF, _ERROR, _FLOOR, _GAIN, _DOUBT, _STEP, _WIDTH, _SUM, _DROP, _EXCESS, _FIELDS = range(12, 23)
+
+
+@kernel
+def integrate(
+    families: Integers, intercept: Floats, slope: Floats, times: Floats, rtol: float, out: Incidence
+) -> None:
+    """Fill `out` at sorted `times`, for curves whose `intercept` and `slope` are (cause, integral)."""
+    causes, count = intercept.shape
+    tile = np.zeros((_FIELDS, causes, _LANES))
+    for first in range(0, count, _LANES):
+        used = min(_LANES, count - first)
+        for k in range(causes):
+            for i in range(_LANES):
+                tile[_INTERCEPT, k, i] = intercept[k, first + min(i, used - 1)]
+                tile[_SLOPE, k, i] = slope[k, first + min(i, used - 1)]
+                tile[_CIF, k, i] = tile[_ERROR, k, i] = tile[_HERE + _CUMHAZ, k, i] = 0.0
+                tile[_HERE + _FREE, k, i] = 1.0
+        for m in range(times.size):
+            if times[m] > 0:
+                if m == 0 or times[m - 1] == 0:
+                    _start(families, tile, math.log(times[m]), rtol)
+                _march(families, tile, math.log(times[m]), rtol)
+            for k in range(causes):
+                _copy(tile[_CIF, k], out.cif[k, m, first : first + used])
+                _copy(tile[_ERROR, k], out.error[k, m, first : first + used])
+                cumhaz, into = tile[_HERE + _CUMHAZ, k], out.unadjusted[k, m, first : first + used]
+                for i in range(used):
+                    into[i] = fall(cumhaz[i])
+            _copy(tile[_HERE + _FREE, 0], out.event_free[m, first : first + used])
+
+
+@inline
+def _copy(source: Floats, into: Floats) -> None:
+    for i in range(into.size):
+        into[i] = source[i]
+
+
+@kernel
+def _evaluate(families: Integers, tile: Floats, point: int) -> None:
+    """Fill the fields of `point` from its log time."""
+    at, total, free = tile[point + _AT, 0], tile[point + _TOTAL, 0], tile[point + _FREE, 0]
+    for i in range(tile.shape[2]):
+        total[i] = 0.0
+    for k in range(families.size):
+        intercept, slope = tile[_INTERCEPT, k], tile[_SLOPE, k]
+        cumhaz, density = tile[point + _CUMHAZ, k], tile[point + _DENSITY, k]
+        if families[k] == WEIBULL:
+            for i in range(tile.shape[2]):
+                cumhaz[i] = density[i] = exp(min(intercept[i] + slope[i] * at[i], _HIGHEST_Z))
+        else:
+            for i in range(tile.shape[2]):
+                cumhaz[i], density[i] = standard(families[k], intercept[i] + slope[i] * at[i])
+        for i in range(tile.shape[2]):
+            total[i] += cumhaz[i]
+    for i in range(tile.shape[2]):
+        free[i] = exp(-total[i])
+    for k in range(families.size):
+        slope, density = tile[_SLOPE, k], tile[point + _DENSITY, k]
+        for i in range(tile.shape[2]):
+            density[i] *= slope[i] * free[i]
+
+
+@kernel
+def _start(families: Integers, tile: Floats, first: float, rtol: float) -> None:
+    """Place each lane so early that the incidence before it needs no quadrature (equation 4)."""
+    causes, at = families.size, tile[_HERE + _AT, 0]
+    for i in range(tile.shape[2]):
+        at[i] = first
+        for k in range(causes):
+            at[i] = min(at[i], -tile[_INTERCEPT, k, i] / tile[_SLOPE, k, i])
+    _evaluate(families, tile, _HERE)
+    for i in range(tile.shape[2]):
+        total = tile[_HERE + _TOTAL, 0, i]
+        slowest = second = np.inf
+        for k in range(causes):
+            cumhaz = tile[_HERE + _CUMHAZ, k, i]
+            floor = tile[_FLOOR, k, i] = fall(cumhaz) * exp(cumhaz - total)
+            decay = tile[_HERE + _DENSITY, k, i] / floor if floor > _TINY else np.inf
+            slowest, second = min(slowest, decay), min(second, max(slowest, decay))
+        distance = max(math.log(8 * total / rtol) + total, 0.0) / (slowest + second)
+        at[i] -= distance
+        tile[_STEP, 0, i] = 0.3 * distance if distance > 0 else 1.0
+    _evaluate(families, tile, _HERE)
+    for k in range(causes):
+        for i in range(tile.shape[2]):
+            cumhaz, total = tile[_HERE + _CUMHAZ, k, i], tile[_HERE + _TOTAL, 0, i]
+            tile[_CIF, k, i] = fall(total) * (cumhaz / (total + _TINY))
+            tile[_ERROR, k, i] = fall(cumhaz) * fall(total - cumhaz)
+
+
+@kernel
+def _march(families: Integers, tile: Floats, end: float, rtol: float) -> None:
+    """Bring every lane to log time `end`."""
+    at, step, width = tile[_HERE + _AT, 0], tile[_STEP, 0], tile[_WIDTH, 0]
+    for steps in range(_MOST_STEPS + 1):
+        # The last step allowed goes all the way, and its error stands in the result.
+        forced = steps == _MOST_STEPS
+        behind = 0
+        for i in range(tile.shape[2]):
+            width[i] = end - at[i] if forced else min(end - at[i], step[i])
+            behind += at[i] < end
+        if behind == 0:
+            return
+        _panel(families, tile, end)
+        _judge(tile, rtol)
+        _advance(tile, np.inf if forced else 1.0)
+
+
+@kernel
+def _panel(families: Integers, tile: Floats, end: float) -> None:
+    """The Kronrod mean of each density over the step, and its gap to Lobatto's (equation 3)."""
+    here, there, width = tile[_HERE + _AT, 0], tile[_THERE + _AT, 0], tile[_WIDTH, 0]
+    for k in range(families.size):
+        density, gain, doubt = tile[_HERE + _DENSITY, k], tile[_GAIN, k], tile[_DOUBT, k]
+        for i in range(tile.shape[2]):
+            gain[i], doubt[i] = _KRONROD[0] * density[i], _GAP[0] * density[i]
+    for j in range(1, _NODES.size):
+        node, kronrod, gap = _NODES[j], _KRONROD[j], _GAP[j]
+        for i in range(tile.shape[2]):
+            reach = node * width[i]
+            there[i] = end if reach >= end - here[i] else here[i] + reach
+        _evaluate(families, tile, _THERE)
+        for k in range(families.size):
+            density, gain, doubt = tile[_THERE + _DENSITY, k], tile[_GAIN, k], tile[_DOUBT, k]
+            for i in range(tile.shape[2]):
+                gain[i] += kronrod * density[i]
+                doubt[i] += gap * density[i]
+
+
+@kernel
+def _judge(tile: Floats, rtol: float) -> None:
+    """Scale the gains to the exact drop in survival, and weigh their errors (equation 5)."""
+    width, summed, drop, excess = tile[_WIDTH, 0], tile[_SUM, 0], tile[_DROP, 0], tile[_EXCESS, 0]
+    free, before, after = tile[_HERE + _FREE, 0], tile[_HERE + _TOTAL, 0], tile[_THERE + _TOTAL, 0]
+    for i in range(tile.shape[2]):
+        drop[i] = free[i] * fall(max(after[i] - before[i], 0.0))
+        summed[i], excess[i] = _TINY, 0.0
+    for k in range(tile.shape[1]):
+        gain = tile[_GAIN, k]
+        for i in range(tile.shape[2]):
+            gain[i] *= width[i]
+            summed[i] += gain[i]
+    for k in range(tile.shape[1]):
+        gain, doubt, cumhaz = tile[_GAIN, k], tile[_DOUBT, k], tile[_THERE + _CUMHAZ, k]
+        cif, error, floor = tile[_CIF, k], tile[_ERROR, k], tile[_FLOOR, k]
+        for i in range(tile.shape[2]):
+            # A steep cause can hide between the nodes, but not from the drop.
+            unseen = abs(summed[i] - drop[i]) * (cumhaz[i] / (after[i] + _TINY))
+            doubt[i] = abs(doubt[i]) * width[i] + unseen
+            gain[i] = drop[i] * (gain[i] / summed[i])
+        for i in range(tile.shape[2]):
+            least = max(cif[i], floor[i])
+            unspent = max(0.75 * rtol * least - error[i], 0.0)
+            rounding = 4e-15 * least + 1e-40
+            excess[i] = max(excess[i], doubt[i] / (0.25 * (rtol * gain[i] + unspent) + rounding))
+
+
+@kernel
+def _advance(tile: Floats, limit: float) -> None:
+    """Take the steps whose excess is within `limit`, and choose the next ones."""
+    step, width, excess = tile[_STEP, 0], tile[_WIDTH, 0], tile[_EXCESS, 0]
+    for i in range(tile.shape[2]):
+        factor = min(max(0.85 / math.sqrt(math.sqrt(math.sqrt(excess[i]))), 0.2), 4.0)
+        cut_short = (width[i] < step[i]) & (excess[i] <= limit)
+        step[i] = step[i] if cut_short else factor * width[i]
+        # From here on, a width of 0 marks a lane that stays.
+        width[i] = width[i] if excess[i] <= limit else 0.0
+    for k in range(tile.shape[1]):
+        cif, error, gain, doubt = tile[_CIF, k], tile[_ERROR, k], tile[_GAIN, k], tile[_DOUBT, k]
+        for i in range(tile.shape[2]):
+            cif[i] += gain[i] * (width[i] > 0)
+            error[i] += doubt[i] * (width[i] > 0)
+    for field in range(_THERE - _HERE):
+        for k in range(tile.shape[1] if field in (_CUMHAZ, _DENSITY) else 1):
+            here, there = tile[_HERE + field, k], tile[_THERE + field, k]
+            for i in range(tile.shape[2]):
+                stay, move = here[i], there[i]
+                here[i] = move if width[i] > 0 else stay

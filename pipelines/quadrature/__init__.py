@@ -1,0 +1,1 @@
+"""Cumulative incidence from cause-specific survival curves or hazards, by quadrature."""
