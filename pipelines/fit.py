@@ -62,8 +62,8 @@ class Fit:
     """A fitted model. `dataset` holds all its results, and `cohort` is a reference to its rows."""
 
     model: ClassVar[str]
-    _title: ClassVar[str]
-    _ratio: ClassVar[str] = "hazard_ratio"
+    _title: str
+    _ratio = "hazard_ratio"
 
     def __init__(self, dataset: xr.Dataset, cohort: Cohort | None = None) -> None:
         self.dataset = dataset
@@ -76,15 +76,7 @@ class Fit:
 
     def summary(self, *, level: float = 0.95) -> pd.DataFrame:
         """Coefficients by cause and term, with ratios, their intervals and Wald p-values."""
-        table = self.dataset[["coef", "coef_se"]].to_dataframe(["cause", "term"])
-        table = table[["coef", "coef_se"]].rename(columns={"coef_se": "se"}).dropna(subset="coef")
-        margin = normal_quantile(level) * table.se
-        with np.errstate(over="ignore"):
-            table[self._ratio] = np.exp(table.coef)
-            table["lower"], table["upper"] = np.exp(table.coef - margin), np.exp(table.coef + margin)
-        table["z"] = table.coef / table.se
-        table["p"] = 2 * ndtr(-table.z.abs())
-        return table
+        return self._wald_table(self.dataset.coef, self.dataset.coef_se, level)
 
     def predict(
         self,
@@ -179,6 +171,19 @@ class Fit:
     @cached_property
     def _state(self) -> dict[str, Any]:
         return json.loads(self.dataset.attrs["state"])
+
+    def _wald_table(self, coef: xr.DataArray, se: xr.DataArray, level: float) -> pd.DataFrame:
+        table = pd.DataFrame({"coef": coef.to_series(), "se": se.to_series()}).dropna(subset="coef")
+        margin = normal_quantile(level) * table.se
+        with np.errstate(over="ignore"):
+            table[self._ratio] = np.exp(table.coef)
+            table["lower"], table["upper"] = (
+                np.exp(table.coef - margin),
+                np.exp(table.coef + margin),
+            )
+        table["z"] = table.coef / table.se
+        table["p"] = 2 * ndtr(-table.z.abs())
+        return table
 
     @classmethod
     def _check_options(cls, options: Iterable[str]) -> None:

@@ -1,5 +1,6 @@
 """Confidence intervals and simultaneous bands for probabilities."""
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,45 +43,65 @@ def transformed(risk: Floats, transform: str) -> Floats:
         return np.log(risk) if transform == "log" else risk
 
 
-def around(risk: Floats, half_width: Floats, transform: str) -> tuple[Floats, Floats]:
-    """The limits `half_width` either side of `risk` on the transformed scale, as probabilities."""
+def around(
+    risk: Floats, half_width: Floats, transform: str, upper: float = 1.0
+) -> tuple[Floats, Floats]:
+    """The limits `half_width` either side of `risk` on the transformed scale, brought back."""
     centre = transformed(risk, transform)
-    half_width = np.where(np.isinf(centre), 0.0, half_width)
     with np.errstate(over="ignore", invalid="ignore"):
         ends = np.stack([centre - half_width, centre + half_width])
         if transform != "plain":
             ends = np.exp(-np.exp(-ends) if transform == "loglog" else ends)
-    lower, upper = np.clip(ends, 0.0, 1.0)
-    return lower, upper
+    low, high = np.clip(ends, 0.0, upper)
+    return low, high
+
+
+def standard_width(risk: Floats, se: Floats, transform: str) -> Floats:
+    """`se` on the transformed scale, by the delta method; 0 where `risk` is at an end of it."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        scale = (
+            -risk * np.log(risk) if transform == "loglog" else risk if transform == "log" else 1.0
+        )
+        return np.where(np.isinf(transformed(risk, transform)), 0.0, se / scale)
 
 
 def limits(risk: Floats, se: Floats, critical: Any, transform: str) -> tuple[Floats, Floats]:
     """Delta-method limits, `critical` standard errors either side of `risk`."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        scale = {"loglog": -risk * np.log(risk), "log": risk, "plain": 1.0}[transform]
-        return around(risk, critical * se / scale, transform)
+    return around(risk, critical * standard_width(risk, se, transform), transform)
+
+
+def gaussian_draws(covariance: Floats, count: int, seed: int) -> Floats:
+    """`count` draws (column) with this `covariance`, which may be singular.
+
+    Gaussian multipliers on the influence functions give exactly this distribution.
+    """
+    se = np.sqrt(np.maximum(np.diagonal(covariance), 0.0))
+    scale = np.where(se > 1e-10 * se.max(), se, np.inf)
+    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    # The symmetric root is unique, so rounding cannot turn the draws.
+    root = (vectors * np.sqrt(np.where(values > 1e-10, values, 0.0))) @ vectors.T
+    return se[:, None] * root @ _standard_draws(se.size, count, seed)
+
+
+@lru_cache(maxsize=1)
+def _standard_draws(size: int, count: int, seed: int) -> Floats:
+    return np.random.default_rng(seed).standard_normal((size, count))
 
 
 def band_critical(covariance: Floats, request: Request) -> Floats:
     """The `level` quantile of max |Z_t| / se_t, for each matrix in `covariance` (…, time, time).
 
-    Gaussian multipliers on the influence functions give exactly this distribution. Every matrix
-    sees the same draws, so that a profile's band does not depend on its neighbours.
+    Every matrix sees the same draws, so that a profile's band does not depend on its neighbours.
     """
-    size = covariance.shape[-1]
-    draws = np.random.default_rng(request.seed).standard_normal((size, _BAND_DRAWS))
     critical = np.full(covariance.shape[:-2], normal_quantile(request.level))
     for index in np.ndindex(critical.shape):
         variance = np.diagonal(covariance[index])
         used = np.flatnonzero(variance > 0)
-        if used.size < 2:
-            continue
-        se = np.sqrt(variance[used])
-        values, vectors = np.linalg.eigh(covariance[index][np.ix_(used, used)] / np.outer(se, se))
-        # The symmetric root is unique, so rounding cannot turn the draws.
-        root = (vectors * np.sqrt(np.where(values > 1e-10, values, 0.0))) @ vectors.T
-        largest = np.abs(root @ draws[: used.size]).max(axis=0)
-        critical[index] = max(critical[index], np.quantile(largest, request.level))
+        if used.size > 1:
+            se = np.sqrt(variance[used])
+            correlation = covariance[index][np.ix_(used, used)] / np.outer(se, se)
+            largest = np.abs(gaussian_draws(correlation, _BAND_DRAWS, request.seed)).max(axis=0)
+            critical[index] = max(critical[index], np.quantile(largest, request.level))
     return critical
 
 

@@ -186,7 +186,8 @@ class Parts(Generic[T]):
     def __getitem__(self, which: slice) -> "Parts[T]":
         return Parts(self.items[which])
 
-    def _calls(self, arguments: Sequence[Any]) -> list[list[Any]]:
+    def calls(self, arguments: Sequence[Any]) -> list[list[Any]]:
+        """Each item followed by its own `arguments`."""
         return [
             [item, *(each.items[i] if isinstance(each, Parts) else each for each in arguments)]
             for i, item in enumerate(self.items)
@@ -195,8 +196,8 @@ class Parts(Generic[T]):
     def map(self, function: Callable[..., U], *arguments: Any) -> "Parts[U]":
         """`function(item, *arguments)` for every item, left where it is computed."""
         if client := active_client():
-            return Parts(submit(client, function, *call) for call in self._calls(arguments))
-        return Parts(run_here(function, self._calls(arguments)))
+            return Parts(submit(client, function, *call) for call in self.calls(arguments))
+        return Parts(run_here(function, self.calls(arguments)))
 
     def gather(self) -> list[T]:
         """The items, brought to this process. Meant for summaries."""
@@ -211,7 +212,7 @@ class Parts(Generic[T]):
     def stream(self, function: Callable[..., U], *arguments: Any) -> Iterator[U]:
         """Like `collect`, but the results arrive in order and need not all be held."""
         if not active_client():
-            yield from run_here(function, self._calls(arguments))
+            yield from run_here(function, self.calls(arguments))
             return
         results = self.map(function, *arguments).items
         while results:

@@ -20,7 +20,9 @@ _CUBE = ("profile", "cause", "time")
 _AVERAGE = ("setting", "cause", "time")
 
 
-def _estimate(name: str, dims: tuple[str, ...], what: str, band: bool = False) -> dict[str, Variable]:
+def _estimate(
+    name: str, dims: tuple[str, ...], what: str, band: bool = False
+) -> dict[str, Variable]:
     """An estimate with its standard error and limits."""
     meanings = {
         "": f"The {what}",
@@ -54,7 +56,9 @@ VARIABLES = {
     ),
     "baseline_jump": Variable(("cause", "jump"), "Jump of the baseline at the covariates' centre"),
     "baseline_jumps": Variable(("stratum",), "Number of jumps in the stratum"),
-    "follow_up": Variable(("cause", "stratum"), "Last time at which the stratum has anyone at risk"),
+    "follow_up": Variable(
+        ("cause", "stratum"), "Last time at which the stratum has anyone at risk"
+    ),
     "proportionality_statistic": Variable(_TERM, "Largest absolute cumulative score"),
     "proportionality_p": Variable(_TERM, "P-value of the test that the effect is constant in time"),
     "proportionality_time": Variable(("cause", "point"), "Times of the cumulative score"),
@@ -62,17 +66,23 @@ VARIABLES = {
     "proportionality_null": Variable(
         (*_TERM, "null_draw", "point"), "Cumulative scores drawn under a constant effect"
     ),
-    "coef_influence": Variable(("subject", *_TERM), "Slope of the coefficient in the subject's weight"),
+    "coef_influence": Variable(
+        ("subject", *_TERM), "Slope of the coefficient in the subject's weight"
+    ),
     "baseline_influence": Variable(
         ("subject", "cause", "stratum", "time"), "Slope of the cumulative baseline in that weight"
     ),
     "cif_influence": Variable(("subject", *_CUBE), "Slope of the incidence in that weight"),
-    "cumhaz_influence": Variable(("subject", *_CUBE), "Slope of the cumulative hazard in that weight"),
+    "cumhaz_influence": Variable(
+        ("subject", *_CUBE), "Slope of the cumulative hazard in that weight"
+    ),
     "event_free_influence": Variable(
         ("subject", "profile", "time"), "Slope of event-free survival in that weight"
     ),
     # Bootstrap
-    "coef_bootstrap": Variable(("replicate", *_TERM), "Coefficient of a replicate; NaN if it failed"),
+    "coef_bootstrap": Variable(
+        ("replicate", *_TERM), "Coefficient of a replicate; NaN if it failed"
+    ),
     "coef_se_bootstrap": Variable(_TERM, "Standard deviation of the replicates"),
     "coef_se_bootstrap_error": Variable(_TERM, "Monte Carlo error of that standard deviation"),
     "coef_cov_bootstrap": Variable((*_TERM, "term2"), "Covariance of the replicates"),

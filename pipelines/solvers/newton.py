@@ -1,6 +1,7 @@
 """Newton's method with step control, for any objective with a score and an information matrix."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -154,6 +155,9 @@ def aliased(information: Floats, second_moments: Floats | None = None) -> dict[i
     scale = np.sqrt(np.abs(np.diagonal(information) if second_moments is None else second_moments))
     scale = np.where(scale > 0, scale, 1.0)
     matrix = (information + information.T) / 2 / np.outer(scale, scale)
+    with suppress(np.linalg.LinAlgError):
+        if (np.diagonal(np.linalg.cholesky(matrix)) ** 2 > _COLLINEAR).all():
+            return {}
     root = np.zeros_like(matrix)
     kept: list[int] = []
     found = {}

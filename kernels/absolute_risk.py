@@ -1,0 +1,143 @@
+"""Absolute risk from cause-specific hazards that are step functions (equation 14).
+
+Equations are those of docs/methods/risk-sets.md.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from riskset.kernels.jit import Floats, Integers, kernel
+from riskset.kernels.vector_math import exp
+
+_TILE = 128
+# A run of jumps is merged while it adds less than this share to each cumulative hazard.
+_RUN_SHARE = 0.003
+
+
+class Runs(NamedTuple):
+    """Consecutive jumps taken together (equation 15). A run of one jump is exact."""
+
+    stop: Integers  # the jump after each run
+    hazard: Floats  # (run, cause)
+    earlier: (
+        Floats  # (run, cause, cause): the run's hazard of each cause before a jump of the first
+    )
+
+
+def single_jumps(jumps: Floats) -> Runs:
+    """Every jump (jump, cause) as a run of its own."""
+    return Runs(np.arange(1, len(jumps) + 1), jumps, np.empty((0, 0, 0)))
+
+
+@kernel
+def merged_jumps(jumps: Floats, stops: Integers) -> Runs:
+    """Runs that end at every one of the sorted `stops`. Their number grows as log(jumps)."""
+    count, causes = jumps.shape
+    ends = np.empty(count, np.int64)
+    before, within = np.zeros(causes), np.zeros(causes)
+    runs, next_stop = 0, 0
+    for s in range(count):
+        while next_stop < stops.size and stops[next_stop] < s:
+            next_stop += 1
+        fits = s > 0 and not (next_stop < stops.size and stops[next_stop] == s)
+        for k in range(causes):
+            fits &= within[k] + jumps[s, k] <= _RUN_SHARE * before[k]
+        if not fits:
+            runs += 1
+            for k in range(causes):
+                before[k] += within[k]
+                within[k] = 0.0
+        ends[runs - 1] = s + 1
+        for k in range(causes):
+            within[k] += jumps[s, k]
+    hazard, earlier = np.zeros((runs, causes)), np.zeros((runs, causes, causes))
+    for run in range(runs):
+        for s in range(ends[run - 1] if run else 0, ends[run]):
+            for k in range(causes):
+                for other in range(causes):
+                    earlier[run, k, other] += jumps[s, k] * hazard[run, other]
+            for k in range(causes):
+                hazard[run, k] += jumps[s, k]
+        for k in range(causes):
+            for other in range(causes):
+                earlier[run, k, other] /= max(hazard[run, k], 1e-300)
+    return Runs(ends[:runs].copy(), hazard, earlier)
+
+
+@kernel
+def absolute_risk(runs: Runs, risk: Floats, stops: Integers, product_limit: bool) -> Floats:
+    """Each cause's risk, and then event-free survival, after each of the sorted `stops` of runs.
+
+    `risk` is exp(η), (profile, cause). The result is (profile, cause + 1, stop). The loops run over
+    a tile of profiles, so that they vectorise. No step takes more than is left, which keeps the
+    risks of an extreme profile monotone and within [0, 1].
+    """
+    profiles, causes = risk.shape
+    out = np.empty((profiles, causes + 1, stops.size))
+    r, cif, part = np.empty((causes, _TILE)), np.empty((causes, _TILE)), np.empty((causes, _TILE))
+    free, left, total, scale = np.empty(_TILE), np.empty(_TILE), np.empty(_TILE), np.empty(_TILE)
+    for first in range(0, profiles, _TILE):
+        n = min(_TILE, profiles - first)
+        for i in range(n):
+            free[i] = left[i] = 1.0
+            for k in range(causes):
+                r[k, i], cif[k, i] = risk[first + i, k], 0.0
+        for t in range(stops.size):
+            for run in range(stops[t - 1] if t else 0, stops[t]):
+                _run_shares(runs, run, r, n, part, total, scale)
+                for i in range(n):
+                    scale[i] = min(free[i], left[i] / max(total[i], 1e-300))
+                    left[i] = max(left[i] - scale[i] * total[i], 0.0)
+                for k in range(causes):
+                    for i in range(n):
+                        cif[k, i] += scale[i] * part[k, i]
+                if product_limit:
+                    for i in range(n):
+                        free[i] = left[i]
+                else:
+                    for k in range(causes):
+                        hazard = runs.hazard[run, k]
+                        for i in range(n):
+                            free[i] *= exp(-r[k, i] * hazard)
+            for i in range(n):
+                out[first + i, causes, t] = free[i]
+                for k in range(causes):
+                    out[first + i, k, t] = min(cif[k, i], 1.0)
+    return out
+
+
+@kernel
+def _run_shares(
+    runs: Runs, run: int, r: Floats, n: int, part: Floats, total: Floats, earlier: Floats
+) -> None:
+    """The share of those still free whom each cause takes in this run, and the total."""
+    for i in range(n):
+        total[i] = 0.0
+    for k in range(len(r)):
+        hazard = runs.hazard[run, k]
+        if runs.earlier.size == 0:
+            for i in range(n):
+                part[k, i] = r[k, i] * hazard
+                total[i] += part[k, i]
+            continue
+        for i in range(n):
+            earlier[i] = 0.0
+        for other in range(len(r)):
+            before = runs.earlier[run, k, other]
+            for i in range(n):
+                earlier[i] += r[other, i] * before
+        for i in range(n):
+            y = earlier[i]
+            part[k, i] = r[k, i] * hazard / (1.0 + y * (1.0 + y / 3.0))
+            total[i] += part[k, i]
+
+
+@kernel
+def fill_slopes(own: Floats, pull: Floats, value: Floats, stops: Integers, out: Floats) -> None:
+    """out[s, curve, t] = own - pull·value for the jumps s before each stop (equation 16)."""
+    for s in range(out.shape[0]):
+        for curve in range(out.shape[1]):
+            a, b = own[curve, s], pull[curve, s]
+            for t in range(stops.size):
+                out[s, curve, t] = a - b * value[curve, t] if s < stops[t] else 0.0

@@ -1,0 +1,115 @@
+"""Ordering, searching and grouping."""
+
+import numpy as np
+
+from riskset.kernels.jit import Floats, Integers, kernel
+
+
+def stable_order(stratum: Integers, time: Floats) -> Integers:
+    """The order by (stratum, time) that keeps tied rows as they came."""
+    order = _stable(time)
+    return order[_stable(stratum[order])] if stratum.any() else order
+
+
+def _stable(values: Floats | Integers) -> Integers:
+    if values.size and values.min() >= 0 and values.max() < 2**16:
+        small = values.astype(np.uint16)
+        if np.array_equal(small, values):  # Whole days: NumPy sorts 16-bit keys by radix.
+            return np.argsort(small, kind="stable")
+    order = np.argsort(values)
+    _order_ties(values[order].astype(np.float64, copy=False), order)
+    return order
+
+
+def _order_ties(ordered: Floats, order: Integers) -> None:
+    # NumPy's vectorised sort is several times faster than its stable one, even with this repair.
+    new = ordered[1:] != ordered[:-1]
+    tied = np.flatnonzero(np.append(~new, False) | np.append(False, ~new))
+    if tied.size:
+        run = np.append(0, np.cumsum(new))[tied]
+        order[tied] = np.sort(run * order.size + order[tied]) % order.size
+
+
+@kernel
+def place_rows(x: Floats, centre: Floats, source: Integers, target: Integers, out: Floats) -> None:
+    """out[target] = x[source] - centre."""
+    for i in range(source.size):
+        a, b = source[i], target[i]
+        for k in range(centre.size):
+            out[b, k] = x[a, k] - centre[k]
+
+
+@kernel
+def search(
+    starts: Integers, values: Floats, group: Integers, query: Floats, right: bool
+) -> Integers:
+    """`searchsorted` of each query among its group's values[starts[g]:starts[g + 1]]."""
+    out = np.empty(query.size, np.int32)
+    for i in range(query.size):
+        if i > 0 and query[i] == query[i - 1] and group[i] == group[i - 1]:
+            out[i] = out[i - 1]
+            continue
+        low, high = starts[group[i]], starts[group[i] + 1]
+        if i > 0 and query[i] > query[i - 1] and group[i] == group[i - 1]:
+            low = out[i - 1]  # Sorted queries move a short way.
+            if low + 4 < high and values[low + 4] > query[i]:
+                high = low + 4
+        while low < high:
+            middle = (low + high) // 2
+            if values[middle] < query[i] or (right and values[middle] == query[i]):
+                low = middle + 1
+            else:
+                high = middle
+        out[i] = low
+    return out
+
+
+@kernel
+def count_not_after(
+    cuts: tuple[Integers, Floats, Integers], keys: tuple[Integers, Floats, Integers]
+) -> Integers:
+    """How many of the sorted `cuts` come at or before each key, comparing field by field."""
+    out = np.empty(keys[0].size, np.int32)
+    for i in range(out.size):
+        key = (keys[0][i], keys[1][i], keys[2][i])
+        low, high = 0, cuts[0].size
+        while low < high:
+            middle = (low + high) // 2
+            if (cuts[0][middle], cuts[1][middle], cuts[2][middle]) <= key:
+                low = middle + 1
+            else:
+                high = middle
+        out[i] = low
+    return out
+
+
+@kernel
+def add_rows(index: Integers, values: Floats, out: Floats) -> None:
+    """out[index] += values, with repeated indices added up."""
+    for i in range(index.size):
+        j = index[i]
+        for k in range(values.shape[1]):
+            out[j, k] += values[i, k]
+
+
+def group_sums(index: Integers, values: Floats, size: int) -> Floats:
+    """The sum of the rows of `values` that share each index."""
+    out = np.zeros((size, values.shape[1]))
+    add_rows(index.astype(np.int32, copy=False), np.ascontiguousarray(values), out)
+    return out
+
+
+def group_starts(group: Integers, size: int) -> Integers:
+    """Where each of `size` groups starts in the sorted `group`, and where the last one ends."""
+    return np.searchsorted(group, np.arange(size + 1))
+
+
+def distinct_pairs(group: Integers, time: Floats) -> tuple[Integers, Floats]:
+    """The distinct (group, time) pairs, sorted."""
+    ordered = (group[1:] > group[:-1]) | ((group[1:] == group[:-1]) & (time[1:] >= time[:-1]))
+    if not ordered.all():
+        order = stable_order(group, time)
+        group, time = group[order], time[order]
+    new = np.ones(time.size, bool)
+    new[1:] = (group[1:] != group[:-1]) | (time[1:] != time[:-1])
+    return group[new], time[new]

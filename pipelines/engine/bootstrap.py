@@ -1,0 +1,116 @@
+"""Bootstrap replicates of one cause, each solved to convergence with its own censoring curve."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from riskset.kernels.jit import Floats, Integers
+from riskset.pipelines.engine.baseline import Baseline, stretch_sums
+from riskset.pipelines.engine.blocks import Blocks
+from riskset.pipelines.engine.fitting import thinned
+from riskset.pipelines.engine.information import Evaluation, Objective
+from riskset.pipelines.engine.likelihood import State, evaluate
+from riskset.pipelines.engine.resampling import Replicates
+from riskset.pipelines.engine.risk_sets import Outcome, RiskSets, risk_sets
+from riskset.pipelines.engine.weights import Weights, weigh
+from riskset.pipelines.farm import farm
+from riskset.pipelines.runtime import Parts, as_task, share
+from riskset.pipelines.solvers.batch import solve_batch
+from riskset.pipelines.solvers.newton import Solution, aliased, inverse, newton
+
+# Replicates to a batch: enough for matrix products to run near their peak.
+_BATCH = 16
+_BATCH_VALUES = 2**26
+
+
+class _Task(NamedTuple):
+    """What every batch needs besides the data."""
+
+    blocks: Blocks
+    outcome: Outcome
+    coef: Floats
+    bread: Floats
+    unit: float
+    baseline: Baseline
+    stretch: Integers
+
+
+def bootstrap(solution: Solution, baseline: Baseline, counts: Replicates) -> tuple[Floats, Floats]:
+    """Each replicate's coefficients and baseline stretches, a row each; NaN where it failed."""
+    here: Evaluation = solution.point.state
+    sets, total = here.state.sets, counts.streams.size
+    packed, shell = sets.blocks.pack()
+    unit = 1.0 if counts.repeated else here.state.weights.case.sum(np.sum) / sum(shell.sizes)
+    bread, stretch = inverse(solution.information), baseline.stretches(total)
+    task = _Task(shell, sets.outcome, solution.point.coef, bread, unit, baseline, stretch)
+    size = int(np.clip(_BATCH_VALUES // sum(shell.sizes), 4, _BATCH))
+    batches = -(-total // size)
+    cuts = np.linspace(0, total, min(total, batches + batches % 2) + 1).round().astype(int)
+    done = farm(
+        _run_batch,
+        Parts([*packed.items, share(task)]),
+        [counts.only(slice(*pair)) for pair in zip(cuts, cuts[1:], strict=False)],
+        nbytes=shell.nbytes + 8 * 6 * size * sum(shell.sizes),
+        stage=f"Bootstrap of cause {sets.outcome.cause}",
+    )
+    coef, totals = (
+        np.concatenate([batch[name] for batch in done]) for name in ("coef", "baseline")
+    )
+    return coef, totals
+
+
+def _run_batch(packed: Parts[Any], counts: Replicates) -> dict[str, Floats]:
+    task: _Task = packed[-1:].gather()[0]
+    blocks, size = task.blocks.unpack(packed[:-1]), counts.streams.size
+    sets = risk_sets(blocks, task.outcome)
+    weights = weigh(sets, counts, size)
+    start = np.repeat(task.coef[:, None], size, axis=1)
+    with np.errstate(all="ignore"):
+        coef, solved, state = solve_batch(partial(_score, weights), start, task.bread, task.unit)
+        totals = stretch_sums(state, task.baseline, task.stretch)
+        del state, weights
+        solved &= _surely_identified(blocks, task.outcome, counts)
+        for b in np.flatnonzero(~solved):
+            coef[:, b], totals[b] = _solve_alone(sets, counts.only(slice(b, b + 1)), task)
+    return {"coef": coef.T, "baseline": totals}
+
+
+def _score(weights: Weights, coef: Floats) -> tuple[Floats, State]:
+    x = weights.sets.blocks.x
+    state = evaluate(weights, x, coef)
+    return state.score(x), state
+
+
+def _surely_identified(blocks: Blocks, outcome: Outcome, counts: Replicates) -> Any:
+    """Whether a sample of each replicate determines every coefficient, as the whole then does.
+
+    A replicate that lacks a level has a score of 0 whatever that coefficient is, so converging
+    proves nothing.
+    """
+    every = max(1, sum(blocks.sizes) // (1000 + 10 * blocks.width))
+    sample = thinned(blocks, every)
+    if sample is None:
+        return False
+    with as_task():
+        sets = risk_sets(sample, Outcome(outcome.cause, carried=False))
+        ones = (counts.only(slice(b, b + 1)) for b in range(counts.streams.size))
+        return np.array([_identified(weigh(sets, one), np.zeros(blocks.width)) for one in ones])
+
+
+def _identified(weights: Weights, coef: Floats) -> bool:
+    x = weights.sets.blocks.x
+    curvature = Evaluation(evaluate(weights, x, coef[:, None]), x).curvature
+    finite = np.isfinite(curvature.information).all()
+    return bool(finite) and not aliased(curvature.information, curvature.second_moments)
+
+
+def _solve_alone(sets: RiskSets, counts: Replicates, task: _Task) -> tuple[Any, Any]:
+    weights = weigh(sets, counts)
+    if weights.sound.all() and _identified(weights, task.coef):
+        objective = Objective(weights, sets.blocks.x)
+        solution = newton(objective, objective(task.coef), tolerance=1e-14 * task.unit)
+        if solution.converged and not solution.infinite.any():
+            state = solution.point.state.state
+            return solution.point.coef, stretch_sums(state, task.baseline, task.stretch)[0]
+    return np.nan, np.nan

@@ -1,0 +1,143 @@
+"""One cause, fitted: the estimate, its covariance and its baseline."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from riskset.kernels.hashing import mixed
+from riskset.kernels.jit import Floats
+from riskset.pipelines.engine.blocks import Blocks
+from riskset.pipelines.engine.influence import score_influence
+from riskset.pipelines.engine.information import Evaluation, Objective
+from riskset.pipelines.engine.records import Records
+from riskset.pipelines.engine.risk_sets import Outcome, risk_sets
+from riskset.pipelines.engine.units import gram, sum_over_units
+from riskset.pipelines.engine.weights import Weights, weigh
+from riskset.pipelines.errors import DataError, warn
+from riskset.pipelines.exchange import concatenate, take
+from riskset.pipelines.progress import report
+from riskset.pipelines.runtime import Parts, as_task
+from riskset.pipelines.solvers.newton import (
+    Point,
+    Solution,
+    inverse,
+    newton,
+    refuse_aliased,
+    solver_notes,
+)
+
+# A fit starts from that of a sample when the sample can have this many events a term.
+_EVENTS_PER_TERM = 100
+_LEAST_THINNING = 4
+_MOST_SAMPLE_VALUES = 2**23
+
+
+class Estimate(NamedTuple):
+    """A solved cause. `solution.point.state` is its `Evaluation`."""
+
+    solution: Solution
+    loglik_null: float
+    notes: list[str]
+
+
+def own_weights(blocks: Blocks, outcome: Outcome) -> Weights:
+    """The cohort's weights on the risk sets of `outcome`, or an error where they do not exist."""
+    weights = weigh(risk_sets(blocks, outcome))
+    if not weights.sound.all():
+        raise DataError(
+            "With this delayed entry the risk set empties after a competing event and then fills "
+            "again, so Fine-Gray weights do not exist. Start follow-up where entries overlap, use "
+            "fewer censoring strata, or fit `cause_specific_cox`."
+        )
+    return weights
+
+
+def solve(
+    blocks: Blocks, outcome: Outcome, terms: Sequence[str], label: Any, events: float
+) -> Estimate:
+    """Fit `outcome`, which has about this many `events`. Warnings call the cause `label`."""
+    objective = Objective(own_weights(blocks, outcome), blocks.x)
+    null = objective.null_loglik()
+    start = objective(_sample_estimate(blocks, outcome, events))
+    if start.coef.any() and (start.loglik < null or not np.isfinite(start.score).all()):
+        start = objective(np.zeros(blocks.width))
+    curvature = start.state.curvature
+    refuse_aliased(curvature.information, terms, curvature.second_moments)
+    # This leaves an error near 3e-11 standard deviations of a column, whatever the cohort's size.
+    tolerance = 1e-21 * max(100.0, _total_weight(objective.weights))
+    # From a good start, one information matrix serves for all steps.
+    solution = newton(objective, start, reuse=bool(start.coef.any()), tolerance=tolerance)
+    notes = solver_notes(solution, terms, label)
+    if solution.point.state.curvature.cancellation > 1e11 and not notes:
+        notes.append(
+            warn(
+                f"For cause {label!r}, rows that enter late have risks so much higher than earlier "
+                "ones that the standard errors have lost precision. Look for a covariate that "
+                "grows with time, and subtract its trend."
+            )
+        )
+    return Estimate(solution, null, notes)
+
+
+def _total_weight(weights: Weights) -> float:
+    return float(weights.events.sum(_event_weight))
+
+
+def _event_weight(events: Any) -> float:
+    return events.weight.sum()
+
+
+def sandwich(here: Evaluation) -> Floats:
+    """The robust covariance of the coefficients (equation 11)."""
+    report("Variance")
+    bread = inverse(here.curvature.information)
+    meat = sum_over_units([(here.state.sets.blocks, score_influence(here))], gram)
+    return bread @ meat @ bread.T
+
+
+def thinned(blocks: Blocks, every: int) -> Blocks | None:
+    """One block of about one row in `every`, chosen by place; None if that is no row."""
+    pieces = blocks.records.collect(_thin, blocks.x, every)
+    fields = concatenate(*pieces)
+    if not fields["time"].size:
+        return None
+    with as_task():  # The sample is here, so there is nothing to ask a cluster.
+        return blocks.with_parts(Parts([fields.pop("x")]), Parts([Records(**fields)]))
+
+
+def _thin(records: Records, x: Floats, every: int) -> dict[str, Any]:
+    # Scrambled twice, because once is the key that decides a row's bootstrap counts.
+    keys = mixed(mixed(records.place.astype(np.uint64)))
+    return take(
+        {**records.fields(), "x": x}, np.flatnonzero(keys <= np.uint64((2**64 - 1) // every))
+    )
+
+
+def _sample_estimate(blocks: Blocks, outcome: Outcome, events: float) -> Floats:
+    """A start near the solution, for a fraction of the cost of one step."""
+    size = sum(blocks.sizes)
+    every = int(min(events, size) // (_EVENTS_PER_TERM * max(blocks.width, 50)))
+    every = max(min(every, 32), size * blocks.width // _MOST_SAMPLE_VALUES)
+    sample = thinned(blocks, every) if every >= _LEAST_THINNING and blocks.width else None
+    if sample is None:
+        return np.zeros(blocks.width)
+    return Parts([sample]).collect(_solve_sample, outcome)[0]
+
+
+def _solve_sample(sample: Blocks, outcome: Outcome) -> Floats:
+    objective = Objective(weigh(risk_sets(sample, outcome)), sample.x)
+    # A weak prior keeps a level that the sample barely has from running away.
+    x, weight = sample.x.items[0], sample.records.items[0].weights().mean()
+    precision = 0.1 * weight * np.maximum(x.max(axis=0), -x.min(axis=0)) ** 2
+
+    def shrunk(coef: Floats) -> Point:
+        point = objective(coef)
+        return point._replace(
+            loglik=point.loglik - precision @ coef**2 / 2,
+            score=point.score - precision * coef,
+            information=lambda: point.information() + np.diag(precision),
+        )
+
+    solution = newton(shrunk, shrunk(np.zeros(sample.width)), tolerance=weight)
+    return solution.point.coef if solution.converged else np.zeros(sample.width)

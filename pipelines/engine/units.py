@@ -1,0 +1,97 @@
+"""Variances: add up the records of each independent unit, then sum a product over the units."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from riskset.kernels.jit import Floats, Integers
+from riskset.kernels.sorting import group_sums
+from riskset.pipelines.deferred import Deferred, evaluate
+from riskset.pipelines.engine.blocks import Blocks
+from riskset.pipelines.engine.records import Records
+from riskset.pipelines.exchange import by_key, exchange
+from riskset.pipelines.runtime import Parts
+
+T = TypeVar("T")
+
+Influence = tuple[Blocks, Deferred[Floats]]
+"""A value (record, column) on some blocks."""
+
+# Blocks to a part of the exchange: tasks grow as the product of the two counts.
+_BLOCKS_PER_PART = 2
+
+
+def sum_over_units(influences: Sequence[Influence], product: Callable[[Floats], T]) -> T:
+    """Σ `product`(rows of units), where a unit's row is the sum of all `influences` on its records.
+
+    The influences may lie on differently sorted blocks of the same rows.
+    """
+    merged: dict[int, Influence] = {}
+    for blocks, values in influences:
+        if id(blocks) in merged:
+            values = merged[id(blocks)][1].then(np.add, values)
+        merged[id(blocks)] = blocks, values
+    scaled = [(blocks, _per_copy(blocks, values)) for blocks, values in merged.values()]
+    if len(scaled) == 1 and not scaled[0][0].grouped:
+        return scaled[0][1].then(product).sum()
+    count = -(-len(scaled[0][0].sizes) // _BLOCKS_PER_PART)
+    calls = []
+    for blocks, values in scaled:
+        plans, leaves = values.then(_route, blocks.records, count).flatten()
+        calls.append(plans.calls(leaves))
+    return _exchanged(calls, count, product)
+
+
+def _exchanged(calls: list[list[list[Any]]], count: int, product: Callable[[Floats], T]) -> T:
+    # Plans differ in their number of arguments, so the shorter calls are padded.
+    flat = [call for group in calls for call in group]
+    longest = max(map(len, flat))
+    columns = zip(*(call + [None] * (longest - len(call)) for call in flat), strict=True)
+    plans, *leaves = (Parts(column) for column in columns)
+    return exchange(plans, evaluate, count, partial(_finish, product), *leaves).sum(_itself)
+
+
+def _per_copy(blocks: Blocks, values: Deferred[Floats]) -> Deferred[Floats]:
+    """A row that stands for v independent copies has variance vφ², not (vφ)²."""
+    if blocks.frequency and not blocks.clustered:
+        return values.then(_divide_by_root_weight, blocks.records)
+    return values
+
+
+def _divide_by_root_weight(values: Floats, records: Records) -> Floats:
+    return values / np.sqrt(records.weights())[:, None]
+
+
+def _by_unit(unit: Any, values: Floats) -> dict[str, Any]:
+    units, index = np.unique(unit, return_inverse=True)
+    return {"unit": units, "values": group_sums(index, values, units.size)}
+
+
+def _route(values: Floats, records: Records, count: int) -> tuple[dict[str, Any], Integers]:
+    summed = _by_unit(records.units(), values)
+    return summed, by_key(summed["unit"], count)
+
+
+def _finish(product: Callable[[Floats], T], received: dict[str, Any]) -> T:
+    return product(_by_unit(received["unit"], received["values"])["values"])
+
+
+def _itself(value: T) -> T:
+    return value
+
+
+def gram(values: Floats) -> Floats:
+    """The sum of the rows' outer products."""
+    return values.T @ values
+
+
+def count_units(blocks: Blocks, most: int) -> int:
+    """The number of independent units, counted no further than `most`."""
+    return min(most, np.unique(np.concatenate(blocks.records.collect(_some_units, most))).size)
+
+
+def _some_units(records: Records, most: int) -> Any:
+    first = np.unique(records.units()[: 50 * most])
+    return (first if first.size >= most else np.unique(records.units()))[:most]

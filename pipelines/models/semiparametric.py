@@ -1,0 +1,214 @@
+"""The fit of a model whose baselines are step functions: Fine-Gray and Cox."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from riskset.kernels.jit import Floats
+from riskset.pipelines.cohort.profiles import read_profiles
+from riskset.pipelines.cohort.rows import select_rows
+from riskset.pipelines.engine.baseline import baseline_of
+from riskset.pipelines.engine.fitting import own_weights
+from riskset.pipelines.engine.information import Evaluation
+from riskset.pipelines.engine.likelihood import evaluate
+from riskset.pipelines.errors import DataError, OptionError, check_choice
+from riskset.pipelines.fit import Fit, checked_times
+from riskset.pipelines.intervals import Request, normal_quantile
+from riskset.pipelines.models.hazards import Hazards
+from riskset.pipelines.risks import subjects
+from riskset.pipelines.risks.cause_specific import CauseSpecific
+from riskset.pipelines.risks.linearised import Linearised
+from riskset.pipelines.risks.model import CauseModel, RiskModel
+from riskset.pipelines.risks.prediction import predict_cube
+from riskset.pipelines.risks.standardized import Settings, standardize
+from riskset.pipelines.risks.storage import by_term, load_hazards, own_terms
+from riskset.pipelines.risks.subdistribution import Subdistribution
+from riskset.pipelines.runtime import single_threaded_blas
+from riskset.pipelines.variables import labelled
+
+NEEDS_COHORT = "That needs the patient rows, which a saved fit lacks: pass `cohort=` to `load_fit`."
+
+
+class StepFit(Fit):
+    """A fit that holds coefficients and a step-function baseline for each of its causes."""
+
+    @cached_property
+    def _causes(self) -> list[CauseModel]:
+        return load_hazards(self.dataset, self._state)
+
+    @property
+    def _columns(self) -> list[str]:
+        terms = [cause.terms for cause in self._causes]
+        return list(
+            dict.fromkeys(c for t in terms for c in (*t.encoder.columns, *t.strata.columns))
+        )
+
+    def _model(self, product_limit: bool = True) -> RiskModel:
+        check_choice("product_limit", product_limit, (True, False))
+        if self._causes[0].outcome.carried:
+            return Subdistribution(self._causes)
+        return CauseSpecific(self._causes, product_limit)
+
+    def _hazards(self) -> Hazards:
+        """What was fitted, on the cohort's rows as they are now."""
+        if self.cohort is None:
+            raise OptionError(NEEDS_COHORT)
+        terms, outcomes = [c.terms for c in self._causes], [c.outcome for c in self._causes]
+        columns = list(dict.fromkeys(column for own in terms for column in own.columns))
+        cluster = self._state["cluster"]
+        rows = select_rows(
+            self.cohort, columns, cluster=cluster, start_stop=not outcomes[0].carried
+        )
+        counts = list(rows.status_counts.values())
+        _check_same(np.array_equal(counts, self.dataset.status_count.values))
+        return Hazards(rows, terms, outcomes, cluster)
+
+    def _evaluations(self, hazards: Hazards) -> list[Evaluation]:
+        """The risk sets at the estimates. A cohort that gives another baseline is refused."""
+        evaluations = []
+        for cause, blocks in zip(self._causes, hazards.blocks(), strict=True):
+            state = evaluate(own_weights(blocks, cause.outcome), blocks.x, cause.coef[:, None])
+            found, stored = baseline_of(state, cause.terms.strata.size), cause.baseline
+            _check_same(np.array_equal(found.time, stored.time))
+            _check_same(np.allclose(found.jump, stored.jump, rtol=1e-8, atol=0))
+            evaluations.append(Evaluation(state, blocks.x))
+        return evaluations
+
+
+def _check_same(same: bool) -> None:
+    if not same:
+        raise DataError(
+            "The cohort does not have the rows that this model was fitted to. Use the same extract "
+            'and options, fit again, or predict with `uncertainty="none"`.'
+        )
+
+
+class RegressionFit(StepFit):
+    """An unpenalised Fine-Gray or Cox fit."""
+
+    def summary(self, *, level: float = 0.95, uncertainty: str = "influence") -> pd.DataFrame:
+        """Coefficients by cause and term, with ratios, their intervals and Wald p-values.
+
+        With `uncertainty="bootstrap"` these use the replicates' standard deviation. The table then
+        also has its Monte Carlo error, and percentile limits of the ratio.
+        """
+        check_choice("uncertainty", uncertainty, ("influence", "bootstrap"))
+        if uncertainty == "influence":
+            return super().summary(level=level)
+        if "coef_bootstrap" not in self.dataset:
+            raise OptionError(f"This fit has no bootstrap uncertainty. {self._mend(uncertainty)}")
+        data = self.dataset
+        table = self._wald_table(data.coef, data.coef_se_bootstrap, level)
+        table.insert(2, "se_error", data.coef_se_bootstrap_error.to_series())
+        replicates = data.coef_bootstrap.to_series().groupby(["cause", "term"])
+        table["percentile_lower"] = np.exp(replicates.quantile(0.5 - level / 2))
+        table["percentile_upper"] = np.exp(replicates.quantile(0.5 + level / 2))
+        return table
+
+    def standardize(
+        self,
+        times: Any,
+        *,
+        by: str | None = None,
+        values: Sequence[Any] | None = None,
+        level: float = 0.95,
+        extrapolate: bool = False,
+    ) -> xr.Dataset:
+        """The cohort's average incidence, had everyone each of `values` of the covariate `by`.
+
+        `values` defaults to all that the cohort has, and differences and ratios are against the
+        first. Without `by`, it is the average of the patients as they are. The standard errors
+        allow for both the fit and the sampling of the covariates.
+        """
+        normal_quantile(level)
+        asked, hazards = checked_times(times), self._hazards()
+        if hazards.rows.start_stop:
+            raise OptionError("Standardised risk needs one row a patient, not start-stop rows.")
+        settings, grid = Settings.of(hazards.rows, self._columns, by, values), np.unique(asked)
+        with single_threaded_blas():
+            linearised = Linearised(self._model(), self._evaluations(hazards))
+            found = standardize(linearised, hazards.rows, grid, settings, level, extrapolate)
+        axes = labelled({}, setting=settings.values, cause=self.dataset.cause.values, time=grid)
+        found = found.assign_coords(axes.coords).isel(time=np.searchsorted(grid, asked))
+        return found.assign_attrs(by=by or "", level=level)
+
+    def influence(self, profiles: Any = None, times: Any = None, **options: Any) -> xr.Dataset:
+        """Influence functions: the slope of each estimate in each subject's weight.
+
+        It always gives those of the coefficients. With `times` alone it adds the baseline's, and with
+        `profiles` too those of all that `predict` gives, under the same model `options`. Subjects
+        are labelled by id, or else by their row in the source. The result is patient-level data.
+        """
+        self._check_options(options)
+        if profiles is not None and times is None:
+            raise OptionError("The influence on predictions needs `times` as well as `profiles`.")
+        hazards, model = self._hazards(), self._model(**options)
+        asked = np.empty(0) if times is None else checked_times(times)
+        table = None if profiles is None else read_profiles(profiles, self._columns)
+        curves = self.dataset.sizes["stratum"] if table is None else 3 * len(table)
+        grid = np.unique(asked)
+        each = subjects.Subjects(hazards.rows, model.width + curves * len(model.causes) * grid.size)
+        with single_threaded_blas():
+            linearised = Linearised(model, self._evaluations(hazards))
+            coef = by_term(hazards.terms, subjects.coef_influence(linearised, each), (1,))
+            found = labelled({"coef_influence": np.moveaxis(coef, 0, 1)}, subject=each.labels)
+            if table is not None:
+                points = model.points(table, len(table))
+                found = found.merge(subjects.curve_influence(linearised, each, points, grid))
+            elif grid.size:
+                found = found.merge(self._baseline_influence(linearised, each, grid))
+        found = found.assign_coords(cause=self.dataset.cause, term=self.dataset.term)
+        if grid.size:
+            found = found.assign_coords(time=grid).isel(time=np.searchsorted(grid, asked))
+        return found
+
+    def _baseline_influence(
+        self, linearised: Linearised, each: subjects.Subjects, times: Floats
+    ) -> xr.Dataset:
+        has_stratum = self.dataset.follow_up.notnull().values
+        values = np.full((each.labels.size, *has_stratum.shape, times.size), np.nan)
+        for k, own in enumerate(has_stratum):
+            values[:, k, own] = subjects.baseline_influence(linearised, each, k, times)
+        return labelled({"baseline_influence": values}, stratum=self.dataset.stratum.values)
+
+    @property
+    def _uncertainties(self) -> tuple[str, ...]:
+        has = {"influence": self.cohort is not None, "bootstrap": "coef_bootstrap" in self.dataset}
+        return (*(kind for kind, there in has.items() if there), "none")
+
+    def _mend(self, uncertainty: str) -> str:
+        if uncertainty == "bootstrap":
+            return "Fit again with `bootstrap=` a number of replicates."
+        return NEEDS_COHORT if self.cohort is None else super()._mend(uncertainty)
+
+    def _predict(
+        self, model: RiskModel, profiles: pd.DataFrame, times: Floats, request: Request
+    ) -> xr.Dataset:
+        return predict_cube(model, profiles, times, request, self._linearised, self._replicates)
+
+    def _linearised(self, model: RiskModel) -> Linearised:
+        return Linearised(model, self._evaluations(self._hazards()))
+
+    def _replicates(self, model: RiskModel) -> Iterator[RiskModel]:
+        totals = self.dataset.baseline_bootstrap.values
+        good = np.flatnonzero(np.isfinite(totals[:, :, 0]).all(axis=1))
+        if good.size < 2:
+            raise DataError("Too few bootstrap replicates succeeded to give an interval.")
+        causes = [
+            (
+                own_terms(c.terms, self.dataset.coef_bootstrap.isel(cause=k)),
+                c.baseline.stretches(len(totals)),
+            )
+            for k, c in enumerate(self._causes)
+        ]
+        for b in good:
+            yield model.with_estimates(
+                [
+                    (coef[b], self._causes[k].baseline.rescaled(stretch, totals[b, k]))
+                    for k, (coef, stretch) in enumerate(causes)
+                ]
+            )

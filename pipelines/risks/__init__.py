@@ -1,0 +1,1 @@
+"""From coefficients and step-function baselines to risks, and to their uncertainty."""

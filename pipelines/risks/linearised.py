@@ -1,0 +1,153 @@
+"""The delta method: a fit's influence functions, carried through to what it predicts."""
+
+from collections.abc import Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from riskset.kernels.jit import Floats, Integers
+from riskset.pipelines.deferred import Deferred
+from riskset.pipelines.engine.baseline import jump_index
+from riskset.pipelines.engine.influence import baseline_influence, score_influence
+from riskset.pipelines.engine.information import Evaluation
+from riskset.pipelines.engine.units import Influence, gram, sum_over_units
+from riskset.pipelines.intervals import Request, band_critical
+from riskset.pipelines.progress import report
+from riskset.pipelines.risks.model import Gradient, Points, RiskModel
+from riskset.pipelines.runtime import Parts
+from riskset.pipelines.solvers.newton import inverse
+
+# Bounds on a pass, in values: in one block, in one table of jumps, and in an exchange of all units.
+_BLOCK_VALUES, _TABLE_VALUES, _EXCHANGE_VALUES = 2**22, 2**23, 2**25
+
+
+class Linearised:
+    """A risk model beside the evaluation of each of its causes on the cohort."""
+
+    def __init__(self, model: RiskModel, evaluations: Sequence[Evaluation]) -> None:
+        self.model = model
+        self.evaluations = evaluations
+        self.blocks = [here.state.sets.blocks for here in evaluations]
+
+    @cached_property
+    def coef_influence(self) -> list[Parts[Floats]]:
+        """By cause, the influence on its coefficients."""
+        return [
+            score_influence(here).then(np.matmul, inverse(here.curvature.information).T).keep()
+            for here in self.evaluations
+        ]
+
+    @cached_property
+    def _jumps(self) -> list[list[Integers]]:
+        pairs = zip(self.evaluations, self.model.causes, strict=True)
+        return [jump_index(here.state.weights, cause.baseline).gather() for here, cause in pairs]
+
+    @cached_property
+    def columns(self) -> int:
+        """How many estimates one pass should carry."""
+        blocks, jumps = self.blocks[0], max(c.baseline.time.size for c in self.model.causes)
+        most = min(_BLOCK_VALUES // max(blocks.sizes), _TABLE_VALUES // jumps)
+        if blocks.grouped or any(other is not blocks for other in self.blocks):
+            most = min(most, _EXCHANGE_VALUES // sum(blocks.sizes))
+        return max(most, 8)
+
+    def influences(
+        self, weights: Sequence[Floats | None], direct: Floats | None = None
+    ) -> tuple[list[Influence], Floats]:
+        """The influence on Σ weights·dΛ, in pieces to be added, and its slope in the coefficients.
+
+        With `direct` (estimate, coefficient), it is the whole influence on an estimate that has this
+        slope of its own. Without, the coefficients' influence is set beside it in further columns.
+        """
+        size = next(table[0].size for table in weights if table is not None)
+        slope = np.zeros((size, self.model.width))
+        pieces = []
+        for k, (here, table) in enumerate(zip(self.evaluations, weights, strict=True)):
+            own, held = self.model.coefficients(k), None
+            if table is not None:
+                rows = _rows_of(table.reshape(len(table), size), self._jumps[k])
+                held, slope[:, own] = baseline_influence(here, rows)
+            if direct is None:
+                values = Deferred(
+                    _beside, held, self.coef_influence[k], size, own, self.model.width
+                )
+            else:
+                values = Deferred(_through, held, self.coef_influence[k], (slope + direct)[:, own])
+            pieces.append((self.blocks[k], values))
+        return pieces, slope
+
+    def covariance(self, gradient: Gradient, joint: bool) -> Floats:
+        """Of each curve: (curve, time, time) if `joint`, else the variances (curve, time)."""
+        times = gradient.scale.shape[1]
+        pieces, slope = self.influences(gradient.weights)
+        product = partial(_moments, len(slope), times if joint else 1)
+        within, across, coef_cov = sum_over_units(pieces, product)
+        shape = (len(slope) // times, times, self.model.width)
+        total = gradient.direct + slope.reshape(shape)[gradient.group]
+        # Var(b + gβ) = Var(b) + g·(Cov(β, b) + Var(β)g/2) and its transpose.
+        half = across.reshape(shape)[gradient.group] + total @ coef_cov / 2
+        if not joint:
+            variance = within.reshape(shape[:2])[gradient.group] + 2 * (total * half).sum(axis=2)
+            return gradient.scale**2 * variance
+        mixed = total @ half.transpose(0, 2, 1)
+        covariance = within[gradient.group] + mixed + mixed.transpose(0, 2, 1)
+        return gradient.scale[:, :, None] * covariance * gradient.scale[:, None]
+
+    def spread(
+        self, points: Points, times: Floats, request: Request, quantities: int
+    ) -> tuple[Floats, Floats | None]:
+        """The variance (profile, quantity, time), and each curve's critical value for a band."""
+        variance = np.empty((len(points.stratum), quantities, times.size))
+        critical = None if request.band is None else np.empty(variance.shape[:2])
+        observed = self.model.observed(points, times) | request.extrapolate
+        stretches = 1 if request.band is not None else -(-times.size // self.columns)
+        done = 0
+        for cut in np.array_split(np.arange(times.size), stretches):
+            for gradient in self.model.gradients(
+                points, times[cut], max(1, self.columns // cut.size)
+            ):
+                report("Standard errors", done, variance.size)
+                done += gradient.scale.size
+                curves = gradient.profile, gradient.quantity
+                found = self.covariance(gradient, joint=critical is not None)
+                if critical is not None:
+                    covered = request.band & observed[gradient.profile]
+                    critical[curves] = band_critical(
+                        found * covered[:, None] * covered[..., None], request
+                    )
+                    found = np.diagonal(found, axis1=1, axis2=2)
+                variance[(*(index[:, None] for index in curves), cut)] = found
+        return variance, critical
+
+
+def _rows_of(table: Floats, jumps: list[Integers]) -> Deferred[Floats]:
+    """Each block's rows of `table`. A block is sent only the stretch that it reads."""
+    stretches = Parts(table[index[0] : index[-1] + 1] for index in jumps)
+    return Deferred(_take_rows, stretches, Parts(index - index[0] for index in jumps))
+
+
+def _take_rows(table: Floats, index: Integers) -> Floats:
+    return table[index]
+
+
+def _beside(held: Floats | None, coef: Floats, size: int, own: slice, width: int) -> Floats:
+    out = np.zeros((len(coef), size + width))
+    out[:, size:][:, own] = coef
+    if held is not None:
+        out[:, :size] = held
+    return out
+
+
+def _through(held: Floats | None, coef: Floats, slope: Floats) -> Floats:
+    through = coef @ slope.T
+    return through if held is None else through + held
+
+
+def _moments(size: int, times: int, values: Floats) -> tuple[Any, ...]:
+    held, coef = values[:, :size], values[:, size:]
+    if times == 1:
+        within = np.einsum("ik,ik->k", held, held)
+    else:
+        within = np.stack([gram(held[:, first : first + times]) for first in range(0, size, times)])
+    return within, held.T @ coef, gram(coef)

@@ -1,0 +1,66 @@
+"""Many nearby problems at once, by quasi-Newton steps from one shared information matrix."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from riskset.kernels.jit import Flags, Floats
+
+# The last step is under a millionth of a standard error, and is still taken.
+_CONVERGED = 1e-12
+# Coefficients that run away converge only linearly, and so never finish in this many.
+_MOST_STEPS = 20
+
+
+def solve_batch(
+    score: Callable[[Floats], tuple[Floats, Any]],
+    start: Floats,
+    bread: Floats,
+    unit: float = 1.0,
+) -> tuple[Floats, Flags, Any]:
+    """Solve score = 0 for each column of `start` (term, batch), by limited-memory BFGS.
+
+    `bread` is the inverse information of a problem that all resemble, and `unit` the size of a
+    case weight. Returns the coefficients, which of them converged, and the last state of `score`.
+    """
+    coef = start.copy()
+    moving, converged = np.ones(coef.shape[1], bool), np.zeros(coef.shape[1], bool)
+    history: list[tuple[Floats, Floats, Floats]] = []
+    previous = None
+    for _ in range(_MOST_STEPS):
+        gradient, state = score(coef)
+        moving &= np.isfinite(gradient).all(axis=0)
+        gradient = np.where(moving, gradient, 0.0)
+        if previous is not None:
+            history.append(_pair(coef - previous[0], previous[1] - gradient))
+        step = _direction(gradient, bread, history)
+        decrement = np.einsum("jb,jb->b", gradient, step)
+        if previous is None:
+            first = decrement
+        moving &= (decrement >= 0) & (decrement <= 4 * first)
+        previous = coef, gradient
+        coef = coef + step * moving
+        converged |= moving & (decrement < _CONVERGED * unit)
+        moving &= ~converged
+        if not moving.any():
+            break
+    return coef, converged, state
+
+
+def _pair(moved: Floats, fall: Floats) -> tuple[Floats, Floats, Floats]:
+    curvature = np.einsum("jb,jb->b", moved, fall)
+    return moved, fall, np.divide(1.0, curvature, where=curvature > 0, out=np.zeros_like(curvature))
+
+
+def _direction(
+    gradient: Floats, bread: Floats, history: list[tuple[Floats, Floats, Floats]]
+) -> Floats:
+    shares = []
+    for moved, fall, scale in reversed(history):
+        shares.append(scale * np.einsum("jb,jb->b", moved, gradient))
+        gradient = gradient - shares[-1] * fall
+    step = bread @ gradient
+    for (moved, fall, scale), share in zip(history, reversed(shares), strict=True):
+        step += moved * (share - scale * np.einsum("jb,jb->b", fall, step))
+    return step
