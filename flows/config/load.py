@@ -1,0 +1,266 @@
+"""A config file as checked settings, with every fault reported at once and by line."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple, get_args
+from urllib.parse import urlsplit
+
+from pydantic import BaseModel, ValidationError
+
+from riskset.flows.config import schema
+from riskset.flows.config.document import Document
+from riskset.pipelines.errors import OptionError, listing, nearest
+from riskset.pipelines.models import MODELS
+
+EVERY_PATIENT = "cohort"
+PATH_ARGUMENTS = ("moments", "posterior")
+
+
+class Overrides(NamedTuple):
+    """What the command line sets in place of the config. Paths are relative to the caller."""
+
+    cohort: str | None = None
+    store: str | None = None
+    scheduler: str | None = None
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """One analysis, with the config's and the model's defaults filled in."""
+
+    name: str
+    model: str
+    arguments: dict[str, Any]
+    times: list[float] | None
+    profiles: Any = None
+    predict: dict[str, Any] | None = None
+    standardize: dict[str, Any] | None = None
+    risk: dict[str, str] | None = None
+    validation: dict[str, Any] | None = None
+
+
+@dataclass(frozen=True)
+class Config:
+    """A checked config, with absolute paths. Scores come after the analyses that they judge."""
+
+    path: Path
+    cohort: dict[str, Any]
+    store: str
+    analyses: dict[str, Analysis]
+    dask: schema.Dask
+    schedule: schema.Schedule | None
+    keep: int | None
+
+    def resolved(self) -> dict[str, Any]:
+        """The settings that decide the results, as a run stores them."""
+        analyses = {
+            name: {"model": each.model, **each.arguments}
+            | {
+                key: value
+                for key, value in vars(each).items()
+                if key not in ("name", "model", "arguments") and value is not None
+            }
+            for name, each in self.analyses.items()
+        }
+        return {"cohort": self.cohort, "store": self.store, "analyses": analyses}
+
+
+def load_config(path: str | Path, overrides: Overrides | None = None) -> Config:
+    """Read and check the config at `path`. Only the models that it uses are imported."""
+    return _Loader(Document(Path(path).expanduser().absolute())).load(overrides or Overrides())
+
+
+def resolve(path: str, base: Path) -> str:
+    """`path` as seen from the folder `base`. A URL stays as it is, and must hold no secret."""
+    if "://" not in path:
+        return _normal(base / Path(path).expanduser())
+    for url in map(urlsplit, path.split("::")):
+        if re.search(":.*@", url.netloc) or (url.query and url.scheme.startswith("http")):
+            raise OptionError(
+                "A URL must not hold credentials or a query, because runs store their config. "
+                "Put credentials in the environment."
+            )
+    return path
+
+
+def _normal(path: Path) -> str:
+    # `..` means the folder above the real one, but a link that the path ends in may be moved later.
+    if ".." not in path.parts:
+        return str(path)
+    last = len(path.parts) - path.parts[::-1].index("..")
+    return str(Path(*path.parts[:last]).resolve().joinpath(*path.parts[last:]))
+
+
+class _Loader:
+    def __init__(self, document: Document) -> None:
+        self.document = document
+        self.base = document.path.parent
+        self.faults: list[str] = []
+
+    def load(self, overrides: Overrides) -> Config:
+        values = self._overridden(overrides)
+        settings = self._checked(schema.Settings, values)
+        given = values.get("analyses")
+        sections = {
+            str(name): self._section(str(name), keys)
+            for name, keys in (given.items() if isinstance(given, dict) else ())
+        }
+        self._stop_on_faults()
+        cohort = self._cohort(settings.cohort)
+        analyses = [self._analysis(name, section, settings) for name, section in sections.items()]
+        self._check_names(analyses)
+        self._stop_on_faults()
+        return Config(
+            self.document.path,
+            cohort,
+            resolve(settings.store, self.base),
+            {each.name: each for each in sorted(analyses, key=lambda a: a.risk is not None)},
+            self._dask(settings.dask),
+            settings.schedule,
+            settings.keep,
+        )
+
+    def _overridden(self, overrides: Overrides) -> dict[str, Any]:
+        values = dict(self.document.values)
+        if overrides.store:
+            values["store"] = resolve(overrides.store, Path.cwd())
+        source = overrides.cohort and resolve(overrides.cohort, Path.cwd())
+        nested = {("cohort", "source"): source, ("dask", "scheduler"): overrides.scheduler}
+        for (section, key), value in nested.items():
+            if value and isinstance(keys := values.get(section) or {}, dict):
+                values[section] = {**keys, key: value}
+        return values
+
+    def _section(self, name: str, keys: Any) -> Any:
+        where = ("analyses", name)
+        if not re.fullmatch(schema.NAME_PATTERN, name):
+            self._fault(where, "needs a name of letters, digits, `_`, `-` and `.` only")
+        if not isinstance(keys, dict) or "model" not in keys:
+            self._fault(where, f"needs a `model`: one of {listing(MODELS)}")
+        elif not isinstance(model := keys["model"], str) or model not in MODELS:
+            hint = nearest(model, MODELS) or f" The models are {listing(MODELS)}."
+            self._fault((*where, "model"), f"cannot be {model!r}.{hint}")
+        else:
+            return self._checked(schema.analysis_section(model), keys, where)
+        return None
+
+    def _cohort(self, section: BaseModel) -> dict[str, Any]:
+        keys = dict(section)
+        return keys | {"source": resolve(keys["source"], self.base)}
+
+    def _analysis(self, name: str, section: Any, settings: schema.Settings) -> Analysis:
+        where, keys = ("analyses", name), dict(section)
+        model, times = keys.pop("model"), keys.pop("times") or settings.times
+        for key in PATH_ARGUMENTS:
+            if isinstance(keys.get(key), str):
+                keys[key] = resolve(keys[key], self.base)
+        extras: dict[str, Any] = {}
+        if isinstance(keys.get("standardize"), BaseModel):
+            extras["standardize"] = dict(keys.pop("standardize"))
+        if schema.is_score(model):
+            extras |= self._scoring(where, keys.pop("risk"), keys.pop("validation"), settings)
+        else:
+            own = "profiles" in section.model_fields_set
+            profiles = keys["profiles"] if own else settings.profiles
+            if isinstance(profiles, str) and profiles != EVERY_PATIENT:
+                profiles = resolve(profiles, self.base)
+            if predict := keys.pop("predict"):
+                options = schema.predict_section(model)() if predict is True else predict
+                if times or profiles is not None or predict is not True:
+                    extras |= {"profiles": profiles, "predict": dict(options)}
+        if extras and not times:
+            self._fault(where, "needs `times`, here or at the top of the config")
+        known = schema.model_arguments(model)
+        arguments = {key: value for key, value in keys.items() if key in known}
+        return Analysis(name, model, arguments, times, **extras)
+
+    def _scoring(
+        self, where: tuple[str, ...], risk: Any, validation: Any, settings: schema.Settings
+    ) -> dict[str, Any]:
+        names = [risk] if isinstance(risk, str) else risk
+        labelled = risk if isinstance(risk, dict) else {name: name for name in names}
+        if validation is None:
+            return {"risk": labelled}
+        if validation.cohort is None:
+            return {"risk": labelled, "validation": validation.model_dump(exclude={"cohort"})}
+        merged = dict(settings.cohort) | validation.cohort
+        other = self._checked(schema.CohortSection, merged, (*where, "validation", "cohort"))
+        return {"risk": labelled, "validation": {"cohort": other and self._cohort(other)}}
+
+    def _check_names(self, analyses: Sequence[Analysis]) -> None:
+        scores = {each.name for each in analyses if each.risk is not None}
+        seen = set()
+        for each in analyses:
+            where = ("analyses", each.name)
+            if each.name.casefold() in seen:
+                self._fault(where, "differs from another name only in case. Rename one")
+            seen.add(each.name.casefold())
+            if each.risk is not None and (not each.risk or scores & set(each.risk.values())):
+                self._fault((*where, "risk"), "must name models or columns, and no score")
+
+    def _dask(self, dask: schema.Dask) -> schema.Dask:
+        paths: dict[str, Any] = {"scratch": dask.scratch and resolve(dask.scratch, self.base)}
+        if dask.tls:
+            files = {key: resolve(file, self.base) for key, file in dask.tls if file}
+            paths["tls"] = schema.Tls(**files)
+        return dask.model_copy(update=paths)
+
+    def _checked(self, section: Any, values: Any, where: tuple[Any, ...] = ()) -> Any:
+        try:
+            return section.model_validate(values)
+        except ValidationError as error:
+            for keys, problem in _problems(error, section, values).items():
+                self._fault((*where, *keys), problem)
+            return None
+
+    def _fault(self, keys: Sequence[Any], problem: str) -> None:
+        name = ".".join(str(key) for key in keys if not isinstance(key, int))
+        end = "" if problem.endswith((".", "?")) else "."
+        self.faults.append(f"{self.document.locate(keys)}: `{name}` {problem}{end}")
+
+    def _stop_on_faults(self) -> None:
+        if self.faults:
+            raise OptionError("\n".join(self.faults))
+
+
+def _problems(error: ValidationError, section: Any, values: Any) -> dict[tuple[Any, ...], str]:
+    """One sentence for each place. Pydantic gives one for each type that a union could have had."""
+    found: dict[tuple[Any, ...], list[str]] = {}
+    for each in error.errors():
+        keys = tuple(_in_values(each["loc"], values))
+        if each["type"] == "missing":
+            keys, problem = (*keys, each["loc"][-1]), "is missing"
+        elif each["type"] == "extra_forbidden":
+            known = _known_keys(section, keys[:-1])
+            hint = nearest(keys[-1], known) or f" The keys here are {listing(known, 30)}."
+            problem = f"is not a key.{hint}"
+        elif each["type"] in ("model_type", "dict_type"):
+            problem = "should be a mapping of keys to values"
+        else:
+            problem = re.sub(r"^(Input|List|Dictionary|Value error,) ", "", each["msg"])
+            problem = re.sub(r"valid |, unable to .*| after validation.*", "", problem)
+            problem = problem.replace("a integer", "a whole number")
+        found.setdefault(keys, []).append(problem)
+    return {
+        keys: " or ".join(dict.fromkeys(problems)).replace(" or should be", " or")
+        for keys, problems in found.items()
+        if not any(other[: len(keys)] == keys != other for other in found)
+    }
+
+
+def _in_values(place: Sequence[Any], values: Any) -> Iterator[Any]:
+    """The steps of `place` that are the user's keys, without the names of a union's members."""
+    for key in place:
+        in_list = isinstance(values, list) and isinstance(key, int)
+        if in_list or (isinstance(values, Mapping) and key in values):
+            values = values[key]
+            yield key
+
+
+def _known_keys(section: Any, keys: Sequence[Any]) -> list[str]:
+    for key in keys:
+        kind = section.model_fields[key].annotation
+        section = next(each for each in (kind, *get_args(kind)) if hasattr(each, "model_fields"))
+    return list(section.model_fields)

@@ -1,0 +1,217 @@
+"""The keys of a config. Those of `cohort`, an analysis and `predict` come from signatures."""
+
+import inspect
+import json
+import operator
+from datetime import datetime
+from functools import cache, reduce
+from typing import Annotated, Any, Literal, Self
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+from cronsim import CronSim, CronSimError
+from dask.utils import parse_bytes
+from pydantic import AfterValidator, BeforeValidator, Field, create_model, model_validator
+
+from riskset.flows.config.signatures import Count, Number, Section, argument_fields
+from riskset.pipelines.cohort.cohort import Cohort
+from riskset.pipelines.models import MODELS, fit_class, model_function
+
+NAME_PATTERN = r"^\w[\w.-]*$"
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+def _size(text: str | int) -> str | int:
+    try:
+        size = parse_bytes(text)
+    except ValueError:
+        size = 0
+    if size < 10**8:
+        raise ValueError("should be a size with its unit, such as 4GB, and at least 100MB")
+    return text
+
+
+Time = Annotated[Number, Field(ge=0, allow_inf_nan=False)]
+Times = Annotated[
+    list[Time],
+    Field(min_length=1),
+    BeforeValidator(_listed, json_schema_input_type=float | list[float]),
+]
+Profiles = list[dict[str, Any]] | dict[str, Any] | str
+Seed = Annotated[Count, Field(ge=0)]
+
+_COHORT = argument_fields(Cohort)
+_SOURCE = str, Field(description="A Parquet file, folder or glob, a CSV file, or a URL.")
+CohortSection: Any = create_model("Cohort", __base__=Section, **_COHORT | {"source": _SOURCE})
+
+
+class Tls(Section):
+    """The PEM files of a cluster that requires TLS."""
+
+    ca: str
+    """The certificate of the authority that signed the cluster's."""
+    cert: str
+    """This client's certificate."""
+    key: str | None = None
+    """Its private key, unless `cert` holds that too."""
+
+
+class Dask(Section):
+    """A cluster that the run starts on this machine, or one that is already running."""
+
+    workers: Annotated[Count, Field(ge=0)] | None = None
+    """Worker processes to start; 0 for threads in the run's own process. With `scheduler`, how
+    many workers to wait for."""
+    threads: Annotated[Count, Field(ge=1)] | None = None
+    """Threads of each worker that is started."""
+    memory_limit: Annotated[str | int, AfterValidator(_size)] | None = None
+    """Memory of each worker that is started, such as 4GB."""
+    scratch: str | None = None
+    """Where those workers spill rows. The default is the system's temporary folder."""
+    scheduler: str | None = None
+    """The address of a running scheduler, such as tls://head:8786."""
+    tls: Tls | None = None
+    timeout: Annotated[Number, Field(gt=0)] = 30
+    """Seconds to wait for that scheduler, and then for its workers."""
+
+
+class Schedule(Section):
+    """When `riskset serve` refits."""
+
+    cron: str | None = None
+    """Five fields: minute, hour, day of the month, month, day of the week."""
+    interval: Annotated[Number, Field(gt=0)] | None = None
+    """Seconds between refits, in place of `cron`."""
+    timezone: str = "UTC"
+    """Such as Europe/Oslo."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.cron is None) == (self.interval is None):
+            raise ValueError("needs either `cron` or `interval`")
+        try:
+            CronSim(self.cron or "* * * * *", datetime.now(ZoneInfo(self.timezone)))
+        except CronSimError as error:
+            raise ValueError(f"has a wrong `cron`: {str(error).lower()}") from None
+        except (ZoneInfoNotFoundError, ValueError, OSError):
+            raise ValueError("has an unknown `timezone`. Write it like Europe/Oslo") from None
+        return self
+
+
+class Validation(Section):
+    """Rows to score on that the scored analyses have not seen."""
+
+    share: Annotated[Number, Field(gt=0, lt=1)] | None = None
+    """Hold out this share of the patients, and fit the analyses again on the rest."""
+    seed: Seed = 0
+    """Of that split."""
+    cohort: dict[str, Any] | None = None
+    """Another cohort: its `source`, and the keys in which it differs from `cohort`."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.share is None) == (self.cohort is None):
+            raise ValueError("needs either `share` or `cohort`")
+        if self.cohort is not None and "source" not in self.cohort:
+            raise ValueError("needs a `source` in its `cohort`")
+        return self
+
+
+class Settings(Section):
+    """A riskset config. Paths are relative to the file."""
+
+    cohort: CohortSection
+    store: str
+    """The folder or URL that holds this config's runs."""
+    times: Times | None = None
+    """The horizons of predictions and scores, in the cohort's unit of time."""
+    profiles: Profiles | None = None
+    """Whom to predict for: a list of covariates, a file, or `cohort` for every patient."""
+    analyses: dict[Any, Any] = Field(min_length=1)
+    """The models to fit, by name."""
+    dask: Dask = Dask()
+    schedule: Schedule | None = None
+    keep: Annotated[Count, Field(ge=1)] | None = None
+    """How many complete runs to keep. The default is all."""
+
+
+class AnalysisSection(Section):
+    """The keys that every analysis has, beside its model's arguments."""
+
+    times: Times | None = None
+    """In place of the config's `times`."""
+
+
+class PredictingSection(AnalysisSection):
+    """An analysis whose fit gives risks."""
+
+    profiles: Profiles | None = None
+    """In place of the config's `profiles`."""
+
+
+class ScoringSection(AnalysisSection):
+    """An analysis that judges risks."""
+
+    risk: str | list[str] | dict[str, str]
+    """Other analyses of this config, or columns of risks. A mapping gives them labels."""
+    validation: Validation | None = None
+
+
+def model_arguments(model: str) -> dict[str, inspect.Parameter]:
+    """The arguments of `model` after the cohort."""
+    return dict(list(inspect.signature(model_function(model)).parameters.items())[1:])
+
+
+def is_score(model: str) -> bool:
+    """Whether `model` judges risks instead of giving them."""
+    return "risk" in model_arguments(model)
+
+
+@cache
+def predict_section(model: str) -> Any:
+    """The keys under `predict` for `model`."""
+    fit = fit_class(model)
+    fields = argument_fields(fit._risks) | argument_fields(fit.predict)
+    chosen = {name: fields[name] for name in fit._predict_options()}
+    return create_model(f"{model}_predict", __base__=Section, **chosen)
+
+
+@cache
+def standardize_section(model: str) -> Any:
+    """The keys under `standardize` for `model`; None if its fits cannot be standardised."""
+    if method := getattr(fit_class(model), "standardize", None):
+        fields = argument_fields(method, skip=("self", "times"))
+        return create_model(f"{model}_standardize", __base__=Section, **fields)
+    return None
+
+
+@cache
+def analysis_section(model: str) -> Any:
+    """The keys of an analysis with `model`."""
+    function = model_function(model)
+    base = ScoringSection if is_score(model) else PredictingSection
+    fields = argument_fields(function, skip={"cohort", *base.model_fields})
+    if base is PredictingSection:
+        about = "The arguments of `predict`, or false for no predictions."
+        fields["predict"] = predict_section(model) | bool, Field(True, description=about)
+    if section := standardize_section(model):
+        # A path has a flag of the same name, which scales its columns.
+        about = "The arguments of `standardize`, for risks averaged over the cohort."
+        kind, field = fields.get("standardize", (None, Field(None, description=about)))
+        fields["standardize"] = section | kind, field
+    summary = (inspect.getdoc(function) or "").partition("\n")[0]
+    return create_model(
+        model, __base__=base, __doc__=summary, model=(Literal[model], ...), **fields
+    )
+
+
+def json_schema() -> str:
+    """The JSON Schema of a config, with every model."""
+    either = reduce(operator.or_, map(analysis_section, MODELS))
+    analysis: Any = Annotated[either, Field(discriminator="model")]
+    analyses = dict[str, analysis], Settings.model_fields["analyses"]
+    whole = create_model("riskset", __base__=Settings, __doc__=Settings.__doc__, analyses=analyses)
+    dialect = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
+    return json.dumps(dialect | whole.model_json_schema(), indent=1) + "\n"
