@@ -292,3 +292,13 @@ def efron_means(count: Floats, share: Floats) -> Floats:
                 for k, total in enumerate((a0, a1, a00, a01, a11, logs)):
                     out[k, j, b] = total / d
     return out
+
+
+@kernel
+def weighted_squares(weight: Floats, x: Floats) -> Floats:
+    """Σ weight·x² of each column."""
+    out = np.zeros(x.shape[1])
+    for i in range(weight.size):
+        for k in range(out.size):
+            out[k] += weight[i] * x[i, k] * x[i, k]
+    return out

@@ -17,6 +17,7 @@ class Variable(NamedTuple):
 _CAUSE = ("cause",)
 _TERM = ("cause", "term")
 _CUBE = ("profile", "cause", "time")
+_PATH = ("lambda_", "cause")
 _AVERAGE = ("setting", "cause", "time")
 
 
@@ -91,6 +92,18 @@ VARIABLES = {
     ),
     "bootstrap_failed": Variable(_CAUSE, "Number of replicates that failed"),
     # Penalised paths
+    "coef_path": Variable(("lambda_", *_TERM), "Coefficient at each λ, on the user's scale"),
+    "loglik_path": Variable(_PATH, "Log-likelihood at each λ"),
+    "df_path": Variable(_PATH, "Degrees of freedom at each λ"),
+    "aic_path": Variable(_PATH, "Akaike's information criterion at each λ"),
+    "bic_path": Variable(_PATH, "Bayesian information criterion at each λ"),
+    "converged_path": Variable(_PATH, "Whether the optimality conditions hold at each λ"),
+    "cv_deviance": Variable(_PATH, "Cross-validated deviance per event"),
+    "cv_deviance_se": Variable(_PATH, "Standard error of that deviance over the folds"),
+    "baseline_path": Variable(
+        (*_PATH, "stretch"), "Baseline jumps at each λ, summed over stretches"
+    ),
+    "selected_lambda": Variable(_CAUSE, "The chosen λ, to which `coef` belongs"),
     # Aalen-Johansen
     # Parametric and Bayesian
     "scale": Variable(_CAUSE, "Scale of the error in log time; 1 for the exponential"),

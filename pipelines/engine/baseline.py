@@ -11,7 +11,8 @@ from riskset.kernels.scans import sum_before
 from riskset.kernels.sorting import group_starts, group_sums, search
 from riskset.pipelines.engine.likelihood import Hazard, State
 from riskset.pipelines.engine.records import EXIT, Records
-from riskset.pipelines.engine.weights import Events, Weights
+from riskset.pipelines.engine.risk_sets import RiskSets
+from riskset.pipelines.engine.weights import Events
 from riskset.pipelines.runtime import Parts
 
 # Values that a fit may store for the baselines of all its replicates, or of all its λ.
@@ -76,9 +77,9 @@ def _jumps(layout: Layout, events: Events, hazard: Hazard, records: Records) -> 
     return steps.stratum[own], steps.time[own], hazard.jump[own, 0], stratum[last], time[last]
 
 
-def jump_index(weights: Weights, baseline: Baseline) -> Parts[Integers]:
+def jump_index(sets: RiskSets, baseline: Baseline) -> Parts[Integers]:
     """The jump of `baseline` at each step. A step without events has a neighbour's."""
-    layouts = weights.sets.layouts
+    layouts = sets.layouts
     ends = layouts.collect(_ends)
     starts = baseline.starts()
     spans = [search(starts, baseline.time, stratum, time, False) for stratum, time in ends]
@@ -100,14 +101,20 @@ def _jump_index(layout: Layout, piece: tuple[int, Integers, Floats]) -> Integers
     return first + np.minimum(found, time.size - 1)
 
 
-def stretch_sums(state: State, baseline: Baseline, stretch: Integers) -> Floats:
-    """The jumps of a batch, summed over the stretches of `baseline`: (batch, stretch)."""
-    index = jump_index(state.weights, baseline).gather()
-    bins = Parts(stretch[jumps] for jumps in index)
-    totals = np.zeros((stretch[-1] + 1, state.weights.sound.size))
-    for first, sums in state.hazards.stream(_stretch_sums, state.sets.layouts, bins):
-        totals[first : first + len(sums)] += sums
-    return totals.T
+class Stretches:
+    """Sums the jumps of any batch on the same risk sets over the stretches of `baseline`."""
+
+    def __init__(self, sets: RiskSets, baseline: Baseline, stretch: Integers) -> None:
+        self.layouts = sets.layouts
+        self.bins = Parts(stretch[jumps] for jumps in jump_index(sets, baseline).gather())
+        self.size = int(stretch[-1]) + 1
+
+    def sums(self, state: State) -> Floats:
+        """The sums (batch, stretch)."""
+        totals = np.zeros((self.size, state.weights.sound.size))
+        for first, sums in state.hazards.stream(_stretch_sums, self.layouts, self.bins):
+            totals[first : first + len(sums)] += sums
+        return totals.T
 
 
 def _stretch_sums(hazard: Hazard, layout: Layout, bins: Integers) -> tuple[int, Floats]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from riskset.kernels.jit import Floats, Integers
-from riskset.pipelines.engine.baseline import Baseline, stretch_sums
+from riskset.pipelines.engine.baseline import Baseline, Stretches
 from riskset.pipelines.engine.blocks import Blocks
 from riskset.pipelines.engine.fitting import thinned
 from riskset.pipelines.engine.information import Evaluation, Objective
@@ -64,15 +64,17 @@ def _run_batch(packed: Parts[Any], counts: Replicates) -> dict[str, Floats]:
     task: _Task = packed[-1:].gather()[0]
     blocks, size = task.blocks.unpack(packed[:-1]), counts.streams.size
     sets = risk_sets(blocks, task.outcome)
-    weights = weigh(sets, counts, size)
+    weights, stretches = weigh(sets, counts, size), Stretches(sets, task.baseline, task.stretch)
     start = np.repeat(task.coef[:, None], size, axis=1)
     with np.errstate(all="ignore"):
         coef, solved, state = solve_batch(partial(_score, weights), start, task.bread, task.unit)
-        totals = stretch_sums(state, task.baseline, task.stretch)
+        totals = stretches.sums(state)
         del state, weights
         solved &= _surely_identified(blocks, task.outcome, counts)
         for b in np.flatnonzero(~solved):
-            coef[:, b], totals[b] = _solve_alone(sets, counts.only(slice(b, b + 1)), task)
+            coef[:, b], totals[b] = _solve_alone(
+                sets, counts.only(slice(b, b + 1)), task, stretches
+            )
     return {"coef": coef.T, "baseline": totals}
 
 
@@ -105,12 +107,13 @@ def _identified(weights: Weights, coef: Floats) -> bool:
     return bool(finite) and not aliased(curvature.information, curvature.second_moments)
 
 
-def _solve_alone(sets: RiskSets, counts: Replicates, task: _Task) -> tuple[Any, Any]:
+def _solve_alone(
+    sets: RiskSets, counts: Replicates, task: _Task, stretches: Stretches
+) -> tuple[Any, Any]:
     weights = weigh(sets, counts)
     if weights.sound.all() and _identified(weights, task.coef):
         objective = Objective(weights, sets.blocks.x)
         solution = newton(objective, objective(task.coef), tolerance=1e-14 * task.unit)
         if solution.converged and not solution.infinite.any():
-            state = solution.point.state.state
-            return solution.point.coef, stretch_sums(state, task.baseline, task.stretch)[0]
+            return solution.point.coef, stretches.sums(solution.point.state.state)[0]
     return np.nan, np.nan

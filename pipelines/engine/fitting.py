@@ -65,7 +65,7 @@ def solve(
     curvature = start.state.curvature
     refuse_aliased(curvature.information, terms, curvature.second_moments)
     # This leaves an error near 3e-11 standard deviations of a column, whatever the cohort's size.
-    tolerance = 1e-21 * max(100.0, _total_weight(objective.weights))
+    tolerance = 1e-21 * objective.weights.event_total() * max(1.0, 100 / events)
     # From a good start, one information matrix serves for all steps.
     solution = newton(objective, start, reuse=bool(start.coef.any()), tolerance=tolerance)
     notes = solver_notes(solution, terms, label)
@@ -78,14 +78,6 @@ def solve(
             )
         )
     return Estimate(solution, null, notes)
-
-
-def _total_weight(weights: Weights) -> float:
-    return float(weights.events.sum(_event_weight))
-
-
-def _event_weight(events: Any) -> float:
-    return events.weight.sum()
 
 
 def sandwich(here: Evaluation) -> Floats:

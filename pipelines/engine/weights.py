@@ -53,6 +53,14 @@ class Weights:
         """Whether W exists, for each of the batch."""
         return np.isfinite(self.largest_inverse)
 
+    def event_total(self) -> float:
+        """The weight of all events."""
+        return float(self.events.sum(_event_total, self.sets.layouts))
+
+
+def _event_total(events: Events, layout: Layout) -> float:
+    return float(layout.steps.own @ events.weight[:, 0])
+
 
 def weigh(sets: RiskSets, counts: Counts | None = None, batch: int = 1) -> Weights:
     """The cohort's own weights on `sets`, or a `batch` of them, multiplied by `counts`."""

@@ -41,7 +41,7 @@ class Linearised:
     @cached_property
     def _jumps(self) -> list[list[Integers]]:
         pairs = zip(self.evaluations, self.model.causes, strict=True)
-        return [jump_index(here.state.weights, cause.baseline).gather() for here, cause in pairs]
+        return [jump_index(here.state.sets, cause.baseline).gather() for here, cause in pairs]
 
     @cached_property
     def columns(self) -> int:

@@ -1,0 +1,98 @@
+"""Penalties, by their slope and their value, and coordinate descent on a quadratic model.
+
+Equations are those of docs/methods/paths.md.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from riskset.kernels.jit import Floats, inline, kernel
+
+L1, MCP, SCAD = range(3)
+
+
+class Cost(NamedTuple):
+    """A penalty at one λ. Term j costs factor_j·(shape(|b|) + ridge·b²/2).
+
+    The shape's slope at 0 is `level`. MCP and SCAD read their slope at curvature_j·|b|.
+    """
+
+    shape: int
+    level: float
+    ridge: float
+    gamma: float
+    factor: Floats
+    curvature: Floats
+
+
+@inline
+def _slope(cost: Cost, j: int, size: float) -> float:
+    """The slope of term j's shape at |b| = `size` (equation 2)."""
+    reach = cost.curvature[j] * size
+    if cost.shape == MCP:
+        return max(cost.level - reach / cost.gamma, 0.0)
+    if cost.shape == SCAD and reach > cost.level:
+        return max(cost.gamma * cost.level - reach, 0.0) / (cost.gamma - 1)
+    return cost.level
+
+
+@kernel
+def slopes(cost: Cost, coef: Floats) -> Floats:
+    """Each term's threshold at `coef`: its factor times its shape's slope."""
+    out = np.empty(coef.size)
+    for j in range(coef.size):
+        out[j] = cost.factor[j] * _slope(cost, j, abs(coef[j]))
+    return out
+
+
+def total(cost: Cost, coef: Floats) -> float:
+    """The penalty of all terms: the integral of their slopes."""
+    size, level, gamma = np.abs(coef), cost.level, cost.gamma
+    shape = level * size
+    if cost.shape != L1:
+        curvature = np.maximum(cost.curvature, 1e-100)
+        reach = np.minimum(curvature * size, gamma * level)
+        bent = (
+            reach**2 / gamma
+            if cost.shape == MCP
+            else np.maximum(reach - level, 0) ** 2 / (gamma - 1)
+        )
+        shape = (level * reach - bent / 2) / curvature
+    return float(cost.factor @ (shape + cost.ridge * coef**2 / 2))
+
+
+def violations(cost: Cost, coef: Floats, gradient: Floats) -> Floats:
+    """How far each term is from its optimality condition (equation 3)."""
+    pull, threshold = gradient - cost.ridge * cost.factor * coef, slopes(cost, coef)
+    at_zero = np.maximum(np.abs(pull) - threshold, 0.0)
+    return np.where(coef == 0, at_zero, np.abs(pull - threshold * np.sign(coef)))
+
+
+@kernel
+def descend(cost: Cost, start: Floats, gradient: Floats, gram: Floats, tolerance: float) -> Floats:
+    """Minimise the penalty plus the quadratic with this `gram` and downhill `gradient` at `start`.
+
+    A concave shape is replaced by its tangent in each update. That always descends, and follows
+    the local minimum that `start` belongs to.
+    """
+    coef, pull = start.copy(), gradient.copy()
+    for _ in range(2000):
+        largest = 0.0
+        for j in range(coef.size):
+            stiffness = gram[j, j] + cost.ridge * cost.factor[j]
+            if stiffness <= 0.0:
+                continue
+            z = pull[j] + gram[j, j] * coef[j]
+            excess = abs(z) - cost.factor[j] * _slope(cost, j, abs(coef[j]))
+            # Rounding must not let in the twin of a term that is in already.
+            new = np.sign(z) * excess / stiffness if excess > 1e-3 * tolerance else 0.0
+            change = new - coef[j]
+            if change != 0.0:
+                coef[j] = new
+                largest = max(largest, abs(change) * stiffness)
+                for k in range(coef.size):
+                    pull[k] -= change * gram[j, k]
+        if largest <= tolerance:
+            break
+    return coef

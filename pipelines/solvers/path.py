@@ -1,0 +1,187 @@
+"""Penalised fits along a grid of λ: proximal Newton steps on a working set of terms."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from riskset.kernels import penalties
+from riskset.kernels.jit import Floats, Integers
+from riskset.kernels.penalties import Cost
+from riskset.pipelines.solvers.newton import Point, secant_update
+from riskset.pipelines.solvers.penalty import Penalty
+
+# On the optimality conditions, in units of the standardised score per row.
+_TOLERANCE = 1e-9
+# A larger working set takes spectral gradient steps, which need no Gram matrix.
+MOST_GRAM = 1000
+_MOST_STEPS, _MOST_GRADIENT_STEPS = 200, 5000
+
+
+class Problem(Protocol):
+    """A log-likelihood, as the path solver needs it."""
+
+    def restricted(self, columns: Integers) -> Callable[[Floats], Point]:
+        """The objective in these `columns` alone, with all other coefficients at 0."""
+
+    def score(self, point: Point) -> Floats:
+        """The score of all columns, at a point of any restricted objective."""
+
+    def diagonal(self, point: Point, columns: Integers) -> Floats:
+        """Σ w·(x - mean)² of the point's `columns`, with w the Hessian's diagonal in η."""
+
+
+class Scaling(NamedTuple):
+    """The objective is -loglik/n + penalty(coef·scale). A column with scale 0 stays out.
+
+    `weight` is the size of a case weight, which the score grows with.
+    """
+
+    scale: Floats
+    factor: Floats
+    n: float
+    weight: float = 1.0
+
+
+class PathPoint(NamedTuple):
+    """The fit at one λ. `point` belongs to the objective restricted to `columns`."""
+
+    coef: Floats
+    point: Point
+    columns: Integers
+    converged: bool
+    df: float
+
+
+class PathSolver:
+    """Fits at one λ after another, each starting from the one before."""
+
+    def __init__(self, problem: Problem, penalty: Penalty, scaling: Scaling, start: Floats) -> None:
+        self.problem, self.penalty, self.scaling = problem, penalty, scaling
+        self.usable = (scaling.scale > 0) & np.isfinite(scaling.factor)
+        self.scale = np.where(self.usable, scaling.scale, 1.0)
+        self.factor = np.where(self.usable, scaling.factor, 1.0)
+        self.tolerance = _TOLERANCE * scaling.weight
+        self._work_on(np.flatnonzero(self.usable & ((start != 0) | (self.factor == 0))), start)
+        self.gradient = self._whole_gradient()
+        self.level = np.inf
+
+    def solve(self, lambda_: float) -> PathPoint:
+        """The fit at `lambda_`, checked against the optimality conditions of all terms."""
+        level = lambda_ * self.penalty.l1_ratio
+        # The strong rule: a term's gradient seldom moves faster than λ does.
+        likely = max(2 * level - self.level, level / 2) if np.isfinite(self.level) else level
+        self._admit(likely * self.factor)
+        while True:
+            converged = self._solve_working_set(lambda_)
+            self.gradient = self._whole_gradient()
+            if not converged or not self._admit(level * self.factor + self.tolerance):
+                break
+        self.level = level
+        return PathPoint(self._coef(), self.point, self.columns, converged, self._df(lambda_))
+
+    def _coef(self) -> Floats:
+        coef = np.zeros(self.scale.size)
+        coef[self.columns] = self.point.coef
+        return coef
+
+    def _whole_gradient(self) -> Floats:
+        everything = self.columns.size == self.scale.size
+        score = self.point.score if everything else self.problem.score(self.point)
+        return score / (self.scaling.n * self.scale)
+
+    def _work_on(self, columns: Integers, coef: Floats) -> None:
+        self.columns = columns
+        self.objective = self.problem.restricted(columns)
+        self.point = self.objective(coef[columns])
+        self.gram: Floats | None = None
+
+    def _admit(self, threshold: Floats) -> bool:
+        """Add the terms whose gradient passes `threshold`. Says whether there were any."""
+        outside = self.usable.copy()
+        outside[self.columns] = False
+        wanted = np.count_nonzero(outside & (np.abs(self.gradient) > threshold))
+        if not wanted:
+            return False
+        # Take a few of the next in line too, as a new set costs a new Gram matrix; but from a cold
+        # start most terms pass, and few of them are needed.
+        room = 16 + self.columns.size
+        count = wanted if self.penalty.l1_ratio == 0 else min(wanted + room // 3, 2 * room)
+        pull = np.abs(self.gradient) / np.maximum(self.factor, 1e-300)
+        candidates = np.flatnonzero(outside)
+        added = candidates[np.argsort(-pull[candidates], kind="stable")[:count]]
+        self._work_on(np.union1d(self.columns, added), self._coef())
+        return True
+
+    def _cost(self, lambda_: float) -> Cost:
+        curvature = None if self.penalty.convex else self._diagonal()
+        return self.penalty.cost(lambda_, self.factor[self.columns], curvature)
+
+    def _diagonal(self) -> Floats:
+        diagonal = self.problem.diagonal(self.point, self.columns)
+        return np.maximum(diagonal, 0.0) / (self.scaling.n * self.scale[self.columns] ** 2)
+
+    def _fresh_gram(self) -> Floats:
+        scale = self.scale[self.columns]
+        return self.point.information() / (self.scaling.n * np.outer(scale, scale))
+
+    def _solve_working_set(self, lambda_: float) -> bool:
+        scale, n = self.scale[self.columns], self.scaling.n
+        large = self.columns.size > MOST_GRAM
+        stiffness, last = self.scaling.weight, np.inf
+        for _ in range(_MOST_GRADIENT_STEPS if large else _MOST_STEPS):
+            coef, gradient = self.point.coef * scale, self.point.score / (n * scale)
+            cost = self._cost(lambda_)
+            violation = penalties.violations(cost, coef, gradient).max(initial=0.0)
+            if violation <= self.tolerance:
+                return True
+            if large:
+                target = _proximal_step(cost, coef, gradient, stiffness)
+            else:
+                if self.gram is None or violation > 0.25 * last:
+                    self.gram = self._fresh_gram()
+                inner = max(1e-4 * violation, 0.02 * self.tolerance)
+                target = penalties.descend(cost, coef, gradient, self.gram, inner)
+            trial = self._line_search(cost, coef, target)
+            if trial is None:
+                if large or last == 0:
+                    return False
+                last = 0.0  # Try once more, with a fresh Gram matrix.
+                continue
+            moved, fall = trial.coef * scale - coef, gradient - trial.score / (n * scale)
+            if self.gram is not None:
+                self.gram = secant_update(self.gram, moved, fall)
+            elif moved @ fall > 0:
+                stiffness = (fall @ fall) / (moved @ fall)
+            self.point, last = trial, violation
+        return False
+
+    def _line_search(self, cost: Cost, coef: Floats, target: Floats) -> Point | None:
+        scale, n = self.scale[self.columns], self.scaling.n
+        now = penalties.total(cost, coef) - self.point.loglik / n
+        for _ in range(30 if np.isfinite(target).all() else 0):
+            trial = self.objective(target / scale)
+            value = penalties.total(cost, target) - trial.loglik / n
+            if -np.inf < value <= now + 1e-13 * abs(now) and np.isfinite(trial.score).all():
+                return trial
+            target = (coef + target) / 2
+        return None
+
+    def _df(self, lambda_: float) -> float:
+        """The number of terms in the model; under ridge, the trace of the hat matrix."""
+        active = np.flatnonzero(self.point.coef)
+        ridge = lambda_ * (1 - self.penalty.l1_ratio) * self.factor[self.columns][active]
+        if not ridge.any():
+            return float(active.size)
+        if self.columns.size > MOST_GRAM:
+            diagonal = self._diagonal()[active]
+            return float(np.sum(diagonal / (diagonal + ridge)))
+        self.gram = self._fresh_gram()
+        gram = self.gram[np.ix_(active, active)]
+        return float(np.trace(np.linalg.solve(gram + np.diag(ridge), gram)))
+
+
+def _proximal_step(cost: Cost, coef: Floats, gradient: Floats, stiffness: float) -> Floats:
+    z = gradient + stiffness * coef
+    excess = np.maximum(np.abs(z) - penalties.slopes(cost, coef), 0.0)
+    return np.sign(z) * excess / (stiffness + cost.ridge * cost.factor)
