@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from riskset.kernels.jit import Floats, inline, kernel, reduction
+from riskset.kernels.jit import Floats, inline, kernel
 from riskset.kernels.vector_math import exp
 
 WEIBULL, LOGLOGISTIC, LOGNORMAL = range(3)
@@ -81,29 +81,10 @@ def log_terms(family: int, z: Floats, event: Floats) -> Floats:
     return out
 
 
-@reduction
-def weibull_exposure(
-    linear: Floats, shape: Floats, log_time: Floats, weight: Floats, expected: Floats
-) -> Floats:
-    """Weighted Weibull cumulative hazards, for many proposals at once (equation 11).
-
-    `linear` is (proposal, row), and the hazards go into `expected`, of the same shape. The
-    result's two rows are each proposal's total, and the derivative of that in its shape.
-    """
-    sums = np.empty((2, shape.size))
-    for b in range(shape.size):
-        power, row, into = shape[b], linear[b], expected[b]
-        _hazards(row, power, log_time, weight, into)
-        total = moment = 0.0
-        for i in range(log_time.size):
-            total += into[i]
-            moment += into[i] * log_time[i]
-        sums[0, b], sums[1, b] = total, moment
-    return sums
-
-
 @kernel
-def _hazards(linear: Floats, shape: float, log_time: Floats, weight: Floats, out: Floats) -> None:
-    # Apart from the sums, because reordering would undo the rounding trick in `exp`.
-    for i in range(log_time.size):
-        out[i] = weight[i] * exp(linear[i] + shape * log_time[i])
+def weibull_cumhaz(z: Floats, offset: Floats, weight: Floats) -> None:
+    """Turn `z` (proposal, row) into weighted cumulative hazards, in place (equation 11)."""
+    for b in range(z.shape[0]):
+        row = z[b]
+        for i in range(row.size):
+            row[i] = weight[i] * exp(row[i] + offset[i])

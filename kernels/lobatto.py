@@ -26,7 +26,7 @@ _GAP = _KRONROD - np.array([1, 0, 5, 0, 5, 0, 1]) / 12
 
 
 class Incidence(NamedTuple):
-    """Integrals side by side: `event_free` is (time, integral), the rest (cause, time, integral)."""
+    """Many integrals, as (cause, time, integral). `event_free` is (time, integral)."""
 
     cif: Floats
     error: Floats
@@ -48,7 +48,7 @@ _CIF, _ERROR, _FLOOR, _GAIN, _DOUBT, _STEP, _WIDTH, _SUM, _DROP, _EXCESS, _FIELD
 def integrate(
     families: Integers, intercept: Floats, slope: Floats, times: Floats, rtol: float, out: Incidence
 ) -> None:
-    """Fill `out` at sorted `times`, for curves whose `intercept` and `slope` are (cause, integral)."""
+    """Fill `out` at sorted `times`. `intercept` and `slope` are (cause, integral)."""
     causes, count = intercept.shape
     tile = np.zeros((_FIELDS, causes, _LANES))
     for first in range(0, count, _LANES):

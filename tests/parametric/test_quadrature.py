@@ -1,5 +1,6 @@
 import json
 import math
+from itertools import pairwise
 
 import numba
 import numpy as np
@@ -46,7 +47,7 @@ def by_scipy(laws, times):
             np.cumsum(
                 [
                     integrate.quad(density, a, b, args=(k,), epsabs=1e-18, epsrel=1e-11)[0]
-                    for a, b in zip(edges[:-1], edges[1:], strict=True)
+                    for a, b in pairwise(edges)
                 ]
             )[2:]
             for k in range(len(laws))
