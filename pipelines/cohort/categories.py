@@ -25,8 +25,6 @@ def categorical(
             f"`{name}` has over {MOST_LEVELS:,} levels, too many for a term. Pass it as `strata` or"
             " `cluster` instead, or merge its levels."
         )
-    if len(levels) < 2:
-        raise DataError(f"`{name}` is constant: it has only one level. Leave it out of `formula`.")
     if order is not None:
         found = positions(order if isinstance(order, list) else [], levels)
         if sorted(found[found >= 0]) != list(range(len(levels))):
@@ -47,7 +45,8 @@ def categorical(
 def coding(learned: dict[str, Any], reduced: bool) -> tuple[list[str], Floats]:
     """The labels of a factor's columns, and each column's value at each level."""
     levels = learned["levels"]
-    if not reduced:
+    # A lone level stays as a constant column, for the model to refuse by name or to penalise.
+    if not reduced or len(levels) == 1:
         return [f"[{level}]" for level in levels], np.eye(len(levels))
     if learned["contrast"] in ("treatment", "SAS"):
         others = [i for i in range(len(levels)) if i != learned["reference"]]

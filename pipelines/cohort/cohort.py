@@ -136,7 +136,7 @@ class Cohort:
         return list(self._open().names)
 
     def fingerprint(self) -> str:
-        """A digest of the input as it is now: files by name, size and version, tables by content."""
+        """A digest of the input as it is now: files by their size and version, tables by value."""
         return hashlib.sha256(repr((self._open().fingerprint(), self._sides)).encode()).hexdigest()
 
     def split(self, share: float, *, seed: int = 0) -> tuple["Cohort", "Cohort"]:

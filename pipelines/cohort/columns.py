@@ -99,9 +99,11 @@ def _flat(raw: Raw) -> pa.Array:
     """`raw`, whose chunks may come from files of different types, as one array."""
     chunks = [standard(chunk) for chunk in _chunks(raw)]
     chunks = [c.dictionary_decode() if pa.types.is_dictionary(c.type) else c for c in chunks]
+    types = {chunk.type for chunk in chunks if chunk.null_count < len(chunk)}
+    if not types:
+        return pa.nulls(sum(map(len, chunks)))
     if len(chunks) == 1:
         return chunks[0]
-    types = {chunk.type for chunk in chunks if chunk.null_count < len(chunk)} or {pa.null()}
     if len(types) > 1:
         types = {pa.int64() if all(map(pa.types.is_integer, types)) else pa.float64()}
     dtype = types.pop()
@@ -126,6 +128,8 @@ def numbers(raw: Raw, field: Field) -> Floats:
     """Numbers, with NaN where they are missing. A view, where the source allows."""
     if isinstance(raw, np.ndarray):
         return raw.astype(np.float64, copy=False)
+    if field.kind == "empty":
+        return np.full(sum(map(len, _chunks(raw))), np.nan)
     if field.style:
         return parse_numbers(texts(raw, field), field.style)
     return _flat(raw).cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
@@ -133,6 +137,8 @@ def numbers(raw: Raw, field: Field) -> Floats:
 
 def moments(raw: Raw, field: Field) -> Any:
     """Dates as datetime64 or durations as timedelta64, with NaT where they are missing."""
+    if field.kind == "empty":
+        return numbers(raw, field).astype("datetime64[us]")
     if field.style:
         return parse_dates(texts(raw, field), field.style)
     dtype = pa.timestamp("us") if field.kind == "date" else pa.duration("us")
@@ -171,7 +177,8 @@ def identifiers(raw: Raw, field: Field) -> tuple[Any, Flags]:
     array = _flat(raw)
     if _is_text(array.type):
         array = _cleaned(array, field.spelled)
-        array = array.cast(pa.int64()) if field.whole else array
+        if field.whole:
+            array = pc.replace_substring(array, ".0", "").cast(pa.int64())
     absent = array.is_null(nan_is_null=True).to_numpy(zero_copy_only=False)
     if pa.types.is_integer(array.type):
         array = array.fill_null(0)

@@ -2,14 +2,11 @@
 
 import bz2
 import codecs
-import csv
 import gzip
-import io
 import lzma
 import re
 import threading
 import zipfile
-from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import IO, Any
@@ -20,14 +17,12 @@ import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
 from riskset.pipelines.cohort.columns import SPELLED
+from riskset.pipelines.cohort.dialect import sniff
 from riskset.pipelines.cohort.files import File
-from riskset.pipelines.cohort.spelling import NUMBERS
 from riskset.pipelines.runtime import Parts
 
 SPAN_BYTES = 2**25
 _HEAD_BYTES = 2**20
-_HEAD_RECORDS = 200
-_DELIMITERS = ",;\t|"
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
     codecs.BOM_UTF32_BE: "utf-32-be",
@@ -53,6 +48,15 @@ _UNPACKERS: dict[bytes, Callable[..., Any]] = {
 _paused = threading.local()
 
 
+def _as_windows(error: Any) -> tuple[str, int]:
+    byte = error.object[error.start : error.start + 1]
+    return byte.decode("cp1252", "ignore") or byte.decode("latin-1"), error.start + 1
+
+
+# Byte by byte, so that a file pasted together from both encodings is read rightly too.
+codecs.register_error("riskset.cp1252", _as_windows)
+
+
 class DelimitedFile:
     """A file's dialect and header, and where it can be cut. `spans` holds the rows of each cut."""
 
@@ -66,15 +70,18 @@ class DelimitedFile:
         # Latin-1 gives a character for each byte, so the header is found whatever the code page.
         sniffed = self.encoding if self.encoding in _UNITS else "latin-1"
         text = head[len(mark) :].decode(sniffed, "ignore")
-        self.newline = "\n" if "\n" in text or "\r" not in text else "\r"
-        header, skipped = self._find_header(text, whole=len(head) < _HEAD_BYTES)
-        body = len(mark) + len(text[:skipped].encode(sniffed))
+        self.dialect = sniff(file, text, whole=len(head) < _HEAD_BYTES)
+        self.decimal_style = self.dialect.decimal_style
+        body = len(mark) + len(text[: self.dialect.header_end].encode(sniffed))
         with file.reading("CSV"):
             self._cut(head[len(mark) : body], body)
-            names = [name.encode(sniffed).decode(self.encoding) for name in header]
+            names = [self._decode(name.encode(sniffed)) for name in self.dialect.header]
         self.names = [name.strip().strip("\ufeff") for name in names]
         self.fields = [SPELLED] * len(names)
         self.spans = Parts(range(len(self.cuts) - 1)).collect(self._count)
+
+    def _decode(self, data: bytes) -> str:
+        return data.decode(self.encoding, "strict" if self.encoding in _UNITS else "riskset.cp1252")
 
     @contextmanager
     def _stream(self, start: int, *, pause: bool = False) -> Iterator[IO[bytes]]:
@@ -102,27 +109,6 @@ class DelimitedFile:
             if pause:
                 _paused.held = self.file, stream, stack.pop_all()
 
-    def _find_header(self, text: str, whole: bool) -> tuple[list[str], int]:
-        """Settle the dialect. Gives the names, and the characters up to the end of their line."""
-        if "\0" in text:
-            raise self.file.fault("A file is neither Parquet nor text. Save it as one of them.")
-        lines = io.StringIO(text, newline="").readlines()
-        lines = lines if whole else lines[:-1]
-        stated = re.fullmatch(r'"?sep=(.)"?\s*', lines[0]) if lines else None
-        tables = {each: _records(lines, each) for each in (stated[1] if stated else _DELIMITERS)}
-        self.delimiter = max(tables, key=lambda each: _table_score(tables[each]))
-        records = [record for record in tables[self.delimiter] if record[1] > bool(stated)]
-        if not records:
-            raise self.file.fault("A file is empty. It needs a header and a row for each patient.")
-        at, width = header_at([cells for cells, _ in records])
-        (header, line), body = records[at], [cells for cells, _ in records[at + 1 :]]
-        if len(header) < width:  # Either each row ends in a delimiter, or R wrote row names.
-            trailing = all(not cells[-1].strip() for cells in body)
-            header = [*header, ""] if trailing else ["", *header]
-        self.decimal_style = _decimal_style(body, self.delimiter)
-        self.header_lines = line
-        return header[:width], sum(map(len, lines[:line]))
-
     def _cut(self, header: bytes, body: int) -> None:
         """Find the ends of records at which to cut, and whether the whole file is UTF-8."""
         unit = np.dtype(_UNITS.get(self.encoding, "u1"))
@@ -132,14 +118,13 @@ class DelimitedFile:
                 end = len(block)
                 if len(fresh) == SPAN_BYTES:
                     units = np.frombuffer(block, unit, len(block) // unit.itemsize)
-                    end = _last_record_end(units, ord(self.newline)) * unit.itemsize
+                    end = _last_record_end(units, ord(self.dialect.newline)) * unit.itemsize
                 utf8 = utf8 and _is_utf8(block[:end])
                 rest = block[end:]
                 if end:
                     self.cuts.append(self.cuts[-1] + end)
         if self.encoding == "utf-8" and not utf8:
-            self.encoding = "cp1252"
-            self.notes.append("A file is not UTF-8, so its text was read as Windows-1252.")
+            self.notes.append("A file has text that is not UTF-8, which was read as Windows-1252.")
 
     def _count(self, span: int) -> int:
         return self._table(span, [0]).num_rows
@@ -149,9 +134,10 @@ class DelimitedFile:
         with self.file.reading("CSV"):
             with self._stream(start, pause=stop < self.cuts[-1]) as stream:
                 data = stream.read(stop - start)
-            if self.encoding != "utf-8":
-                data = data.decode(self.encoding).encode()
-            data = data.rstrip(b"\x1a") + b"\n"
+            if self.encoding in _UNITS or not data.isascii():
+                data = self._decode(data).encode()
+            # Old exports pad cells with NUL, and end with Ctrl-Z.
+            data = data.replace(b"\0", b"").rstrip(b"\x1a\r\n") + b"\n"
             table = self._parse(data, columns, span)
             if _blank_rows(table).true_count:
                 everything = self._parse(data, list(range(len(self.names))), span)
@@ -162,19 +148,21 @@ class DelimitedFile:
         ragged = []
 
         def on_ragged(row: Any) -> str:
-            if row.text.strip(f' \t\r\n"{self.delimiter}'):
+            if row.text.strip(f' \t\r\n"{self.dialect.delimiter}'):
                 ragged.append(row)
             return "skip"
 
         if b' "' in data:  # Padding before a quote would make the quote part of the cell.
-            opening = rb"(^|%s) +\"" % re.escape(self.delimiter.encode())
+            opening = rb"(^|%s) +\"" % re.escape(self.dialect.delimiter.encode())
             data = re.sub(opening, rb'\1"', data, flags=re.MULTILINE)
         names = [str(i) for i in range(len(self.names))]
         table = arrow_csv.read_csv(
             pa.BufferReader(data),
             arrow_csv.ReadOptions(use_threads=False, column_names=names, block_size=len(data) + 1),
             arrow_csv.ParseOptions(
-                delimiter=self.delimiter, newlines_in_values=True, invalid_row_handler=on_ragged
+                delimiter=self.dialect.delimiter,
+                newlines_in_values=True,
+                invalid_row_handler=on_ragged,
             ),
             arrow_csv.ConvertOptions(
                 column_types=dict.fromkeys(names, pa.large_string()),
@@ -183,14 +171,19 @@ class DelimitedFile:
         )
         if ragged:
             row = ragged[0]
-            line = self.header_lines + 1 + data.count(self.newline.encode(), 0, _at(data, row.text))
+            line = (
+                self.dialect.header_lines
+                + 1
+                + data.count(self.dialect.newline.encode(), 0, _at(data, row.text))
+            )
             where = f"Line {line:,}" if span == 0 else f"A line after byte {self.cuts[span]:,}"
             raise self.file.fault(
                 f"{where} of a file has {row.actual_columns} cells where the header has"
                 f" {row.expected_columns}. The file may be truncated, end in a footnote, or have"
                 " a delimiter inside a cell that is not quoted."
             )
-        if data.count(b'"') % 2 and _swallowed_rows(data, self.delimiter):
+        spare_lines = b'"' in data and table.num_rows < data.count(self.dialect.newline.encode())
+        if spare_lines and _swallowed_rows(data, self.dialect.delimiter):
             raise self.file.fault("A quote in a file is never closed. Close it or remove it.")
         return table
 
@@ -220,68 +213,6 @@ def _is_utf8(data: bytes) -> bool:
         return False
 
 
-def _records(lines: list[str], delimiter: str) -> list[tuple[list[str], int]]:
-    """The first records that are not blank, each with the number of its last line."""
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    records = []
-    try:
-        for cells in reader:
-            if "".join(cells).strip():
-                records.append((cells, reader.line_num))
-            if len(records) == _HEAD_RECORDS:
-                break
-    except csv.Error:
-        pass
-    return records
-
-
-def _usual_width(rows: list[list[str]]) -> int:
-    widths = Counter(map(len, rows))
-    return max(widths, key=lambda width: (width > 1, widths[width], width), default=0)
-
-
-def _table_score(records: list[tuple[list[str], int]]) -> tuple[int, int]:
-    """How well a delimiter fits: the records that it cuts into the usual number of cells."""
-    rows = [cells for cells, _ in records]
-    width = _usual_width(rows)
-    agreeing = sum(len(cells) == width for cells in rows)
-    # Decimal commas cut the rows of a single column, but not its header.
-    if width < 2 or re.search(r"(^|[;\t|])\s*-?\d+$", rows[header_at(rows)[0]][0]):
-        return 0, 0
-    return agreeing, width
-
-
-def header_at(rows: list[list[str]]) -> tuple[int, int]:
-    """Which record is the header, below any titles, and how many cells a row has."""
-    width = _usual_width(rows)
-    filled = [sum(bool(cell.strip()) for cell in cells) for cells in rows]
-    # A spreadsheet pads a title with empty cells, so it is told by how few it fills.
-    enough = max(min(2, max(filled)), (max(filled) + 1) // 2 + (max(filled) > 3))
-    for i, cells in enumerate(rows):
-        alone = len(cells) == width - 1 and all(len(row) == width for row in rows[i + 1 :])
-        labelled = not any(
-            re.match(NUMBERS["point"], cell.strip()) for cell in sum(rows[i + 1 : i + 2], [])
-        )
-        if cells[0].startswith("# ") or filled[i] < enough:
-            continue
-        if len(cells) == width or (alone and not labelled):
-            return i, width
-        if len(cells) > width and not "".join(cells[width:]).strip():
-            return i, width
-    return 0, len(rows[0])
-
-
-def _decimal_style(rows: list[list[str]], delimiter: str) -> str | None:
-    """The decimal mark of the cells that have only one reading, if they agree."""
-    point, comma = re.compile(NUMBERS["point"]), re.compile(NUMBERS["comma"])
-    cells = {cell.strip() for row in rows for cell in row}
-    readings = {(bool(point.match(cell)), bool(comma.match(cell))) for cell in cells}
-    points, commas = (True, False) in readings, (False, True) in readings
-    if points != commas:
-        return "point" if points else "comma"
-    return "unknown" if commas or delimiter == ";" else None
-
-
 def _last_record_end(units: Any, newline: int) -> int:
     """The end of the last line that is outside quotes, or failing that of the last line."""
     ends = np.flatnonzero(units == newline)
@@ -303,6 +234,7 @@ def _at(data: bytes, text: str) -> int:
 
 
 def _swallowed_rows(data: bytes, delimiter: str) -> bool:
-    """Whether a cell opens with a quote that runs to the end, taking the later rows with it."""
-    quoted = rb'(?<![^\r\n%s])"(?:[^"]++|"")*+("|\Z)' % re.escape(delimiter.encode())
-    return any(not match[1] for match in re.finditer(quoted, data))
+    """Whether a quote runs over line ends and is not closed at the end of a cell."""
+    edge = rb"\r\n" + re.escape(delimiter.encode())
+    quoted = rb'(?<![^%s])"(?:[^"]++|"")*+(" *+(?![^%s]))?' % (edge, edge)
+    return any(not cell[1] and b"\n" in cell[0] for cell in re.finditer(quoted, data))

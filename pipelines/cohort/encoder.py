@@ -197,18 +197,19 @@ def _learn(
     node: Any, rows: Rows, state: State, bounds: Mapping[str, Range], whole: bool = False
 ) -> None:
     """Add to `state` what `node` needs, from the inside out."""
+    doubts = getattr(rows, "doubts", {})
     if isinstance(node, ast.Name):
         if node.id in rows.levels and whole:
-            if doubt := getattr(rows, "doubts", {}).get(node.id):
-                raise doubt
+            if node.id in doubts:
+                raise doubts[node.id]
             state[node.id] = categorical(node.id, rows.levels[node.id])
         elif node.id in rows.levels:
             state.setdefault(node.id, {"levels": rows.levels[node.id]})
         return
+    as_labels = called(node) == "C" or isinstance(node, ast.Compare)
     for operand in operands(node):
-        if isinstance(operand, ast.Name) and operand.id in getattr(rows, "doubts", ()):
-            if called(node) != "C" and not isinstance(node, ast.Compare):
-                raise rows.doubts[operand.id]
+        if not as_labels and isinstance(operand, ast.Name) and operand.id in doubts:
+            raise doubts[operand.id]
         _learn(operand, rows, state, bounds)
     if called(node) not in TRANSFORMS or _key(node) in state:
         return

@@ -1,5 +1,6 @@
 """Finding and opening files, here or through fsspec, without ever showing a credential."""
 
+import io
 import os
 import re
 from collections.abc import Iterator
@@ -11,7 +12,8 @@ from urllib.parse import unquote
 from riskset.pipelines.errors import DataError, OptionError, RisksetError
 
 # What file systems call the things that change when a file is replaced.
-_VERSIONS = ("mtime", "ino", "ETag", "etag", "LastModified", "last_modified", "generation")
+_VERSIONS = ("mtime", "ETag", "etag", "LastModified", "last_modified", "generation")
+_WHOLE_BYTES = 2**26
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 _SIDE_FILES = (".crc", ".md", ".json", ".yaml", ".yml", ".log", ".ini", ".db", "$folder$")
 
@@ -26,13 +28,17 @@ def redacted(location: str | os.PathLike[str]) -> str:
 
 
 class File(NamedTuple):
-    """A file as it was when it was listed. `keys` come from folders named key=value."""
+    """A file as it was when it was listed. `keys` come from folders named key=value.
+
+    `inode` also shows a replacement that kept the size and the time, but only to this machine.
+    """
 
     system: Any
     path: str
     name: str
     size: int
     version: str
+    inode: tuple[Any, Any]
     keys: tuple[tuple[str, str], ...]
 
     def __repr__(self) -> str:
@@ -61,7 +67,14 @@ class File(NamedTuple):
 
     def open(self) -> IO[bytes]:
         """The file's bytes."""
+        if self.path.startswith(("http:", "https:")) and self.size < _WHOLE_BYTES:
+            return io.BytesIO(self.system.cat_file(self.path))  # Not every server gives ranges.
         return self.system.open(self.path, "rb")
+
+    @property
+    def is_local(self) -> bool:
+        """Whether the operating system can open `path` itself."""
+        return type(self.system).__name__ == "LocalFileSystem"
 
     def _verify(self) -> None:
         try:
@@ -69,7 +82,7 @@ class File(NamedTuple):
             info = self.system.info(self.path)
         except OSError:
             info = {}
-        if (info.get("size") or 0) != self.size or not _same_version(self.version, _version(info)):
+        if (info.get("size") or 0, _version(info)) != (self.size, self.version):
             raise self.fault(
                 "A file was replaced or removed while it was in use. Run again once it is written."
             ) from None
@@ -79,11 +92,6 @@ def _version(info: dict[str, Any]) -> str:
     # An object store's listing is finer in time than its look-up, so its tag alone counts.
     keys = ["ETag"] if info.get("ETag") else [key for key in _VERSIONS if info.get(key)]
     return " ".join(f"{key}={info[key]}" for key in keys or ["created"] if key in info)
-
-
-def _same_version(listed: str, now: str) -> bool:
-    # Machines that share a disk need not agree on its inode numbers.
-    return re.sub(r" ino=\d+", "", listed) == re.sub(r" ino=\d+", "", now)
 
 
 def list_files(location: str | os.PathLike[str]) -> list[File]:
@@ -115,8 +123,9 @@ def list_files(location: str | os.PathLike[str]) -> list[File]:
         if info.get("islink") and info["type"] != "directory":
             info = system.info(name)
         if alone or (info["type"] == "file" and info["size"] and not _is_side_file(inside)):
-            size, keys = info.get("size") or 0, _hive_keys(inside)
-            files.append(File(system, name, redacted(inside), size, _version(info), keys))
+            size, inode = info.get("size") or 0, (info.get("ino"), info.get("created"))
+            keys = _hive_keys(inside)
+            files.append(File(system, name, redacted(inside), size, _version(info), inode, keys))
     if not files:
         raise DataError(f"There are no data files in {shown}.")
     return files

@@ -81,7 +81,11 @@ def typed(filters: Filters, fields: Mapping[str, Field]) -> Filters:
             return condition._replace(values=tuple(_typed(v, field) for v in condition.values))
         except (TypeError, ValueError):
             zone = " with a time zone" if field.zoned else ""
-            example = {"date": f"a date{zone}, year first", "duration": "a duration such as '30D'"}
+            example = {
+                "date": f"a date{zone}, year first",
+                "duration": "a duration such as '30D'",
+                "text": "text, in quotes",
+            }
             raise OptionError(
                 f"The filter on `{condition.column}` needs {example.get(field.kind, 'a number')}."
             ) from None
@@ -99,6 +103,8 @@ def _typed(value: Any, field: Field) -> Any:
         if not isinstance(canonical(value), str):
             raise TypeError
         return pd.Timedelta(value).to_timedelta64()
+    if field.kind == "text" and not field.whole and isinstance(value, bool):
+        raise TypeError  # YAML reads yes and no as booleans.
     return plain(value) if field.kind == "text" else float(canonical(value))  # type: ignore[arg-type]
 
 

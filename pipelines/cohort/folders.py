@@ -21,13 +21,11 @@ from riskset.pipelines.runtime import Parts
 Layout = ParquetFile | DelimitedFile
 
 _FILES_PER_TASK = 64
-# Reading part of a span costs as much as reading up to it, so only a very large one is cut.
-_LARGE_SPAN = 3
 
 
 def files_fingerprint(files: Sequence[File]) -> str:
     """A digest of the files' names, sizes and versions."""
-    stamps = [(file.name, file.size, file.version.partition(" ino=")[0]) for file in files]
+    stamps = [(file.name, file.size, file.version) for file in files]
     return hashlib.sha256(repr(stamps).encode()).hexdigest()
 
 
@@ -133,7 +131,7 @@ class FileSource(Source):
         for i, layout in enumerate(self.layouts):
             for span, size in enumerate(layout.spans):
                 if size and (wanted is None or wanted[i][span]):
-                    for start, stop in cuts(size, rows if size > _LARGE_SPAN * rows else size):
+                    for start, stop in cuts(size, rows, costly=True):
                         yield first + start, _Run(layout, range(span, span + 1), start, stop)
                 first += size
 
@@ -141,7 +139,7 @@ class FileSource(Source):
         """The files' names, sizes and versions, if they have versions."""
         if not all(file.version for file in self.files):
             return None
-        return hash(tuple((file.path, file.size, file.version) for file in self.files))
+        return hash(tuple((file.path, file.size, file.version, file.inode) for file in self.files))
 
     def fingerprint(self) -> str:
         """A digest of the files' names, sizes and versions."""

@@ -84,9 +84,9 @@ class Grouping:
             group = np.minimum(np.searchsorted(pairs, wanted), pairs.size - 1)
             if (unseen := np.flatnonzero(pairs[group] != wanted)).size:
                 values = [np.asarray(columns[each])[unseen[0]] for each in self.columns]
+                names = ", ".join(f"`{each}`" for each in self.columns)
                 raise DataError(
-                    f"The fit never saw the combination of {', '.join(f'`{c}`' for c in self.columns)}"
-                    f" in {rows_of(unseen.size)}.",
+                    f"The fit never saw the combination of {names} in {rows_of(unseen.size)}.",
                     f"The first is {listing(map(plain, values))}.",
                 )
         return group.astype(np.int32)

@@ -1,7 +1,6 @@
 """What untyped text holds, settled over a whole column. What has two readings is never guessed."""
 
 from collections.abc import Collection, Mapping
-from typing import Any
 
 from riskset.pipelines.cohort.columns import Field, texts
 from riskset.pipelines.cohort.source import Piece, Source
@@ -73,10 +72,10 @@ def _spell(piece: Piece, fields: Mapping[str, Field]) -> dict[str, Spelling]:
 def _field(name: str, all_of: Mapping[str, Spelling], decimal: str | None, measure: bool) -> Field:
     spelling = all_of[name]
     if not spelling.cells:
-        return Field("number", spelled=True, style="point")
+        return Field("empty")
     if styles := spelling.fitting(NUMBER_STYLES):
         style = _number_style(name, spelling, styles, decimal)
-        return Field("number", spelling.whole, spelled=True, style=style)
+        return Field("number", spelled=True, style=style)
     if styles := spelling.fitting(DATE_STYLES):
         if 0 < spelling.zoned < spelling.cells:
             raise DataError(
@@ -103,11 +102,17 @@ def _number_style(name: str, spelling: Spelling, styles: list[str], decimal: str
     )
 
 
-def _date_style(name: str, styles: list[str], all_of: Mapping[str, Any]) -> str:
+def _date_style(name: str, styles: list[str], all_of: Mapping[str, Spelling]) -> str:
+    # A file writes all its dates one way, so one column may settle the order for the others.
+    others = [other.fitting(DATE_STYLES) for other in all_of.values()]
+    orders = {other[0] for other in others if len(other) == 1} - {"ymd"}
+    if len(orders) > 1:
+        raise DataError(
+            f"`{name}` and another column have day and month in different orders. Write all dates"
+            " with the year first, as in 2024-02-01."
+        )
     if len(styles) > 1:
-        # A file writes all its dates one way, so another column may settle the order.
-        others = [other.fitting(DATE_STYLES) for other in all_of.values()]
-        styles = list({other[0] for other in others if len(other) == 1} & set(styles))
+        styles = list(orders & set(styles))
     if len(styles) != 1:
         raise DataError(
             f"The dates of `{name}` can be read with the day first or the month first. Write them"

@@ -1,4 +1,4 @@
-"""Names and labels: how a column, a code or a level that a user typed is found among the real ones."""
+"""How a column, a code or a level that a user typed is found among the real ones."""
 
 import math
 import unicodedata
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from riskset.pipelines.errors import DataError, listing, nearest
 
+_TYPOGRAPHY = str.maketrans("‘’“”‐‑–—−", "''\"\"-----", "\u200b\ufeff")
 _TRUTH = {"true": 1, "false": 0}
 # YAML reads these words as booleans, so a boolean may stand for any of them.
 _YAML_WORDS = {True: ("yes", "on"), False: ("no", "off")}
@@ -26,8 +27,9 @@ def plain(value: Any) -> Any:
 
 
 def folded(text: str) -> str:
-    """`text` without its letter case, its padding and its choice of Unicode form."""
-    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+    """`text` without its letter case, padding, typography or closing full stop."""
+    text = unicodedata.normalize("NFKC", text).casefold().translate(_TYPOGRAPHY)
+    return " ".join(text.split()).rstrip(".")
 
 
 def canonical(value: Any) -> Hashable:

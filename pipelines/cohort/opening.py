@@ -7,7 +7,7 @@ import pandas as pd
 import pyarrow as pa
 
 from riskset.pipelines.cohort.source import Source
-from riskset.pipelines.cohort.tables import ArrowSource, DaskSource, PandasSource
+from riskset.pipelines.cohort.tables import ArrowSource, PandasSource
 from riskset.pipelines.errors import OptionError
 
 
@@ -39,6 +39,8 @@ def open_source(source: Any, earlier: Any = None) -> Source:
         earlier.refresh()
         return earlier
     if form == "Dask":
+        from riskset.pipelines.cohort.dask_tables import DaskSource
+
         return DaskSource(source)
     if form == "Polars":
         source = source.lazy().collect().to_arrow()

@@ -16,7 +16,7 @@ from riskset.pipelines.cohort.tables import pandas_categories
 
 @contextmanager
 def _opened(file: File) -> Iterator[pq.ParquetFile]:
-    local = "file" in file.system.protocol
+    local = file.is_local
     with file.reading("Parquet"), pa.OSFile(file.path) if local else file.open() as stream:
         yield pq.ParquetFile(stream, pre_buffer=not local, coerce_int96_timestamp_unit="us")
 

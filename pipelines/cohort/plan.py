@@ -1,6 +1,7 @@
 """What one analysis needs from a cohort, and the reading of one partition to that plan."""
 
-from collections import Counter
+import math
+from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -97,9 +98,12 @@ def _kind_fault(
         return DataError(f"`{name}` holds neither numbers, text, dates nor durations. Convert it.")
     if field.kind in ("date", "duration") and name in (roles.get("weight"), roles["status"]):
         return DataError(f"`{name}` holds {field.kind}s, so it cannot be a status or a weight.")
-    if name == roles.get("origin") and field.kind != "date":
-        return DataError(f"`origin` must name a column of dates, and `{name}` is not one.")
-    if name == roles["time"] and origin and field.kind != "date":
+    if name == roles.get("origin") and field.kind not in ("date", "empty"):
+        return DataError(
+            f"`origin` must name a column of dates, and `{name}` is not one. Write them as in"
+            " 2024-02-01, or subtract them from the end dates yourself."
+        )
+    if name == roles["time"] and origin and field.kind not in ("date", "empty"):
         return DataError(f"`origin` is for a `time` of dates, and `{name}` is not. Leave it out.")
     return None
 
@@ -239,9 +243,14 @@ def _check_values(reading: Reading, plan: Plan, keep: Flags, absent: dict[str, F
 
 def _not_all_finite(columns: dict[str, Floats]) -> list[str]:
     """The columns whose sum shows that they need a closer look."""
-    strided = {name: column for name, column in columns.items() if column.strides != (8,)}
+    sharing = defaultdict(list)
+    for name, column in columns.items():
+        sharing[id(column.base)].append(name)
+    sums: dict[str, float] = {}
     with np.errstate(all="ignore"):
-        matrix = decode.side_by_side(list(strided.values()))
-        sums = {} if matrix is None else dict(zip(strided, matrix.sum(axis=0), strict=True))
-        totals = [sums[name] if name in sums else np.add.reduce(c) for name, c in columns.items()]
-    return [name for name, fine in zip(columns, np.isfinite(totals), strict=True) if not fine]
+        for names in sharing.values():
+            each = [columns[name] for name in names]
+            matrix = decode.side_by_side(each)
+            found = map(np.add.reduce, each) if matrix is None else np.einsum("ij->j", matrix)
+            sums.update(zip(names, found, strict=True))
+    return [name for name in columns if not math.isfinite(sums[name])]

@@ -1,6 +1,6 @@
 """Profiles: the covariates of the patients whose risks are wanted."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,6 @@ from riskset.pipelines.cohort.opening import open_source
 from riskset.pipelines.cohort.source import Piece
 from riskset.pipelines.cohort.tables import check_single
 from riskset.pipelines.errors import DataError, OptionError
-from riskset.pipelines.runtime import Parts
 
 
 def read_profiles(profiles: Any, columns: Sequence[str]) -> pd.DataFrame:
@@ -29,11 +28,36 @@ def read_profiles(profiles: Any, columns: Sequence[str]) -> pd.DataFrame:
         names = _located(columns, list(profiles.columns))
         for name, own in names.items():
             check_single(name, list(profiles.columns).count(own))
-        table = profiles[list(names.values())].set_axis(list(names), axis=1)
+        tables = [_complete(profiles[list(names.values())].set_axis(list(names), axis=1), columns)]
     else:
-        table = _from_source(profiles, columns)
-    if not len(table):
+        tables = list(profile_tables(profiles, columns))
+    if not sum(map(len, tables)):
         raise DataError("`profiles` has no rows.")
+    return pd.concat(tables, ignore_index=True) if len(tables) > 1 else tables[0]
+
+
+def profile_tables(profiles: Any, columns: Sequence[str]) -> Iterator[pd.DataFrame]:
+    """The profiles of a file or a table, a partition at a time."""
+    source = open_source(profiles)
+    names = _located(columns, source.names)
+    keys = set(names) - set(columns)
+    fields, faults = settle(source, names, keys=keys)
+    if faults:
+        raise Faults(faults)
+    for piece in source.pieces(names, source.rows_per_piece(len(names))):
+        yield _complete(_table(piece, fields, keys), columns, piece.first)
+
+
+def _complete(table: pd.DataFrame, columns: Sequence[str], first: int = 0) -> pd.DataFrame:
+    gaps = table[list(dict.fromkeys(columns))].isna()
+    if faults := [
+        DataError(
+            f"`{name}` is missing from the profiles, first in row"
+            f" {first + gaps[name].argmax() + 1:,}. Give every profile a value."
+        )
+        for name in gaps.columns[gaps.to_numpy().any(axis=0)]
+    ]:
+        raise Faults(faults)
     return table
 
 
@@ -55,18 +79,6 @@ def _located(columns: Sequence[str], known: Sequence[str]) -> dict[str, str]:
     if faults := [absent_column(name, known, "profiles") for name in columns if not found[name]]:
         raise Faults(faults)
     return {name: own for name, own in found.items() if own}
-
-
-def _from_source(profiles: Any, columns: Sequence[str]) -> pd.DataFrame:
-    source = open_source(profiles)
-    names = _located(columns, source.names)
-    keys = set(names) - set(columns)
-    fields, faults = settle(source, names, keys=keys)
-    if faults:
-        raise Faults(faults)
-    pieces = source.pieces(names, source.rows_per_piece(len(names)))
-    tables = Parts(pieces).collect(_table, fields, keys)
-    return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
 
 
 def _table(piece: Piece, fields: dict[str, Field], keys: set[str]) -> pd.DataFrame:

@@ -16,6 +16,7 @@ from riskset.pipelines.cohort import survey as checks
 from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.cohort.columns import Labels
 from riskset.pipelines.cohort.labels import Faults, plain, positions, rows_of
+from riskset.pipelines.cohort.outcomes import outcomes
 from riskset.pipelines.cohort.plan import Plan, date_faults, locate, make_plan, read_piece
 from riskset.pipelines.cohort.source import Piece, Source
 from riskset.pipelines.cohort.subjects import count_repeats, subject_keys
@@ -28,6 +29,7 @@ Columns = Mapping[str, np.ndarray | pd.Categorical]
 """Numbers as float64, which may be read-only views, and text as categories on the global levels."""
 
 _KEPT_SELECTIONS = 8
+_DESIGN_VALUES = 2**25
 
 
 class Chunk(NamedTuple):
@@ -204,24 +206,22 @@ def _checked(
     if dates := date_faults(plan):
         raise Faults([*faults, *dates])
     names = {name: own for name, own in names.items() if name in plan.fields | plan.key_fields}
-    width, size = len(names), None
-    # Levels become columns of the design, so many of them call for smaller partitions.
-    while (fitting := _piece_rows(cohort, source, width)) < (size or np.inf) / 4:
-        size = fitting
-        pieces = source.pieces(names, size, plan.filters)
+    size = min(source.rows_per_piece(len(names)), cohort.block_rows or np.inf)
+    pieces = source.pieces(names, int(size), plan.filters)
+    surveys = Parts(pieces).collect(checks.survey, plan)
+    texts = {name: [s.texts[name] for s in surveys] for name in surveys[0].texts} if pieces else {}
+    found = {name: checks.global_levels(name, parts) for name, parts in texts.items()}
+    levels = {name: each for name, (each, _) in found.items()}
+    # Levels may become columns of the design, so many of them call for smaller partitions.
+    width = len(names) + sum(n for n in map(len, levels.values()) if n <= checks.MOST_LEVELS)
+    if max((piece.rows for piece in pieces), default=0) * width > 2 * _DESIGN_VALUES:
+        pieces = source.pieces(names, int(min(size, _DESIGN_VALUES // width)), plan.filters)
         surveys = Parts(pieces).collect(checks.survey, plan)
-        texts = (
-            {name: [s.texts[name] for s in surveys] for name in surveys[0].texts} if pieces else {}
-        )
-        found = {name: checks.global_levels(name, parts) for name, parts in texts.items()}
-        levels = {name: each for name, (each, _) in found.items()}
-        width = len(names) + sum(n for n in map(len, levels.values()) if n <= checks.MOST_LEVELS)
     problems = sum((part.problems for part in surveys), Counter[tuple[str, str]]())
     bad_rows, notes = checks.row_faults(problems, plan, cohort.missing == "drop")
     faults += bad_rows
     try:
-        tally = sum((part.status for part in surveys), Counter[Any]())
-        status = checks.outcomes(tally, cohort.status, cohort._censoring_codes)
+        status = outcomes(surveys, cohort.status, cohort._censoring_codes)
     except DataError as fault:
         raise Faults([*faults, fault]) from None
     n_rows = sum(part.rows for part in surveys)
@@ -229,7 +229,10 @@ def _checked(
         why = notes or (["No row meets `filters`."] if plan.filters else [])
         faults.append(DataError(" ".join(["The cohort has no rows to analyse.", *why])))
     coding = _Coding(status.cause_of, {name: _categories(each) for name, each in levels.items()})
-    loaders = _loaders(pieces, [part.clean for part in surveys], plan, coding)
+    loaders: list[Callable[[], Chunk]] = [
+        _Loader(piece, part.clean, plan, coding)
+        for piece, part in zip(pieces, surveys, strict=True)
+    ]
     repeats = 0
     if cohort.id and n_rows and not checks.ids_never_repeat(surveys):
         repeats, overlaps = count_repeats(Parts(loaders), n_rows)
@@ -257,20 +260,8 @@ def _checked(
     )
 
 
-def _piece_rows(cohort: Cohort, source: Source, width: int) -> int:
-    rows = source.rows_per_piece(width)
-    return min(rows, cohort.block_rows or rows)
-
-
 def _categories(levels: list[Any]) -> tuple[pa.Array, pd.CategoricalDtype]:
     return pa.array(levels), pd.CategoricalDtype(list(map(plain, levels)))
-
-
-def _loaders(pieces: list[Any], clean: list[bool], plan: Plan, coding: _Coding) -> list[Any]:
-    if all(isinstance(piece, Piece) for piece in pieces):
-        return [_Loader(*each, plan, coding) for each in zip(pieces, clean, strict=True)]
-    # The partitions of a persisted Dask table stay on the workers, so these are futures.
-    return Parts(pieces).map(_Loader, Parts(clean), plan, coding).items
 
 
 def _overlap_fault(cohort: Cohort, count: int) -> DataError:

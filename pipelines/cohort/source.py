@@ -1,7 +1,7 @@
 """What every source of rows offers, be it files or a table in memory."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,8 +35,8 @@ class Source:
         """What the column `name` holds."""
         raise NotImplementedError
 
-    def pieces(self, names: Mapping[str, str], rows: int, filters: Filters = ()) -> list[Any]:
-        """Partitions of about `rows` rows, or futures of them.
+    def pieces(self, names: Mapping[str, str], rows: int, filters: Filters = ()) -> list[Piece]:
+        """Partitions of about `rows` rows.
 
         `names` maps the caller's name for each column to the source's. Partitions in which no row
         can pass `filters` may be left out.
@@ -66,7 +66,10 @@ class Source:
         return max(256, min(self.piece_rows, self.piece_values // max(width, 1)))
 
 
-def cuts(rows: int, most: int) -> list[tuple[int, int]]:
-    """The starts and ends of the fewest even runs of at most `most` rows."""
-    count = -(-rows // most)
+def cuts(rows: int, most: int, *, costly: bool = False) -> list[tuple[int, int]]:
+    """The starts and ends of the fewest even runs of at most `most` rows.
+
+    Where reading a part is as `costly` as reading the whole, only a much larger whole is cut.
+    """
+    count = min(rows, 1) if costly and rows <= 3 * most else -(-rows // most)
     return [(rows * i // count, rows * (i + 1) // count) for i in range(count)]

@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from riskset.kernels.jit import Floats, Integers
+from riskset.kernels.jit import Flags, Floats, Integers
 from riskset.pipelines.cohort.labels import rows_of
 from riskset.pipelines.errors import DataError
 
@@ -74,26 +74,54 @@ class Spelling(NamedTuple):
         return style, self.misfits[style]
 
 
-def spell(texts: pa.Array, rows: Integers) -> Spelling:
-    """The spelling of trimmed `texts`, nulls among them, which stand in `rows` of the source."""
+def spell(texts: pa.Array, rows: Integers, counts: Integers | None = None) -> Spelling:
+    """The spelling of trimmed `texts`, nulls among them, which stand in `rows` of the source.
+
+    If they are distinct values, `counts` gives the cells of each, and `rows` its first.
+    """
+    counts = np.ones(len(texts), np.int64) if counts is None else counts
     if texts.null_count:
-        rows, texts = rows[_flags(texts.is_valid())], texts.drop_null()
-    fits = dict.fromkeys((*NUMBER_STYLES, *DATE_STYLES), np.zeros(len(texts), bool))
-    fits.update({style: _matches(texts, pattern) for style, pattern in NUMBERS.items()})
-    zoned = 0
-    if not fits["point"].all() and _matches(texts, _DATE_LIKE).any():
-        for style in DATE_STYLES:
-            moments, has_zone = _parse_dates(texts, style)
-            fits[style], zoned = ~np.isnat(moments), max(zoned, int(has_zone.sum()))
+        present = _flags(texts.is_valid())
+        texts, rows, counts = texts.drop_null(), rows[present], counts[present]
+    fits, zoned = _fits(texts)
     misfits = {}
-    for style, fit in fits.items():
-        if (bad := np.flatnonzero(~fit)).size:
-            examples = tuple(pc.unique(texts.take(bad[:200]))[:5].to_pylist())
-            misfits[style] = Misfit(bad.size, int(rows[bad[0]]), examples)
+    for style in (*NUMBER_STYLES, *DATE_STYLES):
+        bad = np.flatnonzero(~fits[style]) if style in fits else np.arange(len(texts))
+        if bad.size:
+            first = bad[:200][np.argsort(rows[bad[:200]])]
+            examples = tuple(pc.unique(texts.take(first))[:5].to_pylist())
+            misfits[style] = Misfit(int(counts[bad].sum()), int(rows[first[0]]), examples)
     marks = frozenset(mark for mark in ".," if pc.any(pc.match_substring(texts, mark)).as_py())
     # Leading zeros and great length mark a code, which a number would not keep apart from others.
-    whole = not marks and bool(_matches(texts, r"^(0|-?[1-9]\d{0,17})$").all())
-    return Spelling(len(texts), len(pc.unique(texts[:2000])), misfits, marks, whole, zoned)
+    whole = _all_match(texts, r"^(0|-?[1-9]\d{0,17})(\.0)?$")
+    distinct = len(pc.unique(texts[:2000]))
+    return Spelling(int(counts.sum()), distinct, misfits, marks, whole, int(counts[zoned].sum()))
+
+
+def _fits(texts: pa.Array) -> tuple[dict[str, Flags], Flags]:
+    """Which cells each style reads, and which name a zone. A hopeless style may be left out."""
+    zoned = np.zeros(len(texts), bool)
+    if _plain_numbers(texts):
+        # Most columns end here, at a tenth of the cost of the patterns.
+        also = {"comma": ~zoned} if _all_match(texts, NUMBERS["comma"]) else {}
+        return {"point": ~zoned, **also}, zoned
+    fits = {style: _matches(texts, pattern) for style, pattern in NUMBERS.items()}
+    if _matches(texts, _DATE_LIKE).any():
+        for style in DATE_STYLES:
+            moments, has_zone = _parse_dates(texts, style)
+            fits[style], zoned = ~np.isnat(moments), zoned | has_zone
+    return fits, zoned
+
+
+def _plain_numbers(texts: pa.Array) -> bool:
+    try:
+        return not pc.any(pc.is_nan(texts.cast(pa.float64()))).as_py()
+    except pa.ArrowInvalid:
+        return False
+
+
+def _all_match(texts: pa.Array, pattern: str) -> bool:
+    return bool(_matches(texts[:100], pattern).all() and _matches(texts, pattern).all())
 
 
 def merged(parts: Sequence[Spelling]) -> Spelling:
@@ -181,9 +209,9 @@ def _minutes_ahead(zone: str) -> int:
     return int(zone[0] + "1") * (int(digits[:2]) * 60 + int(digits[2:]))
 
 
-def _matches(texts: pa.Array, pattern: str) -> Any:
+def _matches(texts: pa.Array, pattern: str) -> Flags:
     return _flags(pc.match_substring_regex(texts, pattern))
 
 
-def _flags(array: pa.Array) -> Any:
+def _flags(array: pa.Array) -> Flags:
     return array.to_numpy(zero_copy_only=False)

@@ -1,8 +1,7 @@
 """The checking pass: what each partition holds, and what that adds up to."""
 
-import difflib
 import re
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -11,18 +10,27 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from riskset.pipelines.cohort.columns import Labels, declared_orders
+from riskset.kernels.jit import Integers
+from riskset.pipelines.cohort.columns import Labels, Raw, declared_orders
 from riskset.pipelines.cohort.inference import MANY_VALUES
-from riskset.pipelines.cohort.labels import canonical, folded, plain, rows_of
+from riskset.pipelines.cohort.labels import folded, plain, rows_of
 from riskset.pipelines.cohort.plan import Plan, read_piece
 from riskset.pipelines.cohort.source import Piece
-from riskset.pipelines.cohort.spelling import NUMBER_STYLES, Spelling, merged, spell, stray_error
+from riskset.pipelines.cohort.spelling import (
+    DATE_STYLES,
+    NUMBER_STYLES,
+    Spelling,
+    merged,
+    spell,
+    stray_error,
+)
 from riskset.pipelines.errors import DataError, listing
 
 MOST_CODES = 100
 # A column with more levels than this is for strata and clusters, not for a formula.
 MOST_LEVELS = 1000
 
+_WITH_UNIT = re.compile(r"-?[$€£¥] ?-?[\d., ]+|-?[\d., ]+[^\d\s]{1,8}")
 _PROBLEMS = {
     "missing": '`{name}` is missing in {rows}. Fill it in, or pass missing="drop".',
     "infinite": "`{name}` is infinite in {rows}. Correct them, or leave them out with `filters`.",
@@ -32,9 +40,6 @@ _PROBLEMS = {
     "fractional": "`{name}` is not a whole number in {rows}, as frequency weights must be."
     ' Round it, or pass weight_type="sampling".',
 }
-_LIKE_CENSORING = re.compile(
-    r"cens|^(0|c|no|none|alive|living|lost.*|ltfu|ongoing|(no.?event|event.?free))$"
-)
 
 
 class Text(NamedTuple):
@@ -52,6 +57,7 @@ class Survey(NamedTuple):
     clean: bool
     problems: Counter[tuple[str, str]]
     status: Counter[Any]
+    status_rows: dict[Any, int]
     texts: dict[str, Text]
     max_time: float
     rising_ids: tuple[Any, Any] | None
@@ -64,9 +70,15 @@ def survey(piece: Piece, plan: Plan) -> Survey:
     values, status, ids, place, problems = read_piece(raw, piece, plan)
     weight = np.nan_to_num(values[plan.roles["weight"]], posinf=0) if plan.frequency else None
     counts = np.bincount(status.codes, weight, len(status.values))
+    field = plan.key_fields[plan.roles["status"]]
+    first = _first_places(status, place) if field.kind == "text" and not field.declared else None
     tally: Counter[Any] = Counter()
+    status_rows: dict[Any, int] = {}
     for i in np.flatnonzero(counts)[: 2 * MOST_CODES]:
-        tally[plain(status.values[i].as_py())] += int(counts[i])
+        code = plain(status.values[i].as_py())
+        tally[code] += int(counts[i])
+        if first is not None:
+            status_rows.setdefault(code, int(first[i]))
     texts = {
         name: _text(column, place, raw[name] if plan.fields[name].declared else None)
         for name, column in values.items()
@@ -77,25 +89,24 @@ def survey(piece: Piece, plan: Plan) -> Survey:
     if subject is not None and subject.size and subject.dtype.kind in "iuf":
         rising = (subject[0], subject[-1]) if (subject[1:] > subject[:-1]).all() else None
     max_time = float(values[plan.roles["time"]].max(initial=0))
-    return Survey(place.size, place.size == piece.rows, problems, tally, texts, max_time, rising)
+    clean = place.size == piece.rows
+    return Survey(place.size, clean, problems, tally, status_rows, texts, max_time, rising)
 
 
-def _text(column: Labels, place: Any, declared: Any) -> Text:
-    used = np.bincount(column.codes + 1, minlength=len(column.values) + 1)[1:] > 0
-    levels = column.values.filter(used)
+def _first_places(column: Labels, place: Integers) -> Integers:
+    """The place of the first row of each value."""
+    first = np.full(len(column.values) + 1, np.iinfo(np.int64).max)
+    np.minimum.at(first, column.codes, place)
+    return first[:-1]
+
+
+def _text(column: Labels, place: Integers, declared: Raw | None) -> Text:
+    counts = np.bincount(column.codes + 1, minlength=len(column.values) + 1)[1:]
+    used = np.flatnonzero(counts)
+    levels = column.values.take(used)
     if declared is not None:
         return Text(levels, declared_orders(declared), None)
-    if len(levels) > MOST_LEVELS or pc.any(pc.match_substring_regex(levels, r"^\W*\d")).as_py():
-        cells = column.values.take(pa.array(column.codes, mask=column.codes < 0))
-        return Text(levels, set(), spell(cells, place))
-    words = spell(levels[:0], place[:0])
-    if len(levels):  # No cell is a number, so the first stands for them all.
-        first = int(np.argmax(column.codes >= 0))
-        words = spell(column.values.take([column.codes[first]]), place[first:])
-        cells = int(np.count_nonzero(column.codes >= 0))
-        misfits = {style: misfit._replace(cells=cells) for style, misfit in words.misfits.items()}
-        words = words._replace(cells=cells, misfits=misfits)
-    return Text(levels, set(), words)
+    return Text(levels, set(), spell(levels, _first_places(column, place)[used], counts[used]))
 
 
 def ids_never_repeat(surveys: Sequence[Survey]) -> bool:
@@ -121,67 +132,6 @@ def row_faults(
     if weightless := problems["weightless", plan.roles.get("weight", "")]:
         notes.append(f"Ignored {rows_of(weightless)} of zero weight.")
     return faults, notes
-
-
-class Outcomes(NamedTuple):
-    """The status codes. `cause_of` maps each spelling of one to its cause, or to 0."""
-
-    causes: list[Any]
-    counts: dict[Any, int]
-    cause_of: dict[Any, int]
-    notes: list[str]
-
-
-def outcomes(tally: Counter[Any], name: str, censored: Sequence[Any]) -> Outcomes:
-    """Sort the codes that were found into censoring and causes."""
-    spellings = defaultdict(list)
-    for code in sorted(tally, key=lambda code: (-tally[code], str(code))):
-        spellings[canonical(code)].append(code)
-    if len(spellings) > MOST_CODES:
-        raise DataError(f"`{name}` has over {MOST_CODES} codes. Is it really the status column?")
-    numeric = not any(isinstance(key, str) for key in spellings)
-    label: dict[Any, Any] = {key: key if numeric else each[0] for key, each in spellings.items()}
-    keys = sorted(spellings, key=label.__getitem__)
-    wanted = {canonical(code) for code in censored}
-    # YAML reads `no` as false.
-    wanted |= {"no"} if any(code is False for code in censored) else set()
-    causes = [key for key in keys if key not in wanted]
-    _check_censoring(name, wanted, causes, label)
-    notes = [
-        f"`{name}` spells one code in several ways, which were read as one: {listing(each)}."
-        for each in spellings.values()
-        if len(each) > 1 and not numeric
-    ]
-    if keys and wanted and len(causes) == len(keys):
-        notes.append(
-            f"No row has the `censored` code {listing(censored)}, so every code of `{name}` is a"
-            f" cause: {listing(label[key] for key in keys)}."
-        )
-    return Outcomes(
-        [label[key] for key in causes],
-        {label[key]: sum(tally[code] for code in spellings[key]) for key in keys},
-        {c: causes.index(key) + 1 if key in causes else 0 for key in keys for c in spellings[key]},
-        notes,
-    )
-
-
-def _check_censoring(name: str, wanted: set[Any], causes: list[Any], label: dict[Any, Any]) -> None:
-    unused = wanted - label.keys()
-    words = [key for key in causes if isinstance(key, str)]
-    meant = [
-        word
-        for code in unused
-        if isinstance(code, str)
-        for word in difflib.get_close_matches(code, words, cutoff=0.8)
-    ]
-    if unused and unused == wanted:
-        meant += [key for key in causes if _LIKE_CENSORING.search(str(key))]
-    if meant:
-        raise DataError(
-            f"No row of `{name}` has a code that `censored` gives, but another code looks meant."
-            " Set `censored` to the right one, or to [] if nobody is censored.",
-            f"Did you mean {label[meant[0]]!r}? The codes found are {listing(label.values())}.",
-        )
 
 
 def global_levels(name: str, texts: Sequence[Text]) -> tuple[list[Any], list[str]]:
@@ -215,10 +165,16 @@ def doubt_about(name: str, levels: list[Any], texts: Sequence[Text]) -> DataErro
             return stray_error(name, spelling, NUMBER_STYLES, f"; or {mend}")
     elif len(levels) > MANY_VALUES:
         return DataError(f"`{name}` holds numbers stored as text. Convert it, or {mend}.")
-    cases = Counter(map(folded, levels[:MOST_LEVELS]))
-    if twins := [level for level in levels[:MOST_LEVELS] if cases[folded(level)] > 1]:
+    if spelling.cells and spelling.fitting(DATE_STYLES):
+        return DataError(f"`{name}` holds dates stored as text. Convert it, or {mend}.")
+    levels = levels[:MOST_LEVELS]
+    with_units = sum(bool(_WITH_UNIT.fullmatch(level)) for level in levels)
+    if MANY_VALUES < len(levels) < 2 * with_units:
+        return DataError(f"`{name}` holds numbers with units beside them. Remove those, or {mend}.")
+    cases = Counter(map(folded, levels))
+    if twins := [level for level in levels if cases[folded(level)] > 1]:
         return DataError(
-            f"`{name}` has levels that differ only in letter case or spacing. Spell each one way,"
+            f"`{name}` has levels that differ only in case, spacing or punctuation. Spell each one way,"
             f" or {mend} that are distinct.",
             f"They are {listing(twins)}.",
         )

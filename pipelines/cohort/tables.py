@@ -1,11 +1,10 @@
-"""Tables that are already in Python: pandas, Arrow, Polars and Dask."""
+"""Tables that are already in Python: pandas, and Arrow, which Polars shares."""
 
 import hashlib
 import uuid
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from functools import cached_property, partial
-from itertools import accumulate
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,6 @@ from riskset.pipelines.cohort.columns import SPELLED, Field, Raw, field_of
 from riskset.pipelines.cohort.filters import Filters
 from riskset.pipelines.cohort.source import Piece, Source, cuts
 from riskset.pipelines.errors import DataError
-from riskset.pipelines.runtime import Parts, active_client, submit
 
 
 def from_pandas(series: pd.Series) -> tuple[Raw, Field]:
@@ -72,24 +70,22 @@ def _held(columns: dict[str, Raw], total: int, rows: int, owner: Any = None) -> 
     ]
 
 
-def _names(labels: Iterable[Any]) -> list[str]:
-    return [str(label) for label in labels]
-
-
 def check_single(name: str, count: int) -> None:
     """Refuse a name that `count` columns share."""
     if count > 1:
         raise DataError(f"{count} columns are named `{name}`. Rename all but one.")
 
 
-def _digest(names: Sequence[str], parts: Iterable[bytes]) -> str:
+def digest_of(names: Sequence[str], parts: Iterable[bytes]) -> str:
+    """One digest of a table, from its names and the digests of its parts."""
     digest = hashlib.sha256(repr(names).encode())
     for part in parts:
         digest.update(part)
     return digest.hexdigest()
 
 
-def _column_digest(series: pd.Series) -> bytes:
+def column_digest(series: pd.Series) -> bytes:
+    """A digest of a column's type and values."""
     if isinstance(series.dtype, np.dtype) and series.dtype.kind in "biuf":
         values = np.ascontiguousarray(series.to_numpy())
     else:
@@ -140,7 +136,7 @@ class PandasSource(Source):
         """Look at the table again."""
         labels = list(self.frame.columns)
         levels = [name for name in self.frame.index.names if name and name not in labels]
-        self.names = _names([*labels, *levels])
+        self.names = [str(label) for label in (*labels, *levels)]
         self._labels = dict(zip(self.names, [*labels, *levels], strict=True))
         self._levels, self._counts = levels, Counter(self.names)
         self._current: set[str] = set()
@@ -178,7 +174,7 @@ class PandasSource(Source):
         """A digest of the content."""
         columns = [series for _, series in self.frame.items()]
         columns += [self._series(str(level)) for level in self._levels]
-        return _digest(self.names, map(_column_digest, columns))
+        return digest_of(self.names, map(column_digest, columns))
 
 
 class ArrowSource(Source):
@@ -209,94 +205,10 @@ class ArrowSource(Source):
 
     def fingerprint(self) -> str:
         """A digest of the content."""
-        return _digest(self.names, (_column_digest(c.to_pandas()) for c in self.table.columns))
+        return digest_of(self.names, (column_digest(c.to_pandas()) for c in self.table.columns))
 
 
 def pandas_categories(schema: pa.Schema) -> set[str]:
     """The columns that were categorical in the DataFrame that `schema` came from."""
     columns = (schema.pandas_metadata or {}).get("columns", ())
     return {column["name"] for column in columns if column["pandas_type"] == "categorical"}
-
-
-class DaskSource(Source):
-    """A Dask DataFrame, whose partitions are computed by the tasks that use them."""
-
-    def __init__(self, frame: Any) -> None:
-        index = frame.index.name
-        self.frame = frame.reset_index() if index and index not in frame.columns else frame
-        self.names = _names(self.frame.columns)
-        self._labels = dict(zip(self.names, self.frame.columns, strict=True))
-
-    def field(self, name: str) -> Field:
-        """What the column `name` holds. Only the cells can tell for a column of objects."""
-        check_single(name, self.names.count(name))
-        sample = self.frame._meta_nonempty[self._labels[name]]
-        return SPELLED if sample.dtype == object else from_pandas(sample)[1]
-
-    def _partitions(self, labels: Sequence[Any]) -> Parts[Any]:
-        """A function for each partition that gives it, or a future of one."""
-        import dask
-        from dask.delayed import Delayed
-        from dask.optimization import cull
-
-        parts = self.frame[list(dict.fromkeys(labels))].to_delayed()
-        graph = dict(parts[0].dask)
-        own = [cull(graph, [part.key])[0] for part in parts]
-        # Partitions that share work, as after a shuffle, or that are on the workers already, are
-        # computed once and kept.
-        shared = sum(map(len, own)) > 2 * len(graph)
-        if client := active_client():
-            from distributed import futures_of
-
-            if shared or futures_of(self.frame):
-                return Parts(submit(client, _kept, future) for future in client.compute(parts))
-        elif shared:
-            return Parts(map(_kept, dask.compute(*parts, scheduler="threads")))
-        return Parts(
-            partial(Delayed(part.key, tasks).compute, scheduler="sync")
-            for part, tasks in zip(parts, own, strict=True)
-        )
-
-    def pieces(self, names: Mapping[str, str], rows: int, filters: Filters = ()) -> list[Any]:
-        """The frame's own partitions."""
-        labels = {ours: self._labels[name] for ours, name in names.items()}
-        spelled = {ours for ours, name in names.items() if self.field(name).spelled}
-        partitions = self._partitions(list(labels.values()))
-        sizes = partitions.collect(_size)
-        firsts = Parts(accumulate(sizes[:-1], initial=0))
-        if all(map(callable, partitions.items)):
-            each = zip(partitions.items, firsts.items, sizes, strict=True)
-            return [_dask_piece(*piece, labels, spelled) for piece in each]
-        return partitions.map(_dask_piece, firsts, Parts(sizes), labels, spelled).items
-
-    def fingerprint(self) -> str:
-        """A digest of the content."""
-        return _digest(self.names, self._partitions(self.frame.columns).collect(_partition_digest))
-
-
-def _kept(frame: pd.DataFrame) -> Any:
-    return partial(pd.DataFrame, frame)
-
-
-def _size(partition: Any) -> int:
-    return len(partition())
-
-
-def _partition_digest(partition: Any) -> bytes:
-    return b"".join(_column_digest(series) for _, series in partition().items())
-
-
-def _dask_piece(partition: Any, first: int, rows: int, *columns: Any) -> Piece:
-    return Piece(partial(_read_partition, partition, rows, *columns), first, rows)
-
-
-def _read_partition(
-    partition: Any, rows: int, labels: dict[str, Any], spelled: set[str]
-) -> dict[str, Raw]:
-    frame = partition()
-    if len(frame) != rows:
-        raise DataError("The Dask table changed while it was in use. Persist it, and run again.")
-    return {
-        name: from_pandas(frame[label].astype("str") if name in spelled else frame[label])[0]
-        for name, label in labels.items()
-    }

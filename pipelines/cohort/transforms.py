@@ -1,4 +1,4 @@
-"""Centres, scales, polynomials and splines: their state from the whole cohort, and their columns."""
+"""Centres, scales, polynomials and splines: their state from a whole cohort, and their columns."""
 
 import ast
 from collections.abc import Mapping

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from riskset.pipelines.cohort.columns import SPELLED, Field
-from riskset.pipelines.cohort.delimited import header_at
+from riskset.pipelines.cohort.dialect import header_at
 from riskset.pipelines.cohort.files import File
 from riskset.pipelines.cohort.folders import files_fingerprint
 from riskset.pipelines.cohort.tables import PandasSource
