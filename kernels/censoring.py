@@ -34,11 +34,13 @@ def count_records(
 
 
 @kernel
-def product_limit(starts: Integers, is_entry: Flags, counts: Floats) -> tuple[Floats, Floats]:
+def product_limit(
+    starts: Integers, is_entry: Flags, used: Flags, counts: Floats
+) -> tuple[Floats, Floats]:
     """W just before each row, and the weight at risk there (equation 1).
 
-    W is 1 until the first competing event, as only ratios from then on matter. It is NaN where the
-    risk set empties after that and fills again.
+    Only ratios of W matter, from the first competing event to the last row that is `used`. Where
+    the risk set empties in between and fills again, W is NaN.
     """
     width = counts.shape[2]
     curve, at_risk = np.empty((len(counts), width)), np.empty((len(counts), width))
@@ -54,7 +56,7 @@ def product_limit(starts: Integers, is_entry: Flags, counts: Floats) -> tuple[Fl
             for b in range(width):
                 curve[j, b] = value[b]
                 carried[b] += counts[j, COMPETING, b]
-                if carried[b] > 0.0 and counts[j, JUMPING, b] > 0.0:
+                if used[j] and carried[b] > 0.0 and counts[j, JUMPING, b] > 0.0:
                     left = at_risk[j, b] - counts[j, JUMPING, b]
                     if left <= rounding[b]:
                         value[b] = np.nan if is_entry[j] else 0.0

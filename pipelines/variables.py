@@ -55,7 +55,7 @@ VARIABLES = {
     "baseline_cumhaz": Variable(
         ("cause", "jump"), "Cumulative baseline hazard at x = 0; baseline odds for the logit link"
     ),
-    "baseline_jump": Variable(("cause", "jump"), "Jump of the baseline at the covariates' centre"),
+    "baseline_log_jump": Variable(("cause", "jump"), "Log of the baseline's jump at x = 0"),
     "baseline_jumps": Variable(("stratum",), "Number of jumps in the stratum"),
     "follow_up": Variable(
         ("cause", "stratum"), "Last time at which the stratum has anyone at risk"
@@ -88,7 +88,7 @@ VARIABLES = {
     "coef_se_bootstrap_error": Variable(_TERM, "Monte Carlo error of that standard deviation"),
     "coef_cov_bootstrap": Variable((*_TERM, "term2"), "Covariance of the replicates"),
     "baseline_bootstrap": Variable(
-        ("replicate", "cause", "stretch"), "Baseline jumps of a replicate, summed over stretches"
+        ("replicate", "cause", "stretch"), "Log of a replicate's baseline jumps, by stretch"
     ),
     "bootstrap_failed": Variable(_CAUSE, "Number of replicates that failed"),
     # Penalised paths
@@ -101,7 +101,7 @@ VARIABLES = {
     "cv_deviance": Variable(_PATH, "Cross-validated deviance per event"),
     "cv_deviance_se": Variable(_PATH, "Standard error of that deviance over the folds"),
     "baseline_path": Variable(
-        (*_PATH, "stretch"), "Baseline jumps at each λ, summed over stretches"
+        (*_PATH, "stretch"), "Log of the baseline's jumps at each λ, by stretch"
     ),
     "selected_lambda": Variable(_CAUSE, "The chosen λ, to which `coef` belongs"),
     # Aalen-Johansen

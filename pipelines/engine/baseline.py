@@ -49,8 +49,10 @@ class Baseline(NamedTuple):
         Unless that limit bites, each jump is a stretch of its own.
         """
         length = -(-copies * self.time.size // _MOST_STORED)
+        if length <= 1:
+            return np.arange(self.time.size)
         within = np.arange(self.time.size) - self.starts()[self.stratum]
-        return np.cumsum(within % max(length, 1) == 0) - 1
+        return np.cumsum(within % length == 0) - 1
 
     def rescaled(self, stretch: Integers, totals: Floats) -> "Baseline":
         """The baseline whose stretches sum to `totals`, shaped like this one within each."""

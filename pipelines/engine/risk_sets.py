@@ -32,6 +32,7 @@ class CensoringTable(NamedTuple):
     starts: Integers
     time: Floats
     is_entry: Flags
+    used: Flags  # an event comes later
     lane_group: Integers  # (stratum, lane): the censoring stratum of each lane
 
 
@@ -66,6 +67,10 @@ def risk_sets(blocks: Blocks, outcome: Outcome) -> RiskSets:
     return RiskSets(blocks, outcome, pairs.pick(0), pairs.pick(1), table)
 
 
+def _event(records: Records, cause: int) -> Flags:
+    return (records.cause == cause) & (records.kind == EXIT)
+
+
 def _competing(records: Records, cause: int) -> Flags:
     return (records.cause > 0) & (records.cause != cause) & (records.kind != ENTRY)
 
@@ -74,35 +79,48 @@ def _censored(records: Records) -> Flags:
     return (records.cause == 0) & (records.kind == EXIT)
 
 
-def _census(records: Records, cause: int) -> tuple[tuple[Integers, Floats], ...]:
+class _Census(NamedTuple):
+    """What the censoring table needs from a block."""
+
+    censored: tuple[Integers, Floats]  # distinct (censoring stratum, time)
+    entering: tuple[Integers, Floats]
+    lanes: tuple[Integers, Floats]  # distinct (stratum, censoring stratum) of competing events
+    strata: int
+    groups: int
+    last_event: float
+
+
+def _census(records: Records, cause: int) -> _Census:
     group = records.groups()
     censored, entering = np.flatnonzero(_censored(records)), np.flatnonzero(records.kind == ENTRY)
     competing = np.flatnonzero(_competing(records, cause))
-    return (
+    return _Census(
         distinct_pairs(group[censored], records.time[censored]),
         distinct_pairs(group[entering], records.time[entering]),
         distinct_pairs(records.stratum[competing], group[competing].astype(float)),
-        (np.array([records.stratum[-1]]), np.array([group.max()], float)),
+        int(records.stratum[-1]) + 1,
+        int(group.max()) + 1,
+        float((records.time * _event(records, cause)).max()),
     )
 
 
 def _censoring_table(blocks: Blocks, cause: int) -> CensoringTable | None:
-    found = [
-        [np.concatenate(side) for side in zip(*kind, strict=True)]
-        for kind in zip(*blocks.records.collect(_census, cause), strict=True)
-    ]
-    censored, entering, (stratum, group) = (distinct_pairs(*pairs) for pairs in found[:3])
+    fields = list(zip(*blocks.records.collect(_census, cause), strict=True))
+    censored, entering, (stratum, group) = (
+        distinct_pairs(*map(np.concatenate, zip(*pairs, strict=True))) for pairs in fields[:3]
+    )
     if not stratum.size:
         return None
-    strata, groups = (int(largest.max()) + 1 for largest in found[3])
+    strata, groups, last_event = map(max, fields[3:])
     lane = np.arange(stratum.size) - np.searchsorted(stratum, stratum)
     lane_group = np.full((strata, lane.max() + 1), groups - 1, np.int32)
     lane_group[stratum, lane] = group
     group = np.concatenate([censored[0], entering[0], np.arange(groups)])
     time = np.concatenate([censored[1], entering[1], np.full(groups, np.inf)])
     order = stable_order(group, time) if groups > 1 or entering[0].size else np.arange(time.size)
-    is_entry = (order >= censored[0].size) & np.isfinite(time[order])
-    return CensoringTable(group_starts(group[order], groups), time[order], is_entry, lane_group)
+    starts, time = group_starts(group[order], groups), time[order]
+    is_entry = (order >= censored[0].size) & np.isfinite(time)
+    return CensoringTable(starts, time, is_entry, time < last_event, lane_group)
 
 
 def _locate(table: CensoringTable, group: Integers, time: Floats) -> tuple[Integers, Integers]:
@@ -114,7 +132,7 @@ def _locate(table: CensoringTable, group: Integers, time: Floats) -> tuple[Integ
 def _lay_out(
     records: Records, shares_first: bool, cause: int, table: CensoringTable | None
 ) -> tuple[Layout, Ranks | None]:
-    event = (records.cause == cause) & (records.kind == EXIT)
+    event = _event(records, cause)
     step, firsts = number_steps(records.stratum, records.time, event)
     steps = make_steps(records.stratum[firsts], records.time[firsts], shares_first)
     sign = (records.kind == EXIT).view(np.int8) - (records.kind == ENTRY).view(np.int8)

@@ -77,7 +77,9 @@ def weigh(sets: RiskSets, counts: Counts | None = None, batch: int = 1) -> Weigh
     table = np.zeros((sets.table.time.size, 3, batch))
     for rows, found in sets.ranks.stream(_count, sets.layouts, case):
         table[rows] += found
-    value, at_risk = censoring.product_limit(sets.table.starts, sets.table.is_entry, table)
+    value, at_risk = censoring.product_limit(
+        sets.table.starts, sets.table.is_entry, sets.table.used, table
+    )
     with np.errstate(divide="ignore"):
         inverse = np.where(value == 0, 0.0, 1 / value)
     factors = _influence_factors(sets.table, table[:, censoring.JUMPING, 0], at_risk[:, 0])

@@ -18,7 +18,7 @@ from riskset.pipelines.models.penalised import PathOptions, fit_paths
 from riskset.pipelines.models.semiparametric import StepFit
 from riskset.pipelines.risks.model import RiskModel
 from riskset.pipelines.risks.prediction import predict_cube
-from riskset.pipelines.risks.storage import own_terms
+from riskset.pipelines.risks.storage import own_terms, stored_estimate
 from riskset.pipelines.solvers.path import PathSolver
 from riskset.pipelines.solvers.penalty import Penalty
 
@@ -57,11 +57,14 @@ class PathFit(StepFit):
         coef = [own_terms(c.terms, row.coef_path.isel(cause=k)) for k, c in enumerate(model.causes)]
         if not stored.size:
             return model.with_estimates(self._refit(coef, lambda_))
-        baselines = [
-            cause.baseline.rescaled(cause.baseline.stretches(grid.size), totals)
-            for cause, totals in zip(model.causes, row.baseline_path.values, strict=True)
-        ]
-        return model.with_estimates(list(zip(coef, baselines, strict=True)))
+        return model.with_estimates(
+            [
+                stored_estimate(cause, own, logs, grid.size)
+                for cause, own, logs in zip(
+                    model.causes, coef, row.baseline_path.values, strict=True
+                )
+            ]
+        )
 
     def _refit(self, starts: list[Floats], lambda_: float) -> list[tuple[Floats, Baseline]]:
         if self.cohort is None:

@@ -17,7 +17,7 @@ from riskset.pipelines.errors import OptionError, check_choice, check_count
 from riskset.pipelines.fit import describe
 from riskset.pipelines.models.hazards import Hazards
 from riskset.pipelines.risks.model import CauseModel
-from riskset.pipelines.risks.storage import by_term, store_hazards
+from riskset.pipelines.risks.storage import by_term, store_hazards, to_origin
 from riskset.pipelines.runtime import active_client, single_threaded_blas
 from riskset.pipelines.solvers import selection
 from riskset.pipelines.solvers.newton import aliased, newton, refuse_aliased, solver_notes
@@ -165,6 +165,7 @@ def _fit_cause(
     split = bool(active_client()) and _has_one_minimum(start, options.penalty)
     path, *folds = trace_paths(problem, task, lambdas, options.folds, options.seed, split=split)
     found = {f"{name}_path": values for name, values in path.items()}
+    found["baseline_path"] = to_origin(path["baseline"], terms, path["coef"])
     found["converged_path"] = np.isfinite(path["loglik"])
     # Sampling weights that average 1, so that their size cannot sway the choice.
     found |= selection.criteria(path["loglik"] / problem.weight, path["df"], problem.n)

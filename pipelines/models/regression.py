@@ -18,7 +18,7 @@ from riskset.pipelines.errors import DataError, OptionError, check_choice, check
 from riskset.pipelines.fit import describe
 from riskset.pipelines.models.hazards import Hazards
 from riskset.pipelines.risks.model import CauseModel
-from riskset.pipelines.risks.storage import by_term, store_hazards
+from riskset.pipelines.risks.storage import by_term, store_hazards, to_origin
 from riskset.pipelines.runtime import single_threaded_blas
 from riskset.pipelines.solvers.newton import inverse
 from riskset.pipelines.variables import labelled
@@ -117,8 +117,9 @@ def _fit_cause(
     elif extras.proportionality_test:
         raise OptionError("`proportionality_test` needs a formula with terms, for every cause.")
     if counts is not None:
-        coef, found["baseline_bootstrap"] = bootstrap(solution, baseline, counts)
-        found |= _replicate_summary(coef, np.isnan(found["baseline_bootstrap"][:, 0]), label, notes)
+        coef, totals = bootstrap(solution, baseline, counts)
+        found["baseline_bootstrap"] = to_origin(totals, terms, coef)
+        found |= _replicate_summary(coef, np.isnan(totals[:, 0]), label, notes)
     return CauseModel(terms, outcome, solution.point.coef, baseline), found
 
 

@@ -25,7 +25,7 @@ from riskset.pipelines.risks.linearised import Linearised
 from riskset.pipelines.risks.model import CauseModel, RiskModel
 from riskset.pipelines.risks.prediction import predict_cube
 from riskset.pipelines.risks.standardized import Settings, standardize
-from riskset.pipelines.risks.storage import by_term, load_hazards, own_terms
+from riskset.pipelines.risks.storage import by_term, load_hazards, own_terms, stored_estimate
 from riskset.pipelines.risks.subdistribution import Subdistribution
 from riskset.pipelines.runtime import single_threaded_blas
 from riskset.pipelines.variables import labelled
@@ -194,21 +194,13 @@ class RegressionFit(StepFit):
         return Linearised(model, self._evaluations(self._hazards()))
 
     def _replicates(self, model: RiskModel) -> Iterator[RiskModel]:
-        totals = self.dataset.baseline_bootstrap.values
-        good = np.flatnonzero(np.isfinite(totals[:, :, 0]).all(axis=1))
+        logs, drawn = self.dataset.baseline_bootstrap.values, self.dataset.coef_bootstrap
+        good = np.flatnonzero(~np.isnan(logs[:, :, 0]).any(axis=1))
         if good.size < 2:
             raise DataError("Too few bootstrap replicates succeeded to give an interval.")
-        causes = [
-            (
-                own_terms(c.terms, self.dataset.coef_bootstrap.isel(cause=k)),
-                c.baseline.stretches(len(totals)),
-            )
-            for k, c in enumerate(self._causes)
-        ]
+        coef = [own_terms(cause.terms, drawn.isel(cause=k)) for k, cause in enumerate(self._causes)]
         for b in good:
+            causes = zip(self._causes, coef, logs[b], strict=True)
             yield model.with_estimates(
-                [
-                    (coef[b], self._causes[k].baseline.rescaled(stretch, totals[b, k]))
-                    for k, (coef, stretch) in enumerate(causes)
-                ]
+                [stored_estimate(c, own[b], log, len(logs)) for c, own, log in causes]
             )

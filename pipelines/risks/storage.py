@@ -39,6 +39,25 @@ def own_terms(terms: Terms, array: xr.DataArray) -> Floats:
     return array.isel(term=array.get_index("term").get_indexer(terms.encoder.terms)).values
 
 
+def to_origin(jumps: Floats, terms: Terms, coef: Floats) -> Floats:
+    """Jumps at the centre as logs at x = 0, which always exist and depend on no centre."""
+    with np.errstate(divide="ignore"):
+        return np.log(jumps) - (coef @ terms.encoder.centre)[..., None]
+
+
+def from_origin(logs: Floats, terms: Terms, coef: Floats) -> Floats:
+    """The inverse of `to_origin`."""
+    return np.exp(logs + (coef @ terms.encoder.centre)[..., None])
+
+
+def stored_estimate(
+    cause: CauseModel, coef: Floats, logs: Floats, copies: int
+) -> tuple[Floats, Baseline]:
+    """One of `copies` other estimates of `cause`, from its stored sums over stretches."""
+    totals = from_origin(logs, cause.terms, coef)
+    return coef, cause.baseline.rescaled(cause.baseline.stretches(copies), totals)
+
+
 def store_hazards(
     causes: Sequence[CauseModel], labels: Sequence[Any]
 ) -> tuple[xr.Dataset, dict[str, Any], list[str]]:
@@ -52,7 +71,7 @@ def store_hazards(
     ]
     stratum, time = distinct_pairs(*map(np.concatenate, zip(*keys, strict=True)))
     starts = group_starts(stratum, len(strata))
-    jump, cumulative = np.zeros((2, len(causes), time.size))
+    jump, log_jump, cumulative = np.zeros((3, len(causes), time.size))
     follow_up, notes = np.full((len(causes), len(strata)), np.nan), []
     for k, cause in enumerate(causes):
         own = slice(first[k], first[k] + cause.baseline.follow_up.size)
@@ -61,6 +80,7 @@ def store_hazards(
             cause.baseline.jump
         )
         shift = -cause.terms.encoder.centre @ cause.coef
+        log_jump[k] = to_origin(jump[k], cause.terms, cause.coef)
         if abs(shift) > 600:
             shift = np.nan
             notes.append(
@@ -75,7 +95,7 @@ def store_hazards(
         {
             "coef": by_term(terms, [cause.coef for cause in causes]),
             "baseline_cumhaz": cumulative,
-            "baseline_jump": jump,
+            "baseline_log_jump": log_jump,
             "baseline_jumps": np.diff(starts),
             "follow_up": follow_up,
         },
@@ -101,13 +121,13 @@ def load_hazards(dataset: xr.Dataset, state: dict[str, Any]) -> list[CauseModel]
     stratum = np.repeat(np.arange(counts.size, dtype=np.int32), counts)
     causes = []
     for k, (own, first) in enumerate(zip(terms, _strata(terms)[1], strict=True)):
-        jump = dataset.baseline_jump.values[k]
+        coef = own_terms(own, dataset.coef.isel(cause=k))
+        jump = from_origin(dataset.baseline_log_jump.values[k], own, coef)
         used = np.flatnonzero(jump)
         follow_up = dataset.follow_up.values[k, first : first + own.strata.size]
         baseline = Baseline(
             stratum[used] - first, dataset.jump_time.values[used], jump[used], follow_up
         )
-        coef = own_terms(own, dataset.coef.isel(cause=k))
         causes.append(CauseModel(own, Outcome(**state["outcomes"][k]), coef, baseline))
     return causes
 
