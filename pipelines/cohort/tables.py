@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from riskset.pipelines.cohort.columns import SPELLED, Field, Raw, field_of
+from riskset.pipelines.cohort.columns import SPELLED, Field, Raw, field_of, standard
 from riskset.pipelines.cohort.filters import Filters
 from riskset.pipelines.cohort.source import Piece, Source, cuts
 from riskset.pipelines.errors import DataError
@@ -58,9 +58,8 @@ class Held:
 def _compact(raw: Raw) -> Raw:
     if isinstance(raw, np.ndarray):
         return raw
-    if pa.types.is_string_view(raw.type):
-        raw = raw.cast(pa.large_string())
-    return [pa.concat_arrays([chunk]) for chunk in getattr(raw, "chunks", [raw])]
+    chunks = [standard(chunk) for chunk in getattr(raw, "chunks", [raw])]
+    return pa.chunked_array([pa.concat_arrays([chunk]) for chunk in chunks]) if chunks else raw
 
 
 def _held(columns: dict[str, Raw], total: int, rows: int, owner: Any = None) -> list[Piece]:
