@@ -19,6 +19,9 @@ _TERM = ("cause", "term")
 _CUBE = ("profile", "cause", "time")
 _PATH = ("lambda_", "cause")
 _AVERAGE = ("setting", "cause", "time")
+_SCORE = ("model", "time")
+_PAIR = ("model", "reference", "time")
+_RISK_GROUP = (*_SCORE, "risk_group")
 
 
 def _estimate(
@@ -105,6 +108,21 @@ VARIABLES = {
     ),
     "selected_lambda": Variable(_CAUSE, "The chosen λ, to which `coef` belongs"),
     # Aalen-Johansen
+    "curve_cif": Variable(("cause", "jump"), "Cumulative incidence of the group"),
+    "curve_cif_se": Variable(("cause", "jump"), "Standard error of that incidence"),
+    "curve_event_free": Variable(("jump",), "Event-free survival of the group"),
+    "curve_event_free_se": Variable(("jump",), "Standard error of that survival"),
+    "curve_at_risk": Variable(("jump",), "Weight at risk at this time, and since the one before"),
+    "curve_events": Variable(("cause", "jump"), "Weight of the events at this time"),
+    "curve_censored": Variable(("jump",), "Weight of the rows censored at this time"),
+    "curve_jumps": Variable(("stratum",), "Number of distinct times in the group"),
+    "curve_covariance": Variable(
+        ("curve", "factor", "jump"), "Factors of the covariance between times; event-free is last"
+    ),
+    "at_risk": Variable(("profile", "time"), "Weight at risk in the profile's group"),
+    "gray_statistic": Variable(_CAUSE, "Gray's statistic for equal incidence in all groups"),
+    "gray_df": Variable(_CAUSE, "Degrees of freedom of Gray's statistic"),
+    "gray_p": Variable(_CAUSE, "P-value of Gray's statistic"),
     # Parametric and Bayesian
     "scale": Variable(_CAUSE, "Scale of the error in log time; 1 for the exponential"),
     "log_scale_se": Variable(_CAUSE, "Standard error of the log of the scale"),
@@ -128,6 +146,19 @@ VARIABLES = {
     ),
     # Case-base
     # Scores
+    **_estimate("brier", _SCORE, "censoring-weighted Brier score"),
+    **_estimate("ipa", _SCORE, "index of prediction accuracy"),
+    **_estimate("auc", _SCORE, "time-dependent area under the ROC curve"),
+    "brier_null": Variable(("time",), "Brier score of the cohort's own incidence, given to all"),
+    **_estimate("brier_difference", _PAIR, "Brier score less that of the reference"),
+    **_estimate("ipa_difference", _PAIR, "IPA less that of the reference"),
+    **_estimate("auc_difference", _PAIR, "AUC less that of the reference"),
+    "brier_difference_p": Variable(_PAIR, "P-value of the difference in Brier score"),
+    "ipa_difference_p": Variable(_PAIR, "P-value of the difference in IPA"),
+    "auc_difference_p": Variable(_PAIR, "P-value of the difference in AUC"),
+    "calibration_size": Variable(_RISK_GROUP, "Weight of the rows in the risk group"),
+    "calibration_predicted": Variable(_RISK_GROUP, "Mean predicted risk of the risk group"),
+    **_estimate("calibration_observed", _RISK_GROUP, "Aalen-Johansen incidence of the risk group"),
     # Predictions
     **_estimate("cif", _CUBE, "cumulative incidence", band=True),
     **_estimate("event_free", ("profile", "time"), "probability of no event", band=True),

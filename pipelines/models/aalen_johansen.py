@@ -1,0 +1,237 @@
+"""Cumulative incidence without a model: Aalen-Johansen curves by group, and Gray's test."""
+
+from collections.abc import Sequence
+from functools import cached_property, wraps
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from riskset.kernels.jit import Floats, Integers
+from riskset.kernels.scans import sum_before
+from riskset.kernels.sorting import search
+from riskset.pipelines.cohort.cohort import Cohort
+from riskset.pipelines.cohort.grouping import Grouping, column_list
+from riskset.pipelines.cohort.rows import select_rows
+from riskset.pipelines.errors import OptionError, warn
+from riskset.pipelines.fit import Fit, checked_times, describe
+from riskset.pipelines.intervals import Request, band_critical, limits, normal_quantile
+from riskset.pipelines.nonparametric.curves import Curves, covariance
+from riskset.pipelines.nonparametric.gray import gray_test
+from riskset.pipelines.nonparametric.tally import tally_rows
+from riskset.pipelines.progress import report
+from riskset.pipelines.risks.prediction import with_follow_up
+from riskset.pipelines.variables import labelled
+
+# The one cause of a cohort in which everybody is censored.
+_ANY_CAUSE = "any"
+
+
+class AalenJohansenFit(Fit):
+    """Aalen-Johansen curves. `predict` also gives `event_free` and `at_risk`.
+
+    Its profiles name groups, and None stands for all of them.
+    """
+
+    model = "aalen_johansen"
+    _title = "Aalen-Johansen curves"
+
+    def summary(self, *, level: float = 0.95, times: Any = None) -> pd.DataFrame:
+        """Events so far and the incidence with its interval, by group and cause.
+
+        They are those at each of `times`, or else at the group's last follow-up.
+        """
+        critical, data = normal_quantile(level), self.dataset
+        groups = np.arange(self._grouping.size, dtype=np.int32)
+        asked = self._follow_up[:, None] if times is None else checked_times(times)
+        when = np.broadcast_to(asked, (groups.size, asked.shape[-1]))
+        last = self._last_jump(groups, when)
+        cif, se = (_read(data[name].values, last) for name in ("curve_cif", "curve_cif_se"))
+        cif, se = np.where((when <= self._follow_up[:, None])[:, None], [cif, se], np.nan)
+        group = np.repeat(groups, data.curve_jumps.values)
+        events = np.ascontiguousarray(data.curve_events.values.T)
+        events = events + sum_before(group, events, np.zeros(events.shape[1]))
+        lower, upper = limits(cif, se, critical, "loglog")
+        columns = {
+            "group": data.stratum.values[:, None, None],
+            "cause": data.cause.values[:, None],
+            "time": when[:, None],
+            "at_risk": self._at_risk(groups, when)[:, None],
+            "events": _read(events.T, last),
+            **{"cif": cif, "se": se, "lower": lower, "upper": upper},
+        }
+        flat = {name: np.broadcast_to(v, cif.shape).ravel() for name, v in columns.items()}
+        return pd.DataFrame(flat).set_index(["group", "cause"])
+
+    @wraps(Fit.predict)
+    def predict(self, profiles: Any, times: Any, **options: Any) -> xr.Dataset:  # noqa: D102
+        if profiles is None and self._columns:
+            profiles = self._grouping.table
+        return super().predict(profiles, times, **options)
+
+    @property
+    def _columns(self) -> list[str]:
+        return self._grouping.columns
+
+    @property
+    def _uncertainties(self) -> tuple[str, ...]:
+        return "influence", "none"
+
+    def _risks(  # type: ignore[override]
+        self, profiles: pd.DataFrame, times: Floats, request: Request
+    ) -> xr.Dataset:
+        data = self.dataset
+        groups, of_profile = np.unique(
+            self._grouping.codes(profiles, len(profiles)), return_inverse=True
+        )
+        when = np.broadcast_to(times, (groups.size, times.size))
+        last = self._last_jump(groups, when)
+        observed = (times <= self._follow_up[groups, None]) | request.extrapolate
+
+        def curves(suffix: str, start: float) -> Floats:
+            free = _read(data[f"curve_event_free{suffix}"].values[None], last, start)
+            return np.concatenate([_read(data[f"curve_cif{suffix}"].values, last), free], axis=1)
+
+        value = curves("", 1.0)
+        found = {"": value}
+        if request.uncertainty == "influence":
+            se = found["_se"] = curves("_se", 0.0)
+            ends = limits(value, se, normal_quantile(request.level), request.transform)
+            found["_lower"], found["_upper"] = ends
+            if request.band is not None:
+                covered = request.band & observed
+                critical = self._band_critical(value, se, last, covered, request)
+                band = limits(value, se, critical[..., None], request.transform)
+                found["_band_lower"], found["_band_upper"] = np.where(request.band, band, np.nan)
+        values = {
+            name + suffix: array[of_profile, place]
+            for name, place in (("cif", slice(-1)), ("event_free", -1))
+            for suffix, array in found.items()
+        }
+        at_risk = labelled({"at_risk": self._at_risk(groups, when)[of_profile]})
+        return with_follow_up(values, observed[of_profile]).assign(at_risk)
+
+    def _band_critical(
+        self, value: Floats, se: Floats, last: Integers, covered: Any, request: Request
+    ) -> Floats:
+        """The critical value of each group's each curve."""
+        if "curve_covariance" not in self.dataset:
+            raise OptionError(
+                "There is no band with both sampling weights and delayed entry: the covariance "
+                "between times then depends on each row's interval, which the fit does not hold. "
+                "Pointwise intervals are there without `band`."
+            )
+        factors, critical = self.dataset.curve_covariance.values, np.empty(value.shape[:2])
+        for g, k in np.ndindex(critical.shape):
+            used = covered[g] & (last[g] >= 0)
+            matrix = covariance(
+                value[g, k, used], se[g, k, used] ** 2, factors[k][:, last[g, used]]
+            )
+            critical[g, k] = band_critical(matrix, request)
+        return critical
+
+    @cached_property
+    def _grouping(self) -> Grouping:
+        return Grouping.from_json(self._state["by"])
+
+    @cached_property
+    def _starts(self) -> Integers:
+        return np.append(0, np.cumsum(self.dataset.curve_jumps.values))
+
+    @property
+    def _follow_up(self) -> Floats:
+        return self.dataset.follow_up.values[0]
+
+    def _search(self, groups: Integers, when: Floats, right: bool) -> Integers:
+        each, jumps = np.repeat(groups, when.shape[1]), self.dataset.jump_time.values
+        return search(self._starts, jumps, each, when.flatten(), right).reshape(when.shape)
+
+    def _last_jump(self, groups: Integers, when: Floats) -> Integers:
+        """Each group's last jump at or before each of `when` (group, time), or -1."""
+        after = self._search(groups, when, right=True)
+        return np.where(after > self._starts[groups, None], after - 1, -1)
+
+    def _at_risk(self, groups: Integers, when: Floats) -> Floats:
+        following = self._search(groups, when, right=False)
+        following[following == self._starts[groups + 1, None]] = -1
+        return _read(self.dataset.curve_at_risk.values[None], following)[:, 0]
+
+    def _headline(self) -> list[str]:
+        data, lines = self.dataset, super()._headline()
+        for k, cause in enumerate(data.cause.values if "gray_p" in data else ()):
+            statistic, df, p = (data[f"gray_{name}"].values[k] for name in ("statistic", "df", "p"))
+            if np.isfinite(statistic):
+                lines.append(
+                    f"Cause {cause}: Gray's test {statistic:.2f} on {df:.0f} df, p = {p:.3g}"
+                )
+        return lines
+
+
+def aalen_johansen(cohort: Cohort, *, by: str | Sequence[str] | None = None) -> AalenJohansenFit:
+    """Estimate the cumulative incidence of every cause, and compare groups with Gray's test.
+
+    Args:
+        cohort: One row a patient, with weights and delayed entry if it has them.
+        by: Columns whose combinations each get their own curves.
+    """
+    columns = column_list("by", by)
+    rows = select_rows(cohort, columns)
+    grouping = Grouping.fit(columns, rows)
+    report("Counting")
+    curves = Curves(tally_rows(rows, grouping))
+    if cohort.entry is not None:
+        curves.allow_for_entry(rows, grouping)
+    values, notes = _stored(curves), _entry_notes(curves)
+    if not rows.causes:
+        notes.append(warn(f"Everybody is censored, so the incidence of {_ANY_CAUSE!r} cause is 0."))
+    elif columns:
+        test, reasons = gray_test(curves, grouping.size)
+        values, notes = values | test, notes + reasons
+    labels = np.array(grouping.labels, object)
+    dataset = labelled(
+        values,
+        cause=rows.causes or [_ANY_CAUSE],
+        stratum=labels,
+        jump_time=("jump", curves.table.time),
+        jump_stratum=("jump", labels[curves.table.group]),
+    )
+    dataset = describe(dataset, AalenJohansenFit.model, rows, notes=notes, by=grouping.to_json())
+    return AalenJohansenFit(dataset, cohort)
+
+
+def _stored(curves: Curves) -> dict[str, Any]:
+    table = curves.table
+    variances, factors = zip(*map(curves.spread, range(len(curves.values))), strict=True)
+    se, jumps = np.sqrt(variances), np.bincount(table.group)
+    values = {
+        "curve_cif": curves.values[:-1],
+        "curve_cif_se": se[:-1],
+        "curve_event_free": curves.values[-1],
+        "curve_event_free_se": se[-1],
+        "curve_at_risk": curves.at_risk,
+        "curve_events": table.exits[:, 1:].T,
+        "curve_censored": table.exits[:, 0],
+        "curve_jumps": jumps,
+        "follow_up": np.tile(table.time[np.cumsum(jumps) - 1], (len(se) - 1, 1)),
+    }
+    if table.sampling is None or table.entries is None:
+        values["curve_covariance"] = np.array(factors)
+    return values
+
+
+def _entry_notes(curves: Curves) -> list[str]:
+    group = curves.table.group
+    if not ((curves.values[-1, :-1] == 0) & (group[1:] == group[:-1])).any():
+        return []
+    return [
+        warn(
+            "Everyone at risk in a group failed before others had entered, so its curves ignore "
+            "all later rows. Start at a later time: raise `entry` to it, and drop earlier exits."
+        )
+    ]
+
+
+def _read(curves: Floats, jump: Integers, start: float = 0.0) -> Floats:
+    """`curves` (curve, jump) at `jump` (group, time), as (group, curve, time); `start` at -1."""
+    return np.where(jump >= 0, curves[:, jump], start).swapaxes(0, 1)

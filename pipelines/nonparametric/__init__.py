@@ -1,0 +1,1 @@
+"""Aalen-Johansen curves, their variances and Gray's test, from a table of distinct times."""

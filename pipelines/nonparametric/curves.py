@@ -1,0 +1,152 @@
+"""Aalen-Johansen curves and their variances. Equations are in docs/methods/aalen-johansen.md."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from riskset.kernels.jit import Floats, Integers
+from riskset.kernels.sorting import add_rows, group_starts, group_sums, search
+from riskset.pipelines.cohort.grouping import Grouping
+from riskset.pipelines.cohort.rows import Chunk, Rows
+from riskset.pipelines.engine.blocks import chunks_of
+from riskset.pipelines.nonparametric.tally import SQUARE, Tally, square_weights
+from riskset.pipelines.runtime import share
+
+# A variance this small beside the terms that it is the difference of is rounding.
+_ROUNDING = 1e-12
+
+
+class Process(NamedTuple):
+    """α or β of equation 2, for every row at once.
+
+    It is `compensator` at the row's entry, less `compensator` now while the row is at risk, and
+    plus `final` once it has left.
+    """
+
+    compensator: Floats
+    final: Floats  # (time, status)
+    carried: Floats | None  # (time, status): Σ v²·compensator at entry, of the rows that leave
+
+
+class Curves:
+    """Each cause's incidence, and then event-free survival, as `values` (curve, time)."""
+
+    def __init__(self, table: Tally) -> None:
+        self.table = table
+        events = table.exits[:, 1:]
+        failing = events.sum(axis=1)
+        self.surviving = table.remaining() + table.exits[:, 0]
+        self.at_risk = self.surviving + failing
+        with np.errstate(divide="ignore"):
+            log_step = np.log1p(-ratio(failing, self.at_risk))
+        log_before = table.before(log_step)
+        self.mass = ratio(np.exp(log_before), self.at_risk)
+        incidence = [table.through(self.mass * own) for own in events.T]
+        self.values = np.minimum([*incidence, np.exp(log_before + log_step)], 1.0)
+        self._carried: Floats | None = None
+
+    def allow_for_entry(self, rows: Rows, grouping: Grouping) -> None:
+        """Pair each row's exit with its entry, which variances need and the tally does not hold."""
+        table, (times, statuses) = self.table, self.table.exits.shape
+        compensators = np.column_stack([self.process(k).compensator for k in range(statuses)])
+        shared = share(
+            (grouping, group_starts(table.group, grouping.size), table.time, compensators)
+        )
+        carried = np.zeros((times * statuses, statuses))
+        for cells, sums in chunks_of(rows).then(_carried, shared, rows.frequency).stream():
+            add_rows(cells, sums, carried)
+        self._carried = carried.reshape(times, statuses, statuses)
+
+    def process(self, k: int) -> Process:
+        """α of cause `k`, counted from 0; β for the `k` after the last cause."""
+        exits = self.table.exits
+        jumps = np.zeros(exits.shape)
+        if k + 1 < len(self.values):
+            jumps[:, 1:] = ratio(self.values[k], self.surviving)[:, None]
+            jumps[:, k + 1] += self.mass
+        else:
+            jumps[:, 1:] = ratio(np.ones(len(exits)), self.surviving)[:, None]
+        compensator = self.table.through(ratio(_dot(jumps, exits), self.at_risk))
+        jumps -= compensator[:, None]
+        return Process(compensator, jumps, None if self._carried is None else self._carried[..., k])
+
+    def spread(self, k: int) -> tuple[Floats, Floats]:
+        """Curve `k`'s variance (equation 3), and the factors (factor, time) of its covariance."""
+        value, (beta, beta_beta) = self.values[k], self._beta
+        if k + 1 < len(self.values):
+            alpha = self.process(k)
+        else:
+            alpha = Process(*(None if part is None else 0 * part for part in beta))  # type: ignore[arg-type]
+        squares = self._moment(alpha, alpha) + value**2 * beta_beta
+        alpha_beta = self._moment(alpha, beta)
+        variance = squares - 2 * value * alpha_beta
+        factors = [alpha_beta - value * beta_beta]
+        if self.table.sampling is not None and self.table.entries is None:
+            survivor = value * beta.compensator - alpha.compensator
+            factors += [survivor, self._total(alpha), self._total(beta)]
+        return np.where(variance > _ROUNDING * squares, variance, 0.0), np.array(factors)
+
+    @cached_property
+    def _beta(self) -> tuple[Process, Floats]:
+        beta = self.process(len(self.values) - 1)
+        return beta, self._moment(beta, beta)
+
+    @cached_property
+    def _staying(self) -> Floats:
+        """Σ v² over the rows at risk just after each time."""
+        table = self.table
+        entering = 0.0 if table.entries is None else table.entries[:, SQUARE]
+        return table.after(table.squares.sum(axis=1) - entering)
+
+    def _total(self, a: Process) -> Floats:
+        """Σ v²·a over the rows, at each time, without delayed entry."""
+        return self.table.through(_dot(self.table.squares, a.final)) - self._staying * a.compensator
+
+    def _moment(self, a: Process, b: Process) -> Floats:
+        """Σ v²·a·b over the rows, at each time."""
+        table, product = self.table, a.compensator * b.compensator
+        moment = table.through(_dot(table.squares, a.final * b.final)) + self._staying * product
+        if table.entries is not None:
+            entering = table.entries[:, SQUARE]
+            moment += table.through(entering * product)
+            for one, other in ((a, b), (b, a)):
+                assert one.carried is not None, "`allow_for_entry` comes first"
+                at_risk = table.through(entering * one.compensator - one.carried.sum(axis=1))
+                moment += (
+                    table.through(_dot(one.carried, other.final)) - at_risk * other.compensator
+                )
+        return moment
+
+
+def covariance(value: Floats, variance: Floats, factors: Floats) -> Floats:
+    """Of one curve between sorted times, from what `spread` gave at those times (equation 4)."""
+    upper = variance[:, None] - factors[0][:, None] * (value - value[:, None])
+    if len(factors) > 1:
+        survivor, alpha, beta = factors[1:]
+        upper += survivor[:, None] * (alpha - alpha[:, None] - value * (beta - beta[:, None]))
+    return np.triu(upper) + np.triu(upper, 1).T
+
+
+def ratio(top: Floats, bottom: Floats) -> Floats:
+    """`top` / `bottom`, and 0 where nobody is counted in `bottom`."""
+    return np.divide(top, bottom, out=np.zeros(top.shape), where=bottom > 0)
+
+
+def _dot(left: Floats, right: Floats) -> Floats:
+    return np.einsum("ts,ts->t", left, right)
+
+
+def _carried(
+    chunk: Chunk, shared: tuple[Grouping, Integers, Floats, Floats], frequency: bool
+) -> tuple[Integers, Floats]:
+    grouping, starts, time, compensators = shared
+    group = grouping.codes(chunk.columns, chunk.time.size)
+    assert chunk.entry is not None
+    entered, left = (search(starts, time, group, t, False) for t in (chunk.entry, chunk.time))
+    values = compensators[entered]
+    if (square := square_weights(chunk.weight, frequency)) is not None:
+        values *= square[:, None]
+    statuses = compensators.shape[1]
+    cells, index = np.unique(left.astype(np.int64) * statuses + chunk.cause, return_inverse=True)
+    return cells, group_sums(index, values, cells.size)

@@ -1,0 +1,1 @@
+"""The accuracy of predicted risks, under censoring."""
