@@ -75,5 +75,5 @@ def products(terms: Sequence[Term], categories: Collection[str]) -> list[list[Pr
     real = {short: name for name, short in alias.items()}
     return [
         [[(real[f.factor.expr], f.reduced) for f in scoped.factors] for scoped in term.scoped_terms]
-        for term in structure[1:]  # type: ignore[index]
+        for term in structure[1:]
     ]

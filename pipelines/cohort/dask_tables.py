@@ -89,7 +89,8 @@ class _OnWorker:
         if self.future is not None:
             return self.future.result()
         with worker_client() as client:
-            return client.gather(Future(self.key, client))
+            # This client never hears of another's future, but it can depend on it.
+            return client.submit(pd.DataFrame, Future(self.key, client), pure=False).result()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _OnWorker, (self.key,)

@@ -197,10 +197,11 @@ def evaluate(node: Any, columns: Mapping[str, Any], state: State) -> Any:
     if isinstance(node, ast.Constant):
         if isinstance(node.value, str):
             raise OptionError("`formula` may only compare quoted text with a column of text.")
-        return np.float64(node.value)
+        return np.float64(_constant(node))
     if isinstance(node, ast.Compare):
         sides = operands(node)
-        each = [_compare(*sides[i : i + 2], op, columns, state) for i, op in enumerate(node.ops)]
+        links = zip(sides, sides[1:], node.ops, strict=False)
+        each = [_compare(left, right, op, columns, state) for left, right, op in links]
         return np.prod(np.broadcast_arrays(*each), axis=0, dtype=float)
     values = [evaluate(operand, columns, state) for operand in operands(node)]
     if called(node) in ("center", "scale"):

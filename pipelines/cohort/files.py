@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import datetime
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, NamedTuple
 from urllib.parse import unquote
@@ -91,7 +92,8 @@ class File(NamedTuple):
 def _version(info: dict[str, Any]) -> str:
     # An object store's listing is finer in time than its look-up, so its tag alone counts.
     keys = ["ETag"] if info.get("ETag") else [key for key in _VERSIONS if info.get(key)]
-    return " ".join(f"{key}={info[key]}" for key in keys or ["created"] if key in info)
+    values = [info[key] for key in keys or ["created"] if key in info]
+    return " ".join(str(v.timestamp() if isinstance(v, datetime) else v) for v in values)
 
 
 def list_files(location: str | os.PathLike[str]) -> list[File]:
@@ -135,7 +137,7 @@ def _find(system: Any, path: str) -> tuple[str, dict[str, Any]]:
     """The folder that names are relative to, and what it holds."""
     magic = re.search(r"[*?\[]", path)
     if magic and not path.startswith("http") and not system.exists(path):
-        found = {}
+        found: dict[str, Any] = {}
         for name, info in system.glob(path, detail=True).items():
             found |= system.find(name, detail=True) if info["type"] == "directory" else {name: info}
         return path[: magic.start()].rpartition("/")[0], found

@@ -53,7 +53,7 @@ def positions(values: Sequence[Any], labels: Sequence[Any]) -> NDArray[np.int32]
         loose: dict[Hashable, int] = {}
         for i, key in enumerate(map(canonical, labels)):
             loose[key] = -1 if key in loose else i
-        for j in np.flatnonzero(found < 0):
+        for j in np.flatnonzero(found < 0).tolist():
             value = values[j]
             words = _YAML_WORDS[bool(value)] if isinstance(value, bool | np.bool_) else ()
             found[j] = max(loose.get(key, -1) for key in (canonical(value), *words))

@@ -37,8 +37,8 @@ def locate(
     cohort: Cohort, source: Source, columns: Sequence[str], cluster: str | None
 ) -> tuple[dict[str, str], dict[str, str], list[DataError]]:
     """The column of each role, the source's name for every column in use, and those it lacks."""
-    roles = {role: getattr(cohort, role) for role in ROLES} | {"cluster": cluster}
-    roles = {role: name for role, name in roles.items() if name is not None}
+    given = {role: getattr(cohort, role) for role in ROLES} | {"cluster": cluster}
+    roles = {role: name for role, name in given.items() if name is not None}
     filtered = [condition.column for group in parse_filters(cohort.filters) for condition in group]
     known = dict.fromkeys(source.names)
     found = {name: find_column(name, known) for name in (*roles.values(), *columns, *filtered)}
@@ -67,8 +67,8 @@ def make_plan(
     if (status := roles["status"]) in names:
         try:
             key_fields.setdefault(status, source.field(names[status]))
-        except DataError as fault:
-            faults.append(fault)
+        except DataError as error:
+            faults.append(error)
     for settled in (fields, key_fields):
         for name in list(settled):
             if fault := _kind_fault(name, settled[name], roles, fields):
@@ -134,9 +134,12 @@ def _measured(plan: Plan) -> list[str]:
 
 
 class Reading(NamedTuple):
-    """The rows of a partition that an analysis uses, and what is wrong with the partition."""
+    """The rows of a partition that an analysis uses, and what is wrong with the partition.
 
-    values: dict[str, Floats | Labels]
+    Each of `values` is numbers or `Labels`.
+    """
+
+    values: dict[str, Any]
     status: Labels
     ids: dict[str, Any]
     place: Integers
@@ -208,7 +211,7 @@ def _chosen(
 
 def _check_values(reading: Reading, plan: Plan, keep: Flags, absent: dict[str, Flags]) -> Flags:
     """Count what is wrong with the rows in `keep`. Gives those of them that lack no value."""
-    values: dict[str, Any] = reading.values
+    values = reading.values
 
     def count(problem: str, name: str, where: Flags) -> None:
         reading.problems[problem, name] += int(np.count_nonzero(where & keep))

@@ -66,7 +66,6 @@ class Survey(NamedTuple):
 def survey(piece: Piece, plan: Plan) -> Survey:
     """Check one partition."""
     raw = piece.read()
-    values: dict[str, Any]
     values, status, ids, place, problems = read_piece(raw, piece, plan)
     weight = np.nan_to_num(values[plan.roles["weight"]], posinf=0) if plan.frequency else None
     counts = np.bincount(status.codes, weight, len(status.values))
@@ -159,7 +158,8 @@ def doubt_about(name: str, levels: list[Any], texts: Sequence[Text]) -> DataErro
     if any(text.spelling is None for text in texts):
         return None
     spelling = merged([text.spelling for text in texts if text.spelling])
-    mend = f"write C({name if name.isidentifier() else f'`{name}`'}) if it holds categories"
+    quoted = name if name.isidentifier() else f"`{name}`"
+    mend = f"write C({quoted}) if it holds categories"
     if not spelling.fitting(NUMBER_STYLES):
         if 2 * spelling.nearest(NUMBER_STYLES)[1].cells <= spelling.cells:
             return stray_error(name, spelling, NUMBER_STYLES, f"; or {mend}")
@@ -174,8 +174,8 @@ def doubt_about(name: str, levels: list[Any], texts: Sequence[Text]) -> DataErro
     cases = Counter(map(folded, levels))
     if twins := [level for level in levels if cases[folded(level)] > 1]:
         return DataError(
-            f"`{name}` has levels that differ only in case, spacing or punctuation. Spell each one way,"
-            f" or {mend} that are distinct.",
+            f"`{name}` has levels that differ only in case, spacing or punctuation. Spell each one"
+            f" way, or {mend} that are distinct.",
             f"They are {listing(twins)}.",
         )
     return None
