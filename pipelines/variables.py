@@ -145,6 +145,22 @@ VARIABLES = {
         ("setting", "cause", "time"), "Average of one minus the cause's own survival"
     ),
     # Case-base
+    "df": Variable(_CAUSE, "Degrees of freedom of the likelihood that the causes share"),
+    "coef_cov_joint": Variable(
+        (*_TERM, "cause2", "term2"), "Covariance of the coefficients of all causes"
+    ),
+    "smooth_df": Variable(("cause", "smooth"), "Effective degrees of freedom of a smoothed term"),
+    "importance": Variable(_TERM, "The term's share of the gain of the boosted trees"),
+    "trees": Variable(_CAUSE, "Number of boosted trees"),
+    **_estimate("hazard", _CUBE, "cause-specific hazard"),
+    **_estimate("hazard_ratio", _CUBE, "hazard over that of the reference"),
+    "population": Variable(("group", "time"), "Number at risk, for a population-time plot"),
+    "person_time": Variable(("group",), "Total follow-up"),
+    "series_size": Variable(("series", "group"), "Moments in the series; expected, for the base"),
+    "point_series": Variable(("point",), "Position in `series` of a sampled moment"),
+    "point_group": Variable(("point",), "Position in `group` of a sampled moment"),
+    "point_time": Variable(("point",), "Time of a sampled moment"),
+    "point_height": Variable(("point",), "A random height under the group's number at risk"),
     # Scores
     **_estimate("brier", _SCORE, "censoring-weighted Brier score"),
     **_estimate("ipa", _SCORE, "index of prediction accuracy"),

@@ -1,0 +1,1 @@
+"""Case-base sampling: person-moments, the models fitted to them, and their hazards."""

@@ -1,0 +1,92 @@
+"""From a cohort and a formula to the dataset of a case-base fit, by any of its methods."""
+
+from typing import Any, NamedTuple
+
+import xarray as xr
+
+from riskset.kernels.hashing import streams
+from riskset.pipelines.cohort.cohort import Cohort
+from riskset.pipelines.cohort.encoder import Encoder
+from riskset.pipelines.cohort.formula import Formula
+from riskset.pipelines.cohort.rows import select_rows
+from riskset.pipelines.engine.resampling import Folds
+from riskset.pipelines.errors import DataError, warn
+from riskset.pipelines.fit import describe
+from riskset.pipelines.models.penalised import PathOptions
+from riskset.pipelines.moments import boosting, series
+from riskset.pipelines.moments.clock import Clock
+from riskset.pipelines.moments.path import fit_path
+from riskset.pipelines.moments.regression import fit_regression
+from riskset.pipelines.runtime import single_threaded_blas
+from riskset.pipelines.variables import labelled
+
+
+class Options(NamedTuple):
+    """The checked options of `case_base`. `folds` is 0 without cross-validation."""
+
+    method: str
+    ratio: float
+    seed: int
+    starts: dict[str, str]
+    cluster: str | None
+    folds: int
+    path: PathOptions | None
+    boost: dict[str, Any] | None
+
+
+def fit_case_base(cohort: Cohort, formula: Formula, given: Any, options: Options) -> xr.Dataset:
+    """Fit the moments `given`, or else draw them."""
+    clock = Clock.of(cohort, formula.columns, options.starts)
+    if options.boost:
+        formula = boosting.tree_formula(formula, clock)
+    if given is None:
+        rows = series.select_timed(cohort, formula.columns, clock, options.cluster)
+        size = series.base_size(rows, options.ratio)
+        moments, notes = series.draw_moments(rows, clock, size, options.seed), []
+    else:
+        rows = select_rows(cohort, [], start_stop=True)
+        moments = series.read_moments(given, rows, formula.columns, clock, options.cluster)
+        notes = list(moments.rows.notes)
+    extent = moments.extent
+    if extent.events_at_zero and clock.is_infinite_at_zero(formula):
+        raise DataError(
+            f"`{cohort.time}` is 0 at {extent.events_at_zero:,} of the events, where `formula` has "
+            "no value (a log of 0, say). Give them a small positive time, such as half the unit "
+            f"of measurement, shift the term, as in log({clock.time} + 1), or leave them out with "
+            f"filters=[({cohort.time!r}, '>', 0)]."
+        )
+    folds = Folds(streams(options.seed, "folds", 1), options.folds, 0) if options.folds else None
+    if folds and not moments.subjects_known:
+        notes.append(
+            warn(
+                "The moments do not say whose they are, so the folds split subjects, and may "
+                "favour too rich a model. Give the cohort an `id`, and keep it in the moments."
+            )
+        )
+    bounds = {clock.time: (extent.first, extent.last)}
+    with single_threaded_blas():
+        encoder = Encoder.fit(formula, moments.rows, intercept=True, bounds=bounds)
+        if options.boost:
+            fitted = boosting.fit_trees(moments, encoder, options.boost, folds, options.seed)
+        elif options.path:
+            fitted = fit_path(moments, encoder, clock.time, options.path, folds)
+        else:
+            smoothed, clustered = options.method == "gam", options.cluster is not None
+            fitted = fit_regression(moments, encoder, smoothed=smoothed, clustered=clustered)
+    events = sum(moments.rows.events)
+    dataset = labelled(
+        fitted.values, cause=moments.rows.causes, term=encoder.terms, **fitted.coords
+    )
+    return describe(
+        dataset.assign_attrs(method=options.method, n_base=round(moments.rows.n - events)),
+        "case_base",
+        rows,
+        notes=notes + fitted.notes,
+        encoder=encoder.to_json(),
+        clock=clock._asdict(),
+        follow_up=[float(extent.first), float(extent.last)],
+        ratio=(moments.rows.n - events) / events,
+        seed=int(options.seed),
+        drawn=given is None,
+        **fitted.state,
+    )
