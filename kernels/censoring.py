@@ -16,20 +16,22 @@ LEAVING, JUMPING, COMPETING = range(3)
 
 @kernel
 def count_records(
-    rank: Integers, jump: Integers, layout: Layout, weight: Floats, first: int, size: int
+    rows: Integers, rank: Integers, jump: Integers, layout: Layout, weight: Floats
 ) -> Floats:
-    """By row of the table from `first` on: the weight that leaves, that jumps, and that competes."""
-    out = np.zeros((size, 3, weight.shape[1]))
+    """At each of the table's `rows`: the weight that leaves, that jumps, and that competes."""
+    out = np.zeros((rows.size, 3, weight.shape[1]))
     for i in range(rank.size):
-        row, sign = rank[i] - first, float(layout.sign[i])
+        row, sign = rank[i], float(layout.sign[i])
         for b in range(weight.shape[1]):
             out[row, LEAVING, b] += sign * weight[i, b]
         if jump[i] >= 0:
+            row += jump[i] - rows[row]
             for b in range(weight.shape[1]):
-                out[jump[i] - first, JUMPING, b] += weight[i, b]
+                out[row, JUMPING, b] += weight[i, b]
         elif layout.channel[i] >= CARRIED and sign > 0:
+            row += layout.read[i] - rows[row]
             for b in range(weight.shape[1]):
-                out[layout.read[i] - first, COMPETING, b] += weight[i, b]
+                out[row, COMPETING, b] += weight[i, b]
     return out
 
 
@@ -122,9 +124,10 @@ def add_step_terms(
                 for k in range(out.shape[1]):
                     out[row, k] -= weight * running[k]
             for k in range(running.size):
-                running[k] += (
-                    sums[j, CARRIED + lane, k] if j > 0 else carry[FIRST, CARRIED + lane, k]
-                )
+                running[k] += sums[j, CARRIED + lane, k]
+            if j == 0:  # Earlier blocks may share this step.
+                for k in range(running.size):
+                    running[k] = carry[BEFORE, CARRIED + lane, k] + carry[FIRST, CARRIED + lane, k]
 
 
 @kernel
@@ -146,10 +149,10 @@ def add_censoring_integrals(
     """Add each record's ∫ q/π dM^c to `out`, from C in `table`. `signed` is its weight times sign."""
     for i in range(rank.size):
         row, own, weight = rank[i], jump[i], signed[i]
-        for k in range(out.shape[1]):
+        for k in range(table.shape[1]):
             out[i, k] -= weight * table[row, k]
         if own >= 0:
             # q/π comes back out of C, which halves the table. The loss is one rounding of C.
             weight = abs(weight) / hazard[own]
-            for k in range(out.shape[1]):
+            for k in range(table.shape[1]):
                 out[i, k] += weight * (table[own + 1, k] - table[own, k])

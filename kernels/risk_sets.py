@@ -97,8 +97,9 @@ def tally_columns(
         second = layout.second[i] * risk[i, 0] * inverse[layout.read[i], 0]
         for k in range(x.shape[1]):
             out[j, AT_RISK, k] += first * x[i, k]
-        for k in range(x.shape[1]):
-            out[j, channel, k] += second * x[i, k]
+        if second != 0.0:
+            for k in range(x.shape[1]):
+                out[j, channel, k] += second * x[i, k]
     return out
 
 
@@ -112,10 +113,14 @@ def risk_set_sums(layout: Layout, curve: Floats, sums: Floats, carry: Floats) ->
     for j in range(count - 1, -1, -1):
         if j + 1 < count and stratum[j] != stratum[j + 1]:
             running[:] = 0.0
-        shared = FIRST if j == 0 else LAST if j == count - 1 else -1
-        for k in range(width):
-            running[k] += sums[j, AT_RISK, k] if shared < 0 else carry[shared, AT_RISK, k]
-            out[j, k] = running[k]
+        if 0 < j < count - 1:
+            for k in range(width):
+                running[k] += sums[j, AT_RISK, k]
+                out[j, k] = running[k]
+        else:  # Neighbouring blocks may share this step.
+            for k in range(width):
+                running[k] += carry[LAST if j else FIRST, AT_RISK, k]
+                out[j, k] = running[k]
     for channel in range(CARRIED, channels):
         running = carry[BEFORE, channel].copy()
         for j in range(count):
@@ -130,7 +135,10 @@ def risk_set_sums(layout: Layout, curve: Floats, sums: Floats, carry: Floats) ->
                 for k in range(width):
                     out[j, k] += curve[read, k] * running[k]
             for k in range(width):
-                running[k] += sums[j, channel, k] if j > 0 else carry[FIRST, channel, k]
+                running[k] += sums[j, channel, k]
+            if j == 0:
+                for k in range(width):
+                    running[k] = carry[BEFORE, channel, k] + carry[FIRST, channel, k]
     return out
 
 
@@ -239,7 +247,7 @@ def add_integrals(
     events: tuple[Floats, Floats],
     out: Floats,
 ) -> None:
-    """Add each record's ∫c dM to `out` (record, column), as in equation 8.
+    """Add each record's ∫c dM to the first columns of `out`, as in equation 8.
 
     `events` is each record's mass of events, and the value of c at each step.
     """
@@ -249,7 +257,7 @@ def add_integrals(
         first = layout.sign[i] * risk[i, 0]
         second = layout.second[i] * risk[i, 0] * inverse[layout.read[i], 0]
         observed = mass[i]
-        for k in range(out.shape[1]):
+        for k in range(value.shape[1]):
             met = first * exposure[j, AT_RISK, k] + second * exposure[j, channel, k]
             out[i, k] += observed * value[j, k] - met
 

@@ -113,3 +113,12 @@ def distinct_pairs(group: Integers, time: Floats) -> tuple[Integers, Floats]:
     new = np.ones(time.size, bool)
     new[1:] = (group[1:] != group[:-1]) | (time[1:] != time[:-1])
     return group[new], time[new]
+
+
+def compact(index: Integers) -> tuple[Integers, Integers]:
+    """Sorted rows that include every index and the one before it, and each index's place in them."""
+    first, last = max(index.min() - 1, 0), index.max()
+    if last - first <= index.size:
+        return np.arange(first, last + 1, dtype=np.int32), index - first
+    rows = np.union1d(index, np.maximum(index - 1, 0))
+    return rows, np.searchsorted(rows, index).astype(np.int32)

@@ -1,6 +1,6 @@
 """Per-part values that are too large to keep, and are made again inside each task that uses them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Generic, TypeVar
 
 from riskset.pipelines.runtime import Parts
@@ -32,7 +32,7 @@ class Deferred(Generic[T]):
         plans, leaves = self.flatten()
         return plans.map(evaluate, *leaves)
 
-    def stream(self) -> Any:
+    def stream(self) -> Iterator[T]:
         """The values, brought here one after another."""
         plans, leaves = self.flatten()
         return plans.stream(evaluate, *leaves)
@@ -55,5 +55,9 @@ class Deferred(Generic[T]):
 
 def evaluate(plan: tuple[Any, ...], *leaves: Any) -> Any:
     """Run one part's plan."""
+    return _evaluate(plan, leaves)
+
+
+def _evaluate(plan: tuple[Any, ...], leaves: tuple[Any, ...]) -> Any:
     function, steps = plan
-    return function(*(leaves[s] if isinstance(s, int) else evaluate(s, *leaves) for s in steps))
+    return function(*[leaves[s] if type(s) is int else _evaluate(s, leaves) for s in steps])

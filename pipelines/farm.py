@@ -7,7 +7,7 @@ from riskset.pipelines.progress import checkpoints, report, watching
 from riskset.pipelines.runtime import (
     Parts,
     active_client,
-    run_here,
+    stream_here,
     submit,
     thread_count,
     unwrap,
@@ -63,7 +63,7 @@ def _run(
             yield futures[future], unwrap(future.result())
     elif not client and len(jobs) >= thread_count():
         calls = [(function, job, *blocks.items) for job in jobs.values()]
-        yield from zip(jobs, run_here(_job, calls), strict=True)
+        yield from zip(jobs, stream_here(_job, calls, 2), strict=True)
     else:
         for i, job in jobs.items():
             yield i, _job(function, job, *blocks.items)

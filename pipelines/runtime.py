@@ -5,13 +5,16 @@ import sys
 import threading
 import uuid
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache, reduce
+from itertools import repeat
 from operator import itemgetter
 from typing import Any, Generic, TypeVar
 
+import numpy as np
 import psutil
 from threadpoolctl import ThreadpoolController
 
@@ -61,7 +64,9 @@ def _cores() -> int:
 
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
-    # Keyed by process, because threads do not survive a fork.
+    # Keyed by process, because threads do not survive a fork. Freeing one large array first makes
+    # glibc reuse blocks' temporaries, instead of having the system clear new pages for each.
+    np.empty(30 * 2**20, np.uint8)
     return ThreadPoolExecutor(_cores(), thread_name_prefix="riskset")
 
 
@@ -155,18 +160,46 @@ def unwrap(value: Any) -> Any:
     return value
 
 
-def run_here(function: Callable[..., U], calls: Sequence[Sequence[Any]]) -> Iterator[U]:
-    """`function(*call)` for every call, in order, on this process's threads."""
+def run_here(function: Callable[..., U], calls: Sequence[Sequence[Any]]) -> list[U]:
+    """`function(*call)` for every call, on this process's threads."""
+    if in_task():
+        return [function(*call) for call in calls]
+    results: list[Any] = [None] * len(calls)
+    waiting = deque(enumerate(calls))
 
-    def task(call: Sequence[Any]) -> U:
+    # One loop a thread, this one included: a future for every call would cost more than most calls.
+    def work() -> None:
         with as_task():
-            return function(*call)
+            try:
+                for i, call in _drain(waiting):
+                    results[i] = function(*call)
+            finally:
+                waiting.clear()
 
-    if in_task() or len(calls) == 1:
-        yield from map(task, calls)
-    else:
-        with single_threaded_blas():
-            yield from _pool(os.getpid()).map(task, calls)
+    with single_threaded_blas():
+        others = [_pool(os.getpid()).submit(work) for _ in range(min(_cores(), len(calls)) - 1)]
+        try:
+            work()
+        finally:
+            errors = [other.exception() for other in others if not other.cancel()]
+    if error := next(filter(None, errors), None):
+        raise error
+    return results
+
+
+def _drain(queue: deque[T]) -> Iterator[T]:
+    with suppress(IndexError):
+        while True:
+            yield queue.popleft()
+
+
+def stream_here(
+    function: Callable[..., U], calls: Sequence[Sequence[Any]], each: int
+) -> Iterator[U]:
+    """`run_here` on `each` calls a thread at a time, so that not all results are held at once."""
+    window = each * _cores()
+    for first in range(0, len(calls), window):
+        yield from run_here(function, calls[first : first + window])
 
 
 class Parts(Generic[T]):
@@ -188,10 +221,8 @@ class Parts(Generic[T]):
 
     def calls(self, arguments: Sequence[Any]) -> list[list[Any]]:
         """Each item followed by its own `arguments`."""
-        return [
-            [item, *(each.items[i] if isinstance(each, Parts) else each for each in arguments)]
-            for i, item in enumerate(self.items)
-        ]
+        columns = (each.items if isinstance(each, Parts) else repeat(each) for each in arguments)
+        return list(map(list, zip(self.items, *columns, strict=False)))
 
     def map(self, function: Callable[..., U], *arguments: Any) -> "Parts[U]":
         """`function(item, *arguments)` for every item, left where it is computed."""
@@ -201,8 +232,10 @@ class Parts(Generic[T]):
 
     def gather(self) -> list[T]:
         """The items, brought to this process. Meant for summaries."""
-        futures = [item for item in self.items if _is_future(item)]
-        fetched = iter(futures[0].client.gather(futures) if futures else ())
+        futures = list(filter(_is_future, self.items))
+        if not futures:
+            return list(self.items)
+        fetched = iter(futures[0].client.gather(futures))
         return [unwrap(next(fetched)) if _is_future(item) else item for item in self.items]
 
     def collect(self, function: Callable[..., U], *arguments: Any) -> list[U]:
@@ -212,7 +245,7 @@ class Parts(Generic[T]):
     def stream(self, function: Callable[..., U], *arguments: Any) -> Iterator[U]:
         """Like `collect`, but the results arrive in order and need not all be held."""
         if not active_client():
-            yield from run_here(function, self.calls(arguments))
+            yield from stream_here(function, self.calls(arguments), 8)
             return
         results = self.map(function, *arguments).items
         while results:

@@ -64,17 +64,24 @@ class Blocks:
         return replace(self, x=packed[: len(self.sizes)], records=packed[len(self.sizes) :])
 
 
-def sorted_blocks(rows: Rows, terms: Terms, cluster: str | None = None) -> Blocks:
-    """The blocks of `rows`. The cohort keeps the latest, for the next analysis of the same terms."""
+def sorted_blocks(
+    rows: Rows, terms: Terms, cluster: str | None, *, narrowed: bool = False
+) -> Blocks:
+    """The blocks of `rows`. The cohort keeps the latest, for the next analysis of the same terms.
+
+    `narrowed` says that most passes will read only a few of the columns, which favours longer blocks.
+    """
     cohort, client = rows.cohort, active_client()
-    key = (rows.token, json.dumps(terms.to_json()), client and client.id, cohort.block_rows)
+    width = len(terms.encoder.terms)
+    size = cohort.block_rows or block_size(
+        rows.n_rows, min(width, max(20, width // 4)) if narrowed else width
+    )
+    key = (rows.token, json.dumps(terms.to_json()), client and client.id, size)
     if rows.token is not None and cohort.cache.get("blocks", (None,))[0] == key:
         return cohort.cache["blocks"][1]
     cohort.cache.pop("blocks", None)
     report("Sorting")
-    width = len(terms.encoder.terms)
     leaving = cohort.entry is not None or terms.administrative_end is not None
-    size = cohort.block_rows or block_size(rows.n_rows, width)
     if client:
         chunks, shared = chunks_of(rows), share(terms)
         keys, whole = chunks.then(_keys, shared), chunks.then(_whole_records, shared)
@@ -111,7 +118,7 @@ def block_size(n: int, width: int) -> int:
     if active_client():
         most = int(np.clip(n // 8, most, _CLUSTER_VALUES * (2 if n > 2**24 else 1) // values))
     most = max(most, 1024)
-    count = 2 * -(-n // most // 2) if n > most // 2 else 1
+    count = 2 * -(-n // most // 2) if n > min(most, 5000) else 1
     return -(-n // max(count, 1))
 
 

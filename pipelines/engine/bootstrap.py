@@ -12,7 +12,7 @@ from riskset.pipelines.engine.fitting import thinned
 from riskset.pipelines.engine.information import Evaluation, Objective
 from riskset.pipelines.engine.likelihood import State, evaluate
 from riskset.pipelines.engine.resampling import Replicates
-from riskset.pipelines.engine.risk_sets import Outcome, RiskSets, risk_sets
+from riskset.pipelines.engine.risk_sets import Outcome, risk_sets
 from riskset.pipelines.engine.weights import Weights, weigh
 from riskset.pipelines.farm import farm
 from riskset.pipelines.runtime import Parts, as_task, share
@@ -20,7 +20,7 @@ from riskset.pipelines.solvers.batch import solve_batch
 from riskset.pipelines.solvers.newton import Solution, aliased, inverse, newton
 
 # Replicates to a batch: enough for matrix products to run near their peak.
-_BATCH = 16
+_BATCH = 32
 _BATCH_VALUES = 2**26
 
 
@@ -31,7 +31,7 @@ class _Task(NamedTuple):
     outcome: Outcome
     coef: Floats
     bread: Floats
-    unit: float
+    tolerance: float
     baseline: Baseline
     stretch: Integers
 
@@ -41,9 +41,10 @@ def bootstrap(solution: Solution, baseline: Baseline, counts: Replicates) -> tup
     here: Evaluation = solution.point.state
     sets, total = here.state.sets, counts.streams.size
     packed, shell = sets.blocks.pack()
-    unit = 1.0 if counts.repeated else here.state.weights.case.sum(np.sum) / sum(shell.sizes)
+    # The last step, which is still taken, is then 1e-7 standard deviations of a column.
+    tolerance = 1e-14 * here.state.weights.event_total()
     bread, stretch = inverse(solution.information), baseline.stretches(total)
-    task = _Task(shell, sets.outcome, solution.point.coef, bread, unit, baseline, stretch)
+    task = _Task(shell, sets.outcome, solution.point.coef, bread, tolerance, baseline, stretch)
     size = int(np.clip(_BATCH_VALUES // sum(shell.sizes), 4, _BATCH))
     batches = -(-total // size)
     cuts = np.linspace(0, total, min(total, batches + batches % 2) + 1).round().astype(int)
@@ -67,14 +68,17 @@ def _run_batch(packed: Parts[Any], counts: Replicates) -> dict[str, Floats]:
     weights, stretches = weigh(sets, counts, size), Stretches(sets, task.baseline, task.stretch)
     start = np.repeat(task.coef[:, None], size, axis=1)
     with np.errstate(all="ignore"):
-        coef, solved, state = solve_batch(partial(_score, weights), start, task.bread, task.unit)
+        coef, solved, state = solve_batch(
+            partial(_score, weights), start, task.bread, task.tolerance
+        )
         totals = stretches.sums(state)
         del state, weights
-        solved &= _surely_identified(blocks, task.outcome, counts)
-        for b in np.flatnonzero(~solved):
-            coef[:, b], totals[b] = _solve_alone(
-                sets, counts.only(slice(b, b + 1)), task, stretches
-            )
+        for b in np.flatnonzero(~(solved & _surely_identified(blocks, task.outcome, counts))):
+            weights = weigh(sets, counts.only(slice(b, b + 1)))
+            if not (weights.sound.all() and _identified(weights, task.coef)):
+                coef[:, b] = totals[b] = np.nan
+            elif not solved[b]:
+                coef[:, b], totals[b] = _solve_alone(weights, task, stretches)
     return {"coef": coef.T, "baseline": totals}
 
 
@@ -90,7 +94,7 @@ def _surely_identified(blocks: Blocks, outcome: Outcome, counts: Replicates) -> 
     A replicate that lacks a level has a score of 0 whatever that coefficient is, so converging
     proves nothing.
     """
-    every = max(1, sum(blocks.sizes) // (1000 + 10 * blocks.width))
+    every = max(1, sum(blocks.sizes) // (500 + 5 * blocks.width))
     sample = thinned(blocks, every)
     if sample is None:
         return False
@@ -107,13 +111,10 @@ def _identified(weights: Weights, coef: Floats) -> bool:
     return bool(finite) and not aliased(curvature.information, curvature.second_moments)
 
 
-def _solve_alone(
-    sets: RiskSets, counts: Replicates, task: _Task, stretches: Stretches
-) -> tuple[Any, Any]:
-    weights = weigh(sets, counts)
-    if weights.sound.all() and _identified(weights, task.coef):
-        objective = Objective(weights, sets.blocks.x)
-        solution = newton(objective, objective(task.coef), tolerance=1e-14 * task.unit)
-        if solution.converged and not solution.infinite.any():
-            return solution.point.coef, stretches.sums(solution.point.state.state)[0]
+def _solve_alone(weights: Weights, task: _Task, stretches: Stretches) -> tuple[Any, Any]:
+    """A replicate that stalled in its batch gets information matrices of its own."""
+    objective = Objective(weights, weights.sets.blocks.x)
+    solution = newton(objective, objective(task.coef), tolerance=1e-4 * task.tolerance)
+    if solution.converged and not solution.infinite.any():
+        return solution.point.coef, stretches.sums(solution.point.state.state)[0]
     return np.nan, np.nan

@@ -57,6 +57,7 @@ def solve(
     blocks: Blocks, outcome: Outcome, terms: Sequence[str], label: Any, events: float
 ) -> Estimate:
     """Fit `outcome`, which has about this many `events`. Warnings call the cause `label`."""
+    report("Starting values")
     objective = Objective(own_weights(blocks, outcome), blocks.x)
     null = objective.null_loglik()
     start = objective(_sample_estimate(blocks, outcome, events))

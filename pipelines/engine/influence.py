@@ -6,15 +6,16 @@ import numpy as np
 
 from riskset.kernels import censoring
 from riskset.kernels import risk_sets as scan
-from riskset.kernels.jit import Floats
+from riskset.kernels.jit import Floats, Integers
 from riskset.kernels.risk_sets import TIED, Layout
+from riskset.kernels.sorting import add_rows
 from riskset.pipelines.deferred import Deferred
 from riskset.pipelines.engine import integrands
 from riskset.pipelines.engine.information import Evaluation
 from riskset.pipelines.engine.integrands import Integrand, Means
 from riskset.pipelines.engine.likelihood import Hazard, Risks, State, met
 from riskset.pipelines.engine.risk_sets import Ranks
-from riskset.pipelines.engine.weights import Curve, Events, table_rows
+from riskset.pipelines.engine.weights import Curve, Events
 from riskset.pipelines.runtime import share
 
 
@@ -51,11 +52,12 @@ def score_influence(here: Evaluation) -> Deferred[Floats]:
 
 
 def baseline_influence(
-    here: Evaluation, weights: Deferred[Floats]
+    here: Evaluation, weights: Deferred[Floats], start: Deferred[Floats]
 ) -> tuple[Deferred[Floats], Floats]:
     """The influence on Σ a·dΛ with the coefficients held, and its slope (column, term) in them.
 
-    `weights` gives a for each block, (step, column).
+    `weights` gives a for each block, (step, column). The influence is added to the first columns of
+    `start`.
     """
     state, block = here.state, blocks_of(here.state)
     integrand = weights.then(integrands.baseline_integrand, state.hazards, state.weights.events)
@@ -63,7 +65,7 @@ def baseline_influence(
     integrand = integrand.then(integrands.with_feedback, state.hazards, added)
     edges, slopes = zip(*block.then(_edges_and_slope, integrand, here.means).stream(), strict=True)
     carry = state.sets.blocks.carries(list(edges))
-    influence = block.then(_integrals, integrand, carry, None)
+    influence = block.then(_integrals, integrand, carry, start)
     increments = block.then(_increments, integrand, carry)
     return _with_censoring(state, influence, increments, len(slopes[0])), np.sum(slopes, axis=0)
 
@@ -120,30 +122,27 @@ def _carried_risk(block: Block) -> Floats:
     return layout.second * block.risks.risk[:, 0] * block.curve.inverse[layout.read, 0]
 
 
-def _increments(block: Block, integrand: Integrand, carry: Floats) -> tuple[slice, Floats]:
+def _increments(block: Block, integrand: Integrand, carry: Floats) -> tuple[Integers, Floats]:
     """What a block adds to q at each row of the censoring table (equation 10)."""
-    first, size = table_rows(block.ranks)
-    out = np.zeros((size, integrand.event.shape[1]))
+    out = np.zeros((block.ranks.rows.size, integrand.event.shape[1]))
     layout, exposure = block.layout, _met(block, integrand, carry)
-    censoring.add_record_terms(
-        layout, block.ranks.record - first, _carried_risk(block), exposure, out
-    )
+    censoring.add_record_terms(layout, block.ranks.record, _carried_risk(block), exposure, out)
     tallied = block.risks.sums.sum(axis=0), block.risk_carry.sum(axis=1)
-    rank = block.ranks.step - first
+    rank = block.ranks.step
     censoring.add_step_terms(layout, rank, block.curve.value, tallied, integrand.at_risk, out)
-    return slice(first, first + size), out
+    return block.ranks.rows, out
 
 
 def _score_increments(
     block: Block, means: Means, added: Floats | None, carry: Floats, x: Floats, exposure: Floats
-) -> tuple[slice, Floats]:
+) -> tuple[Integers, Floats]:
     """`_increments` of -E, and the same for x."""
     rows, out = _increments(block, _score_integrand(block, means, added), carry)
     layout, ranks = block.layout, block.ranks
     expected = _carried_risk(block) * exposure[layout.step, layout.channel, 0]
-    censoring.add_covariate_terms(layout, ranks.record - rows.start, expected, x, out)
+    censoring.add_covariate_terms(layout, ranks.record, expected, x, out)
     tallied = means.sums, means.carry
-    rank = ranks.step - rows.start
+    rank = ranks.step
     censoring.add_step_terms(layout, rank, block.curve.value, tallied, block.hazard.jump, out)
     return rows, out
 
@@ -156,7 +155,7 @@ def _with_censoring(
         return influence
     table = np.zeros((sets.table.time.size, width))
     for rows, found in increments.stream():
-        table[rows] += found
+        add_rows(rows, found, table)
     censoring.compensate(sets.table.starts, weights.influence_factor, table)
     curves = share((weights.censoring_hazard, table))
     return influence.then(_add_censoring, sets.layouts, sets.ranks, weights.case, curves)
@@ -165,7 +164,6 @@ def _with_censoring(
 def _add_censoring(
     out: Floats, layout: Layout, ranks: Ranks, case: Floats, curves: tuple[Floats, Floats]
 ) -> Floats:
-    censoring.add_censoring_integrals(
-        ranks.record, ranks.jump, layout.sign * case[:, 0], *curves, out
-    )
+    rank, signed = ranks.rows[ranks.record], layout.sign * case[:, 0]
+    censoring.add_censoring_integrals(rank, ranks.jump, signed, *curves, out)
     return out

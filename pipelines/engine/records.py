@@ -116,12 +116,10 @@ def make_records(chunk: Chunk, terms: Terms) -> tuple[dict[str, Any], Integers]:
 
 
 def _ends(chunk: Chunk, column: str) -> Floats:
-    end = chunk.columns[column]
-    if not isinstance(end, np.ndarray) or end.dtype.kind not in "fiu":
-        raise DataError(f"The administrative end {column!r} must hold times, like the time column.")
+    end = np.array(chunk.columns[column], float)
     if early := np.count_nonzero(end < chunk.time):
         raise DataError(
             f"The administrative end {column!r} comes before the end of follow-up in at least "
             f"{early:,} rows. Censor those rows at their end, or correct the column."
         )
-    return end.astype(np.float64, copy=False)
+    return end

@@ -8,7 +8,7 @@ import numpy as np
 from riskset.kernels.jit import Flags, Floats, Integers
 from riskset.kernels.risk_sets import CARRIED, TIED, Layout
 from riskset.kernels.scans import FIRST, LAST, make_steps, number_steps
-from riskset.kernels.sorting import distinct_pairs, group_starts, search, stable_order
+from riskset.kernels.sorting import compact, distinct_pairs, group_starts, search, stable_order
 from riskset.pipelines.engine.blocks import Blocks
 from riskset.pipelines.engine.records import END, ENTRY, EXIT, Records
 from riskset.pipelines.runtime import Parts, share
@@ -37,10 +37,11 @@ class CensoringTable(NamedTuple):
 
 
 class Ranks(NamedTuple):
-    """Where a block's records and steps fall in the censoring table."""
+    """Where a block's records and steps fall among the `rows` of the censoring table that it touches."""
 
+    rows: Integers
     record: Integers
-    jump: Integers  # the jump that a record makes, or -1
+    jump: Integers  # the row of the whole table where a record makes W jump, or -1
     step: Integers  # (step, lane)
 
 
@@ -152,7 +153,10 @@ def _lay_out(
     step_read, step_rank = (np.stack(side, axis=1) for side in zip(*lanes, strict=True))
     # Records that are not carried read row 0, where W is 1.
     layout = Layout(steps, step, sign, channel, second, read * competing, step_read)
-    return layout, Ranks(rank, jump, step_rank)
+    rows, local = compact(np.append(rank, step_rank))
+    return layout, Ranks(
+        rows, local[: rank.size], jump, local[rank.size :].reshape(step_rank.shape)
+    )
 
 
 def _exits(records: Records) -> Floats:

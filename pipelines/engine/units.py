@@ -28,12 +28,7 @@ def sum_over_units(influences: Sequence[Influence], product: Callable[[Floats], 
 
     The influences may lie on differently sorted blocks of the same rows.
     """
-    merged: dict[int, Influence] = {}
-    for blocks, values in influences:
-        if id(blocks) in merged:
-            values = merged[id(blocks)][1].then(np.add, values)
-        merged[id(blocks)] = blocks, values
-    scaled = [(blocks, _per_copy(blocks, values)) for blocks, values in merged.values()]
+    scaled = [(blocks, _per_copy(blocks, values)) for blocks, values in influences]
     if len(scaled) == 1 and not scaled[0][0].grouped:
         return scaled[0][1].then(product).sum()
     count = -(-len(scaled[0][0].sizes) // _BLOCKS_PER_PART)

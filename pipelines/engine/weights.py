@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from riskset.kernels import censoring
-from riskset.kernels.jit import Floats
+from riskset.kernels.jit import Floats, Integers
 from riskset.kernels.risk_sets import TIED, Layout, tally
 from riskset.kernels.scans import complete, edges
+from riskset.kernels.sorting import add_rows
 from riskset.pipelines.engine.records import Records
 from riskset.pipelines.engine.risk_sets import CensoringTable, Ranks, RiskSets
 from riskset.pipelines.runtime import Parts, share
@@ -76,7 +77,7 @@ def weigh(sets: RiskSets, counts: Counts | None = None, batch: int = 1) -> Weigh
         return Weights(sets, case, events, Curve(ones, ones), ones[0], ones[0], ones[0])
     table = np.zeros((sets.table.time.size, 3, batch))
     for rows, found in sets.ranks.stream(_count, sets.layouts, case):
-        table[rows] += found
+        add_rows(rows, found, table.reshape(len(table), -1))
     value, at_risk = censoring.product_limit(
         sets.table.starts, sets.table.is_entry, sets.table.used, table
     )
@@ -103,16 +104,9 @@ def _complete_events(sums: Floats, carry: Floats) -> Events:
     return Events(np.ascontiguousarray(sums[:, 0]), np.ascontiguousarray(sums[:, -1]))
 
 
-def table_rows(ranks: Ranks) -> tuple[int, int]:
-    """The first row of the censoring table that a block touches, and how many follow."""
-    first = max(0, min(ranks.record.min(), ranks.step.min()) - 1)
-    return int(first), int(max(ranks.record.max(), ranks.step.max()) + 1 - first)
-
-
-def _count(ranks: Ranks, layout: Layout, case: Floats) -> tuple[slice, Floats]:
-    first, size = table_rows(ranks)
-    found = censoring.count_records(ranks.record, ranks.jump, layout, case, first, size)
-    return slice(first, first + size), found
+def _count(ranks: Ranks, layout: Layout, case: Floats) -> tuple[Integers, Floats]:
+    found = censoring.count_records(ranks.rows, ranks.record, ranks.jump, layout, case)
+    return ranks.rows, found.reshape(len(found), -1)
 
 
 def _influence_factors(

@@ -29,11 +29,12 @@ class Hazards(NamedTuple):
         """The causes, in the cohort's own codes."""
         return [self.rows.causes[outcome.cause - 1] for outcome in self.outcomes]
 
-    def blocks(self) -> list[Blocks]:
+    def blocks(self, *, narrowed: bool = False) -> list[Blocks]:
         """Each hazard's blocks. Hazards with the same terms share them."""
         distinct = {id(terms): terms for terms in self.terms}
         made = {
-            key: sorted_blocks(self.rows, terms, self.cluster) for key, terms in distinct.items()
+            key: sorted_blocks(self.rows, terms, self.cluster, narrowed=narrowed)
+            for key, terms in distinct.items()
         }
         return [made[id(terms)] for terms in self.terms]
 
@@ -57,6 +58,8 @@ def subdistribution_hazard(
     if len(end) > 1:
         raise OptionError("`administrative_end` must name one column.")
     rows = _rows(cohort, [*parsed.columns, *groups[0], *groups[1], *end], cluster, start_stop=False)
+    for column in end:
+        rows.check_numeric("administrative_end", column)
     outcome = Outcome(rows.cause_index(cause), carried=True, logit=link == "logit")
     strata_found, censoring_found = (Grouping.fit(columns, rows) for columns in groups)
     terms = Terms(Encoder.fit(parsed, rows), strata_found, censoring_found, *end)

@@ -78,7 +78,7 @@ def fit_paths(model: str, hazards: Hazards, options: PathOptions) -> xr.Dataset:
     factors = _factors(hazards, options.penalty_factor)
     notes: list[str] = []
     with single_threaded_blas():
-        blocks = hazards.blocks()
+        blocks = hazards.blocks(narrowed=True)
         if options.folds and count_units(blocks[0], options.folds) < options.folds:
             raise OptionError(f"There are fewer clusters or subjects than {options.folds} `folds`.")
         starts = [

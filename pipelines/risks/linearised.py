@@ -11,6 +11,7 @@ from riskset.pipelines.deferred import Deferred
 from riskset.pipelines.engine.baseline import jump_index
 from riskset.pipelines.engine.influence import baseline_influence, score_influence
 from riskset.pipelines.engine.information import Evaluation
+from riskset.pipelines.engine.records import Records
 from riskset.pipelines.engine.units import Influence, gram, sum_over_units
 from riskset.pipelines.intervals import Request, band_critical
 from riskset.pipelines.progress import report
@@ -19,7 +20,7 @@ from riskset.pipelines.runtime import Parts
 from riskset.pipelines.solvers.newton import inverse
 
 # Bounds on a pass, in values: in one block, in one table of jumps, and in an exchange of all units.
-_BLOCK_VALUES, _TABLE_VALUES, _EXCHANGE_VALUES = 2**22, 2**23, 2**25
+_BLOCK_VALUES, _TABLE_VALUES, _EXCHANGE_VALUES = 2**21, 2**23, 2**25
 
 
 class Linearised:
@@ -62,20 +63,21 @@ class Linearised:
         """
         size = next(table[0].size for table in weights if table is not None)
         slope = np.zeros((size, self.model.width))
-        pieces = []
+        columns = size + (self.model.width if direct is None else 0)
+        pieces: dict[int, Influence] = {}
         for k, (here, table) in enumerate(zip(self.evaluations, weights, strict=True)):
-            own, held = self.model.coefficients(k), None
+            blocks, own = self.blocks[k], self.model.coefficients(k)
+            # Causes on the same blocks add to one array.
+            _, values = pieces.get(id(blocks), (blocks, Deferred(_zeros, blocks.records, columns)))
             if table is not None:
                 rows = _rows_of(table.reshape(len(table), size), self._jumps[k])
-                held, slope[:, own] = baseline_influence(here, rows)
+                values, slope[:, own] = baseline_influence(here, rows, values)
             if direct is None:
-                values = Deferred(
-                    _beside, held, self.coef_influence[k], size, own, self.model.width
-                )
+                values = values.then(_beside, self.coef_influence[k], size + own.start)
             else:
-                values = Deferred(_through, held, self.coef_influence[k], (slope + direct)[:, own])
-            pieces.append((self.blocks[k], values))
-        return pieces, slope
+                values = values.then(_through, self.coef_influence[k], (slope + direct)[:, own])
+            pieces[id(blocks)] = blocks, values
+        return list(pieces.values()), slope
 
     def covariance(self, gradient: Gradient, joint: bool) -> Floats:
         """Of each curve: (curve, time, time) if `joint`, else the variances (curve, time)."""
@@ -131,17 +133,18 @@ def _take_rows(table: Floats, index: Integers) -> Floats:
     return table[index]
 
 
-def _beside(held: Floats | None, coef: Floats, size: int, own: slice, width: int) -> Floats:
-    out = np.zeros((len(coef), size + width))
-    out[:, size:][:, own] = coef
-    if held is not None:
-        out[:, :size] = held
-    return out
+def _zeros(records: Records, columns: int) -> Floats:
+    return np.zeros((records.time.size, columns))
 
 
-def _through(held: Floats | None, coef: Floats, slope: Floats) -> Floats:
-    through = coef @ slope.T
-    return through if held is None else through + held
+def _beside(values: Floats, coef: Floats, first: int) -> Floats:
+    values[:, first : first + coef.shape[1]] = coef
+    return values
+
+
+def _through(values: Floats, coef: Floats, slope: Floats) -> Floats:
+    values += coef @ slope.T
+    return values
 
 
 def _moments(size: int, times: int, values: Floats) -> tuple[Any, ...]:

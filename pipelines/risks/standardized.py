@@ -107,10 +107,11 @@ def standardize(
             "Some times lie past the last follow-up of a stratum, so their average risk is NaN. "
             "`extrapolate=True` carries each stratum's last value forward."
         )
-    return labelled(_contrasts(average.reshape(shape), between, normal_quantile(level)))
+    return labelled(contrasts(average.reshape(shape), between, normal_quantile(level)))
 
 
-def _contrasts(average: Floats, covariance: Floats, z: float) -> dict[str, Floats]:
+def contrasts(average: Floats, covariance: Floats, z: float) -> dict[str, Floats]:
+    """The variables of `average` (setting, …), given its `covariance` (setting, setting, …)."""
     variance, shared = np.einsum("aa...->a...", covariance), covariance[0]
     with np.errstate(divide="ignore", invalid="ignore"):
         difference, ratio = average - average[0], average / average[0]

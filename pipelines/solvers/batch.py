@@ -7,8 +7,6 @@ import numpy as np
 
 from riskset.kernels.jit import Flags, Floats
 
-# The last step is under a millionth of a standard error, and is still taken.
-_CONVERGED = 1e-12
 # Coefficients that run away converge only linearly, and so never finish in this many.
 _MOST_STEPS = 20
 
@@ -17,12 +15,12 @@ def solve_batch(
     score: Callable[[Floats], tuple[Floats, Any]],
     start: Floats,
     bread: Floats,
-    unit: float = 1.0,
+    tolerance: float,
 ) -> tuple[Floats, Flags, Any]:
     """Solve score = 0 for each column of `start` (term, batch), by limited-memory BFGS.
 
-    `bread` is the inverse information of a problem that all resemble, and `unit` the size of a
-    case weight. Returns the coefficients, which of them converged, and the last state of `score`.
+    `bread` is the inverse information of a problem that all resemble, and `tolerance` bounds the
+    Newton decrement. Returns the coefficients, which of them converged, and the last state of `score`.
     """
     coef = start.copy()
     moving, converged = np.ones(coef.shape[1], bool), np.zeros(coef.shape[1], bool)
@@ -41,7 +39,7 @@ def solve_batch(
         moving &= (decrement >= 0) & (decrement <= 4 * first)
         previous = coef, gradient
         coef = coef + step * moving
-        converged |= moving & (decrement < _CONVERGED * unit)
+        converged |= moving & (decrement < tolerance)
         moving &= ~converged
         if not moving.any():
             break

@@ -1,0 +1,68 @@
+"""How time and memory grow with the rows when the costly options are on, and with the workers."""
+
+import numpy as np
+from measure import in_new_process, peak_memory, publish, resident, seconds
+from workloads.hazards import TIMES, bootstrap
+
+import riskset
+
+FORMULA = " + ".join(f"x{j + 1}" for j in range(20))
+
+
+def table_of(rows):
+    table = riskset.simulate(rows, terms=20, days=True, seed=1)
+    return table.assign(region=np.arange(rows) % 10, family=np.arange(rows) // 3)
+
+
+def fine_gray(table):
+    fit = riskset.fine_gray(riskset.Cohort(table), FORMULA, 1, strata="region", cluster="family")
+    fit.predict(table[:100], TIMES)
+
+
+def cox(table):
+    riskset.cause_specific_cox(riskset.Cohort(table), FORMULA).predict(table[:100], TIMES)
+
+
+def score(table):
+    cohort = riskset.Cohort(table)
+    riskset.score(cohort, riskset.cause_specific_cox(cohort, FORMULA), 1, TIMES)
+
+
+JOBS = {
+    "Fine-Gray with 10 strata, clusters of 3, and intervals for 100 profiles × 10 times": fine_gray,
+    "Cox, and intervals for 100 profiles × 10 times": cox,
+    "Cox, and its `score` at 10 times": score,
+}
+
+
+def cost(job, rows):
+    job(table_of(12_000))
+    before, table = resident(), table_of(rows)
+    with peak_memory(every=0.01) as peak:
+        time = seconds(lambda: job(table))
+    return f"{time:.2f} s, {(peak.bytes - before) / 1e6:,.0f} MB", f"{peak.bytes / 1e9:.2f} GB"
+
+
+def bootstrap_on(workers):
+    from distributed import Client
+
+    table = riskset.simulate(100_000, terms=100, seed=1)
+    local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    with Client(n_workers=workers, threads_per_worker=1, **local):
+        bootstrap(table[:20_000])
+        return seconds(lambda: bootstrap(table), 3)
+
+
+if __name__ == "__main__":
+    rows = []
+    for title, job in JOBS.items():
+        (small, _), large = (in_new_process(cost, job, n) for n in (100_000, 1_000_000))
+        rows.append([title, small, *large])
+    one, two = bootstrap_on(1), bootstrap_on(2)
+    publish(
+        "growth",
+        ["20 terms, days", "100,000 rows", "1,000,000 rows", "Whole process"],
+        rows,
+        f"The bootstrap workload takes {one:.1f} s on one worker process and {two:.1f} s on two: "
+        f"{two / one:.2f} of the time.",
+    )

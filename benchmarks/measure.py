@@ -1,0 +1,76 @@
+"""Time, memory, the machine's floor, and the tables that they go into."""
+
+import gc
+import re
+import threading
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import contextmanager
+from multiprocessing import get_context
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import psutil
+from threadpoolctl import threadpool_limits
+
+PAGE = Path(__file__).parent.parent / "docs" / "performance.md"
+
+
+def seconds(function, repeats=1):
+    """The median time of `repeats` calls."""
+    times = []
+    for _ in range(repeats):
+        gc.collect()
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def resident():
+    return psutil.Process().memory_info().rss
+
+
+@contextmanager
+def peak_memory(read=resident, every=0.002):
+    """Watch `read()`; the largest value is in `.bytes` afterwards."""
+    peak, done = SimpleNamespace(bytes=read()), threading.Event()
+
+    def watch():
+        while not done.wait(every):
+            peak.bytes = max(peak.bytes, read())
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    try:
+        yield peak
+    finally:
+        done.set()
+        watcher.join()
+
+
+def in_new_process(function, *arguments):
+    """So that memory which an earlier measurement freed cannot hide this one's."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def machine_rates():
+    """Bytes streamed and floating-point operations a second, on all cores."""
+    cores = psutil.cpu_count()
+    tall, square = [np.ones((250_000, 100)) for _ in range(cores)], np.ones((1000, 1000))
+    with threadpool_limits(1), ThreadPoolExecutor(cores) as pool:
+        stream = seconds(lambda: list(pool.map(np.dot, tall, [np.ones(100)] * cores)), 7)
+        product = seconds(lambda: list(pool.map(np.dot, [square] * cores, [square] * cores)), 7)
+    return cores * tall[0].nbytes / stream, cores * 2e9 / product
+
+
+def publish(name, header, rows, footer=""):
+    """Print a table, and put it between the marks called `name` in docs/performance.md."""
+    lines = [header, ["---"] * len(header), *rows]
+    table = "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+    table += f"\n\n{footer}" if footer else ""
+    print(table)
+    marks = re.compile(f"(<!-- {name} -->).*?(<!-- /{name} -->)", re.DOTALL)
+    PAGE.write_text(marks.sub(lambda found: f"{found[1]}\n{table}\n{found[2]}", PAGE.read_text()))
