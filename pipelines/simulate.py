@@ -2,16 +2,17 @@
 
 import os
 from collections.abc import Sequence
+from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from riskset.kernels.jit import Floats
-from riskset.pipelines.cohort.files import redacted
+from riskset.pipelines.cohort.writing import write_folder
 from riskset.pipelines.errors import OptionError, check_count
-from riskset.pipelines.progress import report
 from riskset.pipelines.runtime import Parts, run_here
 
 EFFECTS = (0.4, -0.4, 0, -0.5, 0, 0.6, 0.75, 0, 0, -0.8)
@@ -86,7 +87,11 @@ def simulate(
     model = _Model(first, second, correlation, mixture, _range(censoring), bool(days), seed)
     if out is None:
         return _table(0, n, model)
-    _write(out, n, model)
+    step = model.batch_rows * _BATCHES_PER_FILE
+    spans = Parts((start, min(start + step, n)) for start in range(0, n, step))
+    # Random digits do not compress, and trying costs more than drawing them.
+    plain = {"compression": "none", "use_dictionary": ["status"]}
+    write_folder(out, spans, partial(_arrow_table, model=model), stage="Simulating", **plain)
     return out
 
 
@@ -144,33 +149,5 @@ def _draw(x: Floats, batch: int, model: _Model) -> tuple[Floats, Any]:
     return np.maximum(np.ceil(time * _DAYS_PER_UNIT), 1) if model.days else time, status
 
 
-def _write(out: str | os.PathLike[str], n: int, model: _Model) -> None:
-    import fsspec
-
-    step = model.batch_rows * _BATCHES_PER_FILE
-    starts = range(0, n, step)
-    try:
-        system, folder = fsspec.core.url_to_fs(os.fspath(out))
-        system.invalidate_cache()
-        if system.exists(folder) and system.find(folder):
-            raise OptionError(f"{redacted(out)} already has files. Name a new or empty folder.")
-        system.makedirs(folder, exist_ok=True)
-        paths = Parts(f"{folder}/part-{i:05}.parquet" for i in range(len(starts)))
-        spans = Parts((start, min(start + step, n)) for start in starts)
-        for done, _ in enumerate(paths.stream(_write_file, spans, system, model), 1):
-            report("simulating", done, len(starts))
-    except (OSError, ImportError, ValueError) as error:
-        raise OptionError(
-            f"{redacted(out)} cannot be written ({type(error).__name__}). Check the path, your"
-            " access to it and its free space."
-        ) from None
-
-
-def _write_file(path: str, span: tuple[int, int], system: Any, model: _Model) -> None:
-    import pyarrow as pa
-    import pyarrow.parquet as pq
-
-    table = pa.table({name: column.to_numpy() for name, column in _table(*span, model).items()})
-    # Random digits do not compress, and trying costs more than drawing them.
-    with system.open(path, "wb") as stream:
-        pq.write_table(table, stream, len(table), compression="none", use_dictionary=["status"])
+def _arrow_table(span: tuple[int, int], model: _Model) -> pa.Table:
+    return pa.table({name: column.to_numpy() for name, column in _table(*span, model).items()})

@@ -1,6 +1,7 @@
 """One column of one partition, from the form that its source gives to the form that models use."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -130,6 +131,9 @@ def numbers(raw: Raw, field: Field) -> Floats:
         return raw.astype(np.float64, copy=False)
     if field.kind == "empty":
         return np.full(sum(map(len, _chunks(raw))), np.nan)
+    if field.style == "point":
+        with suppress(pa.ArrowInvalid):  # Most columns have no cell that needs cleaning.
+            return _flat(raw).cast(pa.float64()).to_numpy(zero_copy_only=False)
     if field.style:
         return parse_numbers(texts(raw, field), field.style)
     return _flat(raw).cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)

@@ -197,19 +197,18 @@ def _learn(
     node: Any, rows: Rows, state: State, bounds: Mapping[str, Range], whole: bool = False
 ) -> None:
     """Add to `state` what `node` needs, from the inside out."""
-    doubts = getattr(rows, "doubts", {})
     if isinstance(node, ast.Name):
         if node.id in rows.levels and whole:
-            if node.id in doubts:
-                raise doubts[node.id]
+            if node.id in rows.doubts:
+                raise rows.doubts[node.id]
             state[node.id] = categorical(node.id, rows.levels[node.id])
         elif node.id in rows.levels:
             state.setdefault(node.id, {"levels": rows.levels[node.id]})
         return
     as_labels = called(node) == "C" or isinstance(node, ast.Compare)
     for operand in operands(node):
-        if not as_labels and isinstance(operand, ast.Name) and operand.id in doubts:
-            raise doubts[operand.id]
+        if not as_labels and isinstance(operand, ast.Name) and operand.id in rows.doubts:
+            raise rows.doubts[operand.id]
         _learn(operand, rows, state, bounds)
     if called(node) not in TRANSFORMS or _key(node) in state:
         return
@@ -221,7 +220,7 @@ def _learn(
             _key(inner), levels, options["contrasts"], options["levels"]
         )
     else:
-        samples = rows.map(_sample, inner, dict(state), getattr(rows, "frequency", False))
+        samples = rows.map(_sample, inner, dict(state), rows.frequency)
         state[_key(node)] = learn(node, samples, _wider(inner, state, bounds))
 
 
@@ -251,8 +250,6 @@ def _wider(node: ast.expr, state: State, bounds: Mapping[str, Range]) -> Range |
 
 def _thinned(rows: Rows) -> Rows:
     """A few chunks from all over the cohort, so that a sample does not cost a whole pass."""
-    if type(rows) is not Rows or len(rows.loaders) != len(rows.chunk_rows):
-        return rows
     filled = [load for load, size in zip(rows.loaders, rows.chunk_rows, strict=True) if size]
     return replace(rows, loaders=filled[:: -(-len(filled) // _SAMPLED_CHUNKS)])
 

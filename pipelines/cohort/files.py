@@ -75,7 +75,7 @@ class File(NamedTuple):
     @property
     def is_local(self) -> bool:
         """Whether the operating system can open `path` itself."""
-        return type(self.system).__name__ == "LocalFileSystem"
+        return _is_local(self.system)
 
     def _verify(self) -> None:
         try:
@@ -112,7 +112,7 @@ def list_files(location: str | os.PathLike[str]) -> list[File]:
             f"Reading {shown} needs fsspec's driver for it. For S3, install riskset[s3]."
         ) from None
     except FileNotFoundError:
-        raise DataError(f"There is no file or folder {shown}.") from None
+        raise DataError(f"There is no file or folder {shown}, or it has a broken link.") from None
     except Exception as error:
         raise DataError(
             f"{shown} cannot be listed ({type(error).__name__}). Check the address and the"
@@ -122,8 +122,6 @@ def list_files(location: str | os.PathLike[str]) -> list[File]:
     for name in sorted(found, key=_natural):
         info, alone = found[name], name == root
         inside = PurePosixPath(redacted(name)).name if alone else name[len(root) :].lstrip("/")
-        if info.get("islink") and info["type"] != "directory":
-            info = system.info(name)
         if alone or (info["type"] == "file" and info["size"] and not _is_side_file(inside)):
             size, inode = info.get("size") or 0, (info.get("ino"), info.get("created"))
             keys = _hive_keys(inside)
@@ -137,20 +135,36 @@ def _find(system: Any, path: str) -> tuple[str, dict[str, Any]]:
     """The folder that names are relative to, and what it holds."""
     magic = re.search(r"[*?\[]", path)
     if magic and not path.startswith("http") and not system.exists(path):
-        found: dict[str, Any] = {}
-        for name, info in system.glob(path, detail=True).items():
-            found |= system.find(name, detail=True) if info["type"] == "directory" else {name: info}
-        return path[: magic.start()].rpartition("/")[0], found
-    info = system.info(path)
-    if info["type"] != "directory":
-        return path, {path: info}
-    found = system.find(path, detail=True)
+        root = path[: magic.start()].rpartition("/")[0]
+        found = _files_among(system, system.glob(path, detail=True))
+    else:
+        root, found = path.rstrip("/"), _files_among(system, {path: system.info(path)})
     if any("/_delta_log/" in name or name.endswith(".metadata.json") for name in found):
         raise DataError(
             "The folder is a Delta or Iceberg table, whose files include rows that were deleted."
             " Export the table as plain Parquet."
         )
-    return path.rstrip("/"), found
+    return root, found
+
+
+def _files_among(system: Any, entries: dict[str, Any]) -> dict[str, Any]:
+    """`entries`, with each folder replaced by all that it holds."""
+    found = {}
+    for name, listed in entries.items():
+        info = system.info(name) if listed.get("islink") else listed
+        if info["type"] != "directory":
+            found[name] = info
+        elif _is_local(system):
+            # Left to itself, fsspec passes over linked folders and those that it may not read.
+            inside = {entry["name"]: entry for entry in system.ls(name, detail=True)}
+            found |= _files_among(system, inside)
+        else:
+            found |= system.find(name, detail=True)
+    return found
+
+
+def _is_local(system: Any) -> bool:
+    return type(system).__name__ == "LocalFileSystem"
 
 
 def _natural(name: str) -> tuple[list[Any], str]:

@@ -52,13 +52,14 @@ def settle(
     )
     found = Parts(parts[:pieces]).collect(_spell, unsure)
     spellings = {name: merged([part[name] for part in found]) for name in unsure}
+    decimal = _decimal_style(spellings, source.decimal_style)
     for name, spelling in spellings.items():
         del fields[name]
         try:
             if name in keys:
                 fields[name] = Field("text", whole=spelling.whole, spelled=True)
             else:
-                fields[name] = _field(name, spellings, source.decimal_style, name in measures)
+                fields[name] = _field(name, spellings, decimal, name in measures)
         except DataError as fault:
             faults.append(fault)
     return fields, faults
@@ -67,6 +68,13 @@ def settle(
 def _spell(piece: Piece, fields: Mapping[str, Field]) -> dict[str, Spelling]:
     raw, places = piece.read(), piece.places
     return {name: spell(texts(raw[name], field), places) for name, field in fields.items()}
+
+
+def _decimal_style(spellings: Mapping[str, Spelling], at_start: str | None) -> str | None:
+    """The decimal mark, from whole columns that have one reading and from the file's first rows."""
+    fitting = [spelling.fitting(("point", "comma")) for spelling in spellings.values()]
+    shown = {styles[0] for styles in fitting if len(styles) == 1} | {at_start} - {None, "unknown"}
+    return "unknown" if len(shown) > 1 else next(iter(shown), at_start)
 
 
 def _field(name: str, all_of: Mapping[str, Spelling], decimal: str | None, measure: bool) -> Field:

@@ -65,9 +65,9 @@ class _Loader:
         plan, roles = self.plan, self.plan.roles
         reading = read_piece(self.piece.read(), self.piece, plan, clean=self.clean)
         codes = [self.coding.cause_of.get(plain(c), 0) for c in reading.status.values.to_pylist()]
-        # Copies, so that kernels meet only contiguous, writable arrays.
+        # Copies, so that kernels meet only contiguous, writable arrays, and no negative zero.
         time, entry, weight = (
-            np.array(reading.values[roles[role]]) if role in roles else None
+            reading.values[roles[role]] + 0.0 if role in roles else None
             for role in ("time", "entry", "weight")
         )
         assert time is not None

@@ -119,6 +119,8 @@ def test_numbers_with_two_readings_are_not_guessed(saved):
         rows_of(saved("time;status\n1.234;0\n2.500;1\n"))
     assert table_of(saved("time;status;x\n1.234;0;0,5\n2.500;1;1\n")).time[0] == 1234
     assert table_of(saved("time;status;x\n1.234;0;0.5\n2.500;1;1\n")).time[0] == 1.234
+    late = "time\tstatus\tx\n" + "1.234\t0\t1\n" * 300 + "2.500\t1\t0,5\n"
+    assert table_of(saved(late), ["x"]).time[0] == 1234
     assert table_of(saved("time,status\n1.234,0\n2.500,1\n")).time[0] == 1.234
 
 

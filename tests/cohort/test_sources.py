@@ -130,6 +130,18 @@ def test_a_faulty_file_is_named(tmp_path):
         rows_of(tmp_path / "elsewhere")
 
 
+def test_links_are_followed_and_a_broken_one_is_an_error(tmp_path):
+    table, real, linked = patients(), tmp_path / "real", tmp_path / "linked"
+    (real / "b").mkdir(parents=True)
+    linked.mkdir()
+    (linked / "a").symlink_to(write_parts(real, table[:20]) / "part-0.parquet")
+    (linked / "b").symlink_to(write_parts(real / "b", table[20:]))
+    assert_reads_as(linked, table)
+    (linked / "c").symlink_to(tmp_path / "gone")
+    with pytest.raises(DataError, match="broken link"):
+        rows_of(linked)
+
+
 def test_a_delta_table_is_refused(tmp_path):
     (write_parts(tmp_path, patients()) / "_delta_log").mkdir()
     (tmp_path / "_delta_log" / "0.json").write_text("{}")
