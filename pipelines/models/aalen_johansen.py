@@ -1,6 +1,6 @@
 """Cumulative incidence without a model: Aalen-Johansen curves by group, and Gray's test."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property, wraps
 from typing import Any
 
@@ -14,10 +14,11 @@ from riskset.kernels.sorting import search
 from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.cohort.grouping import Grouping, column_list
 from riskset.pipelines.cohort.rows import select_rows
-from riskset.pipelines.errors import OptionError, warn
+from riskset.pipelines.errors import DataError, OptionError, warn
 from riskset.pipelines.fit import Fit, checked_times, describe
 from riskset.pipelines.intervals import Request, band_critical, limits, normal_quantile
 from riskset.pipelines.nonparametric.curves import Curves, covariance
+from riskset.pipelines.nonparametric.entry import RowCovariance, carried
 from riskset.pipelines.nonparametric.gray import gray_test
 from riskset.pipelines.nonparametric.tally import tally_rows
 from riskset.pipelines.progress import report
@@ -26,6 +27,7 @@ from riskset.pipelines.variables import labelled
 
 # The one cause of a cohort in which everybody is censored.
 _ANY_CAUSE = "any"
+_GROUPS_PER_PASS = 32
 
 
 class AalenJohansenFit(Fit):
@@ -57,10 +59,9 @@ class AalenJohansenFit(Fit):
             "group": data.stratum.values[:, None, None],
             "cause": data.cause.values[:, None],
             "time": when[:, None],
-            "at_risk": self._at_risk(groups, when)[:, None],
-            "events": _read(events.T, last),
-            **{"cif": cif, "se": se, "lower": lower, "upper": upper},
-        }
+            "at_risk": _whole(self._at_risk(groups, when)[:, None]),
+            "events": _whole(_read(events.T, last)),
+        } | {"cif": cif, "se": se, "lower": lower, "upper": upper}
         flat = {name: np.broadcast_to(v, cif.shape).ravel() for name, v in columns.items()}
         return pd.DataFrame(flat).set_index(["group", "cause"])
 
@@ -81,28 +82,25 @@ class AalenJohansenFit(Fit):
     def _risks(  # type: ignore[override]
         self, profiles: pd.DataFrame, times: Floats, request: Request
     ) -> xr.Dataset:
-        data = self.dataset
         groups, of_profile = np.unique(
             self._grouping.codes(profiles, len(profiles)), return_inverse=True
         )
         when = np.broadcast_to(times, (groups.size, times.size))
         last = self._last_jump(groups, when)
         observed = (times <= self._follow_up[groups, None]) | request.extrapolate
-
-        def curves(suffix: str, start: float) -> Floats:
-            free = _read(data[f"curve_event_free{suffix}"].values[None], last, start)
-            return np.concatenate([_read(data[f"curve_cif{suffix}"].values, last), free], axis=1)
-
-        value = curves("", 1.0)
+        value = self._curves("", last)
         found = {"": value}
         if request.uncertainty == "influence":
-            se = found["_se"] = curves("_se", 0.0)
+            se = found["_se"] = self._curves("_se", last)
             ends = limits(value, se, normal_quantile(request.level), request.transform)
             found["_lower"], found["_upper"] = ends
             if request.band is not None:
                 covered = request.band & observed
-                critical = self._band_critical(value, se, last, covered, request)
-                band = limits(value, se, critical[..., None], request.transform)
+                critical = [
+                    band_critical(matrices * np.outer(used, used), request)
+                    for matrices, used in zip(self._covariances(groups, last), covered, strict=True)
+                ]
+                band = limits(value, se, np.array(critical)[..., None], request.transform)
                 found["_band_lower"], found["_band_upper"] = np.where(request.band, band, np.nan)
         values = {
             name + suffix: array[of_profile, place]
@@ -112,24 +110,40 @@ class AalenJohansenFit(Fit):
         at_risk = labelled({"at_risk": self._at_risk(groups, when)[of_profile]})
         return with_follow_up(values, observed[of_profile]).assign(at_risk)
 
-    def _band_critical(
-        self, value: Floats, se: Floats, last: Integers, covered: Any, request: Request
-    ) -> Floats:
-        """The critical value of each group's each curve."""
-        if "curve_covariance" not in self.dataset:
+    def _covariances(self, groups: Integers, last: Integers) -> Iterator[Floats]:
+        """For each group, the covariance (curve, time, time) between its jumps `last`."""
+        if "curve_covariance" in self.dataset:
+            factors = self.dataset.curve_covariance.values
+            for own in last:
+                value, se = (self._curves(suffix, own[None])[0] for suffix in ("", "_se"))
+                yield np.array(list(map(covariance, value, se**2, factors[..., own] * (own >= 0))))
+            return
+        from_rows = self._row_covariance()
+        for first in range(0, groups.size, _GROUPS_PER_PASS):
+            cut = slice(first, first + _GROUPS_PER_PASS)
+            yield from from_rows(groups[cut], last[cut])
+
+    def _row_covariance(self) -> RowCovariance:
+        if self.cohort is None:
             raise OptionError(
-                "There is no band with both sampling weights and delayed entry: the covariance "
-                "between times then depends on each row's interval, which the fit does not hold. "
-                "Pointwise intervals are there without `band`."
+                "With both sampling weights and delayed entry, a band needs the patient rows. "
+                "Name groups as the profiles, and for a saved fit pass `cohort=` to `load_fit`."
             )
-        factors, critical = self.dataset.curve_covariance.values, np.empty(value.shape[:2])
-        for g, k in np.ndindex(critical.shape):
-            used = covered[g] & (last[g] >= 0)
-            matrix = covariance(
-                value[g, k, used], se[g, k, used] ** 2, factors[k][:, last[g, used]]
+        rows = select_rows(self.cohort, self._columns)
+        curves = Curves(tally_rows(rows, self._grouping))
+        same = np.array_equal(curves.table.time, self.dataset.jump_time.values)
+        if not (same and np.allclose(curves.values[:-1], self.dataset.curve_cif.values)):
+            raise DataError(
+                "The cohort does not have the rows that these curves came from. Use the same "
+                "extract and options, or fit again."
             )
-            critical[g, k] = band_critical(matrix, request)
-        return critical
+        return RowCovariance(curves, rows, self._grouping)
+
+    def _curves(self, suffix: str, last: Integers) -> Floats:
+        """The incidences and event-free survival, or their "_se", as (group, curve, time)."""
+        cif, free = (self.dataset[f"curve_{name}{suffix}"].values for name in ("cif", "event_free"))
+        start = 0.0 if suffix else 1.0
+        return np.concatenate([_read(cif, last), _read(free[None], last, start)], axis=1)
 
     @cached_property
     def _grouping(self) -> Grouping:
@@ -181,7 +195,7 @@ def aalen_johansen(cohort: Cohort, *, by: str | Sequence[str] | None = None) -> 
     report("Counting")
     curves = Curves(tally_rows(rows, grouping))
     if cohort.entry is not None:
-        curves.allow_for_entry(rows, grouping)
+        curves.carried = carried(curves, rows, grouping)
     values, notes = _stored(curves), _entry_notes(curves)
     if not rows.causes:
         notes.append(warn(f"Everybody is censored, so the incidence of {_ANY_CAUSE!r} cause is 0."))
@@ -235,3 +249,8 @@ def _entry_notes(curves: Curves) -> list[str]:
 def _read(curves: Floats, jump: Integers, start: float = 0.0) -> Floats:
     """`curves` (curve, jump) at `jump` (group, time), as (group, curve, time); `start` at -1."""
     return np.where(jump >= 0, curves[:, jump], start).swapaxes(0, 1)
+
+
+def _whole(weights: Floats) -> Any:
+    """`weights` as integers if they are counts, so that they print in full."""
+    return weights.astype(np.int64) if (weights % 1 == 0).all() else weights

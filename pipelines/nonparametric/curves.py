@@ -5,13 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from riskset.kernels.jit import Floats, Integers
-from riskset.kernels.sorting import add_rows, group_starts, group_sums, search
-from riskset.pipelines.cohort.grouping import Grouping
-from riskset.pipelines.cohort.rows import Chunk, Rows
-from riskset.pipelines.engine.blocks import chunks_of
-from riskset.pipelines.nonparametric.tally import SQUARE, Tally, square_weights
-from riskset.pipelines.runtime import share
+from riskset.kernels.jit import Floats
+from riskset.pipelines.nonparametric.tally import SQUARE, Tally
 
 # A variance this small beside the terms that it is the difference of is rounding.
 _ROUNDING = 1e-12
@@ -30,7 +25,10 @@ class Process(NamedTuple):
 
 
 class Curves:
-    """Each cause's incidence, and then event-free survival, as `values` (curve, time)."""
+    """Each cause's incidence, and then event-free survival, as `values` (curve, time).
+
+    With delayed entry, variances need `carried`, which `entry.carried` gives.
+    """
 
     def __init__(self, table: Tally) -> None:
         self.table = table
@@ -44,19 +42,7 @@ class Curves:
         self.mass = ratio(np.exp(log_before), self.at_risk)
         incidence = [table.through(self.mass * own) for own in events.T]
         self.values = np.minimum([*incidence, np.exp(log_before + log_step)], 1.0)
-        self._carried: Floats | None = None
-
-    def allow_for_entry(self, rows: Rows, grouping: Grouping) -> None:
-        """Pair each row's exit with its entry, which variances need and the tally does not hold."""
-        table, (times, statuses) = self.table, self.table.exits.shape
-        compensators = np.column_stack([self.process(k).compensator for k in range(statuses)])
-        shared = share(
-            (grouping, group_starts(table.group, grouping.size), table.time, compensators)
-        )
-        carried = np.zeros((times * statuses, statuses))
-        for cells, sums in chunks_of(rows).then(_carried, shared, rows.frequency).stream():
-            add_rows(cells, sums, carried)
-        self._carried = carried.reshape(times, statuses, statuses)
+        self.carried: Floats | None = None
 
     def process(self, k: int) -> Process:
         """α of cause `k`, counted from 0; β for the `k` after the last cause."""
@@ -69,7 +55,7 @@ class Curves:
             jumps[:, 1:] = ratio(np.ones(len(exits)), self.surviving)[:, None]
         compensator = self.table.through(ratio(_dot(jumps, exits), self.at_risk))
         jumps -= compensator[:, None]
-        return Process(compensator, jumps, None if self._carried is None else self._carried[..., k])
+        return Process(compensator, jumps, None if self.carried is None else self.carried[..., k])
 
     def spread(self, k: int) -> tuple[Floats, Floats]:
         """Curve `k`'s variance (equation 3), and the factors (factor, time) of its covariance."""
@@ -77,7 +63,8 @@ class Curves:
         if k + 1 < len(self.values):
             alpha = self.process(k)
         else:
-            alpha = Process(*(None if part is None else 0 * part for part in beta))  # type: ignore[arg-type]
+            nothing = np.zeros(beta.final.shape)
+            alpha = Process(nothing[:, 0], nothing, nothing)
         squares = self._moment(alpha, alpha) + value**2 * beta_beta
         alpha_beta = self._moment(alpha, beta)
         variance = squares - 2 * value * alpha_beta
@@ -111,7 +98,7 @@ class Curves:
             entering = table.entries[:, SQUARE]
             moment += table.through(entering * product)
             for one, other in ((a, b), (b, a)):
-                assert one.carried is not None, "`allow_for_entry` comes first"
+                assert one.carried is not None, "delayed entry needs `carried`"
                 at_risk = table.through(entering * one.compensator - one.carried.sum(axis=1))
                 moment += (
                     table.through(_dot(one.carried, other.final)) - at_risk * other.compensator
@@ -135,18 +122,3 @@ def ratio(top: Floats, bottom: Floats) -> Floats:
 
 def _dot(left: Floats, right: Floats) -> Floats:
     return np.einsum("ts,ts->t", left, right)
-
-
-def _carried(
-    chunk: Chunk, shared: tuple[Grouping, Integers, Floats, Floats], frequency: bool
-) -> tuple[Integers, Floats]:
-    grouping, starts, time, compensators = shared
-    group = grouping.codes(chunk.columns, chunk.time.size)
-    assert chunk.entry is not None
-    entered, left = (search(starts, time, group, t, False) for t in (chunk.entry, chunk.time))
-    values = compensators[entered]
-    if (square := square_weights(chunk.weight, frequency)) is not None:
-        values *= square[:, None]
-    statuses = compensators.shape[1]
-    cells, index = np.unique(left.astype(np.int64) * statuses + chunk.cause, return_inverse=True)
-    return cells, group_sums(index, values, cells.size)

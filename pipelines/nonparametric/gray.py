@@ -4,7 +4,8 @@ import numpy as np
 from scipy.special import chdtrc
 
 from riskset.kernels.gray import Exits, gray_score
-from riskset.kernels.jit import Floats
+from riskset.kernels.jit import Floats, Integers
+from riskset.kernels.sorting import group_starts
 from riskset.pipelines.errors import warn
 from riskset.pipelines.nonparametric.curves import Curves
 from riskset.pipelines.runtime import run_here
@@ -48,12 +49,13 @@ def _refusal(curves: Curves, groups: int) -> str:
     return ""
 
 
-def _test(k: int, curves: Curves, order: np.ndarray, groups: int) -> tuple[float, float]:
+def _test(k: int, curves: Curves, order: Integers, groups: int) -> tuple[float, float]:
     table = curves.table
     competing = np.delete(table.exits, [0, k + 1], axis=1).sum(axis=1)
     columns = table.exits[:, k + 1], competing, table.exits[:, 0], *curves.values[[-1, k]]
     exits = Exits(*(column[order] for column in (table.time, table.group, *columns)))
-    score, half = gray_score(exits, np.bincount(table.group, table.exits.sum(axis=1)))
+    sizes = curves.at_risk[group_starts(table.group, groups)[:-1]]
+    score, half = gray_score(exits, sizes)
     # A group that is gone before the first event says nothing, and the scores add up to 0.
     used = np.flatnonzero(np.diagonal(half) != 0)[:-1]
     covariance = (half + half.T)[np.ix_(used, used)]

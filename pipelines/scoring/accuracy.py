@@ -29,13 +29,14 @@ def accuracy(
     ranks: Parts[Ranks],
     censoring: Censoring,
     horizon: Horizon,
+    *,
+    models: int,
     frequency: bool,
 ) -> Accuracy:
     """The scores, which are smooth functions of the totals of equation 2."""
-    by_step = gram = np.zeros((0, 0))
+    width = 2 + 2 * models
+    by_step, gram = np.zeros((horizon.step + 1, 2 * width + 1)), np.zeros((width, width))
     for steps, sums, product in risks.then(_sums, outcomes, ranks, horizon, frequency).stream():
-        if not gram.size:
-            by_step, gram = np.zeros((horizon.step + 1, sums.shape[1])), np.zeros(product.shape)
         add_rows(steps, sums, by_step)
         gram += product
     totals, cross = np.hsplit(by_step[:, :-1], 2)

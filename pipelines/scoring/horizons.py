@@ -56,7 +56,7 @@ def score_rows(
         risks = Deferred(_at_horizon, predictions, t)
         ranks = rank_rows(outcomes, risks, horizon, np.cumsum(sizes) - sizes, size)
         found.value[..., t], found.covariance[..., t], found.null[t] = accuracy(
-            outcomes, risks, ranks, censoring, horizon, rows.frequency
+            outcomes, risks, ranks, censoring, horizon, models=models, frequency=rows.frequency
         )
         found.calibration[:, :, t] = calibration(outcomes, risks, ranks, horizon, layout)
     found.value[:, unpredicted] = found.calibration[:, unpredicted] = np.nan

@@ -17,6 +17,8 @@ Risk = str | Sequence[str] | Fit
 """A column, a column for each horizon, or a fit."""
 
 _BATCH = 2**15
+# A matrix product can round equal rows differently, and that would break ties in the AUC.
+_RISK_BITS = 32
 
 
 class Supplied:
@@ -69,7 +71,8 @@ class Predicted:
             profiles = pd.DataFrame(columns, index=range(chunk.time[cut].size))
             cif = self.fit._cube(profiles, self.grid, self.request, {}).cif
             risks[:, cut] = cif.isel(cause=self.cause).transpose("time", ...).values[self.asked]
-        return risks
+        mantissa, exponent = np.frexp(risks)
+        return np.ldexp(np.rint(mantissa * 2.0**_RISK_BITS), exponent - _RISK_BITS)
 
 
 Source = Supplied | Predicted
