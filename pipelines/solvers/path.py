@@ -16,6 +16,7 @@ _TOLERANCE = 1e-9
 # A larger working set takes spectral gradient steps, which need no Gram matrix.
 MOST_GRAM = 1000
 _MOST_STEPS, _MOST_GRADIENT_STEPS = 200, 5000
+_PROBES = 4
 
 
 class Problem(Protocol):
@@ -174,11 +175,30 @@ class PathSolver:
         if not ridge.any():
             return float(active.size)
         if self.columns.size > MOST_GRAM:
-            diagonal = self._diagonal()[active]
-            return float(np.sum(diagonal / (diagonal + ridge)))
+            return self._estimated_trace(active, ridge)
         self.gram = self._fresh_gram()
         gram = self.gram[np.ix_(active, active)]
         return float(np.trace(np.linalg.solve(gram + np.diag(ridge), gram)))
+
+    def _estimated_trace(self, active: Integers, ridge: Floats) -> float:
+        """Hutchinson's estimate, from differences of the score. Every λ has the same probes."""
+        from scipy.sparse.linalg import LinearOperator, cg
+
+        scale = self.scale[self.columns][active]
+
+        def stiffness(direction: Floats) -> Floats:
+            size = 1e-6 / max(float(np.linalg.norm(direction)), 1e-300)
+            coef = self.point.coef.copy()
+            coef[active] += size * direction / scale
+            fall = (self.point.score - self.objective(coef).score)[active]
+            return fall / (size * self.scaling.n * scale) + ridge * direction
+
+        operator = LinearOperator((active.size, active.size), stiffness, dtype=float)
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, self.scale.size))
+        pulls = [(z, stiffness(z) - ridge * z) for z in signs[:, self.columns[active]]]
+        return float(
+            np.mean([z @ cg(operator, pull, rtol=1e-3, maxiter=100)[0] for z, pull in pulls])
+        )
 
 
 def _proximal_step(cost: Cost, coef: Floats, gradient: Floats, stiffness: float) -> Floats:

@@ -78,6 +78,21 @@ def test_more_terms_than_rows(penalty):
     assert 10 < fit.dataset.df_path[-1, 0] < 60
 
 
+def test_ridge_degrees_of_freedom_without_a_gram_matrix(monkeypatch):
+    table, columns = wide_table(100, 150)
+
+    def path():
+        options = {"penalty": "ridge", "lambdas": [2, 0.2]}
+        return riskset.fine_gray_path(Cohort(table), " + ".join(columns), 1, **options).dataset
+
+    exact = path()
+    monkeypatch.setattr("riskset.pipelines.solvers.path.MOST_GRAM", 10)
+    estimated = path()
+    assert_allclose(estimated.coef_path, exact.coef_path, atol=1e-7)
+    # Four probes have a variance of at most df/2.
+    assert (np.abs(estimated.df_path - exact.df_path) < 3 * np.sqrt(exact.df_path / 2)).all()
+
+
 def test_the_grid_starts_where_the_first_term_enters():
     table, columns = wide_table(150, 3)
     cohort, formula = Cohort(table.assign(x=-table.x)), " + ".join(columns)
