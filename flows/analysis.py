@@ -71,9 +71,9 @@ class AnalysisRun:
         risks = {label: self._risk(name, kept) for label, name in analysis.risk.items()}
         return call_model(analysis, scored, risk=risks)
 
-    def _risk(self, name: str, kept: Cohort | None) -> Fit | str:
-        """The analysis `name`, fitted again if only some rows are `kept`; else it is a column."""
-        judged = self.inputs.config.analyses.get(name)
+    def _risk(self, name: Any, kept: Cohort | None) -> Any:
+        """The analysis `name`, fitted again if only some rows are `kept`; else it names columns."""
+        judged = self.inputs.config.analyses.get(name) if isinstance(name, str) else None
         if judged is None:
             return name
         if kept is None:

@@ -83,12 +83,19 @@ def run(
         bool, Option("--no-prefect", help="Run the same steps without Prefect, and start sooner.")
     ] = False,
     force: Annotated[bool, Option("--force", help="Refit what has not changed too.")] = False,
+    quiet: Annotated[
+        bool, Option("--quiet", help="For output that goes to a log: no tables, and no labels.")
+    ] = False,
 ) -> None:
     """Fit a config's analyses, and store them as a new run."""
     from riskset.flows.commands import run_config
     from riskset.flows.config.load import Overrides
 
-    run_config(config, Overrides(cohort, store, scheduler), prefect=not no_prefect, force=force)
+    overrides = Overrides(cohort, store, scheduler)
+    try:
+        run_config(config, overrides, prefect=not no_prefect, force=force, quiet=quiet)
+    except Exception as error:
+        raise typer.Exit(_told(error, for_log=quiet)) from None
 
 
 @app.command()
@@ -189,12 +196,16 @@ def invoke(arguments: list[str]) -> int:
         # Typer gives 130 for an interruption.
         return end.code if end.code in (0, 2) else 1
     except Exception as error:
-        from riskset.flows import faults
-        from riskset.flows.terminal import say
-
-        say(f"Error: {faults.for_caller(error)}", aside=True)
-        return faults.exit_status(error)
+        return _told(error)
     return 0
+
+
+def _told(error: Exception, *, for_log: bool = False) -> int:
+    from riskset.flows import faults
+    from riskset.flows.terminal import say
+
+    say(f"Error: {faults.for_log(error) if for_log else faults.for_caller(error)}", aside=True)
+    return faults.exit_status(error)
 
 
 if __name__ == "__main__":

@@ -2,9 +2,11 @@
 
 import logging
 import ssl
+import threading
+import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +14,15 @@ import dask
 
 from riskset import __version__
 from riskset.flows.config.schema import Dask
+from riskset.flows.faults import ClusterLost
 from riskset.flows.scratch import scratch_folder
 from riskset.pipelines.errors import OptionError, ResourceError, StoreError, listing
 from riskset.pipelines.progress import report
 from riskset.pipelines.runtime import active_client
 from riskset.pipelines.store.location import Location
 
+# Lost workers get this many times `dask.timeout` to come back.
+_PATIENCE = 10
 # Dask's HTTP pages, logs among them, take no password.
 _NO_PAGES = {"distributed.scheduler.http.routes": [], "distributed.worker.http.routes": []}
 
@@ -32,7 +37,8 @@ def running_cluster(settings: Dask) -> Iterator[None]:
 
     # Whatever goes wrong in Dask also reaches the run as an error, in fewer words.
     logging.getLogger(distributed.__name__).setLevel(logging.CRITICAL)
-    with _joined(settings) if settings.scheduler else _started(settings):
+    opened = _joined(settings) if settings.scheduler else _started(settings)
+    with opened, _watched(active_client(), _PATIENCE * settings.timeout):
         yield
 
 
@@ -52,6 +58,36 @@ def _can_see(url: str) -> bool:
         return Location(url).exists()
     except Exception:
         return False
+
+
+@contextmanager
+def _watched(client: Any, seconds: float) -> Iterator[None]:
+    """End the work if the cluster has no worker for `seconds`. Dask itself would wait for ever."""
+    from distributed import Future
+
+    ended, deserted = threading.Event(), threading.Event()
+
+    def watch() -> None:
+        last_seen = time.monotonic()
+        while not ended.wait(min(seconds / 4, 10)):
+            with suppress(Exception):
+                if client.nthreads():
+                    last_seen = time.monotonic()
+                elif time.monotonic() > last_seen + seconds:
+                    deserted.set()
+                    client.cancel([Future(key, client) for key in list(client.futures)])
+
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield
+    except Exception:
+        if deserted.is_set() or client.status != "running":
+            raise ClusterLost(
+                "The cluster lost its scheduler, or all its workers. Restart it, and run again."
+            ) from None
+        raise
+    finally:
+        ended.set()
 
 
 @contextmanager

@@ -16,7 +16,9 @@ from riskset.pipelines.errors import OptionError, listing
 from riskset.pipelines.runtime import worker_memory
 
 
-def run_config(path: Path, overrides: Overrides, *, prefect: bool, force: bool) -> None:
+def run_config(
+    path: Path, overrides: Overrides, *, prefect: bool, force: bool, quiet: bool
+) -> None:
     """Make a run, and print its results."""
     config = load_config(path, overrides)
     with Terminal() as terminal:
@@ -26,7 +28,10 @@ def run_config(path: Path, overrides: Overrides, *, prefect: bool, force: bool) 
             outcome = run_flow(config, overrides, terminal, force=force)
         else:
             outcome = refit(config, terminal, force=force)
-    show_run(config.store, outcome.run)
+    if quiet:
+        say(f"The results are in {config.store}/{outcome.run}.")
+    else:
+        show_run(config.store, outcome.run)
 
 
 def check_config(config: Config) -> None:

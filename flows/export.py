@@ -14,9 +14,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from riskset.flows.config.schema import is_score
-from riskset.flows.partitions import profile_tables
 from riskset.flows.terminal import say
 from riskset.pipelines.cohort.cohort import Cohort
+from riskset.pipelines.cohort.profiles import profile_tables
 from riskset.pipelines.errors import DataError, OptionError, RisksetWarning
 from riskset.pipelines.fit import Fit
 from riskset.pipelines.store.runs import load_fit, open_run

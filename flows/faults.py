@@ -12,6 +12,10 @@ BAD_INPUT = 2
 OTHER_FAULT = 1
 
 
+class ClusterLost(Exception):
+    """The cluster went away under a run. No input is at fault, and the text holds no value."""
+
+
 @contextmanager
 def collecting(faults: list[Exception], where: str) -> Iterator[None]:
     """Add a failure of the block to `faults`, marked with `where`, and go on."""
@@ -57,6 +61,8 @@ def _told(error: BaseException, *, private: bool) -> str:
 def _text(error: BaseException, private: bool) -> str:
     if isinstance(error, RisksetError):
         return str(error) if private else error.public
+    if isinstance(error, ClusterLost):
+        return str(error)
     if isinstance(error, OSError) and isinstance(error.errno, int) and error.errno > 0:
         # A file's name can be a label, as in a Hive partition.
         file = f" ({error.filename})" if private and error.filename else ""

@@ -29,7 +29,7 @@ class Inputs:
         settings = config.resolved()["analyses"]
         self.keys: dict[str, str] = {}
         for name, analysis in config.analyses.items():
-            judged = [self.keys.get(risk) for risk in (analysis.risk or {}).values()]
+            judged = [self.keys.get(risk) for risk in analysis.scored]
             files = [self.fingerprint, *self._other_files(analysis)]
             self.keys[name] = _digest(__version__, config.cohort, settings[name], files, judged)
         self.key = _digest(self.keys)

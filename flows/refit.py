@@ -1,5 +1,6 @@
 """A run from start to end, in a few coarse steps that Prefect may or may not watch."""
 
+from concurrent.futures import CancelledError
 from contextlib import ExitStack
 from functools import partial
 from typing import NamedTuple
@@ -82,11 +83,11 @@ def _analyse(inputs: Inputs, draft: Draft, observer: Observer, names: list[str])
     failures: list[Exception] = []
     for name in names:
         analysis = inputs.config.analyses[name]
-        needed = set((analysis.risk or {}).values()) & set(inputs.config.analyses)
+        needed = set(analysis.scored) & set(inputs.config.analyses)
         if needed <= set(draft.record.analyses):
             with faults.collecting(failures, name):
                 observer.step(name, AnalysisRun(analysis, inputs, draft, observer.progress))
-        if failures and isinstance(failures[-1], InputChanged):
+        if failures and isinstance(failures[-1], InputChanged | CancelledError):
             raise failures[-1]
     faults.raise_all(failures)
 

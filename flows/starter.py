@@ -13,10 +13,10 @@ from ruamel.yaml import YAML
 
 from riskset.flows.config.load import resolve
 from riskset.flows.config.schema import json_schema
-from riskset.flows.partitions import profile_tables
 from riskset.flows.terminal import say
 from riskset.pipelines.cohort.cohort import column_kinds
 from riskset.pipelines.cohort.labels import absent_column, canonical, find_column, plain
+from riskset.pipelines.cohort.profiles import profile_tables
 from riskset.pipelines.errors import DataError, OptionError
 
 SCHEMA_FILE = "riskset.schema.json"
@@ -86,10 +86,11 @@ def write_starter(
         store=_yaml(f"runs/{out.stem}"),
         **guess.sections(),
     )
+    schema = json_schema()
     try:
         out.parent.mkdir(parents=True, exist_ok=True)
         out.write_text(text, encoding="utf-8")
-        out.with_name(SCHEMA_FILE).write_text(json_schema(), encoding="utf-8")
+        out.with_name(SCHEMA_FILE).write_text(schema, encoding="utf-8")
     except OSError as error:
         raise OptionError(f"Cannot write {out}: {error.strerror}.") from None
     todo = "Fill in `censored` and `cause`" if guess.censored is None else "Read it through"

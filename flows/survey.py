@@ -21,6 +21,7 @@ from riskset.pipelines.cohort.profiles import read_profiles
 from riskset.pipelines.cohort.rows import Rows, select_rows
 from riskset.pipelines.errors import DataError, OptionError, RisksetError, check_choice, nearest
 from riskset.pipelines.intervals import TRANSFORMS, normal_quantile
+from riskset.pipelines.moments.clock import exposures
 from riskset.pipelines.progress import report
 
 
@@ -70,7 +71,9 @@ class _Look:
         with self.checking():
             _check_options(self.analysis)
         formulas, groupings = _formulas(self.analysis), _groupings(self.analysis)
-        columns = _covariates(self.analysis)
+        covariates = _covariates(self.analysis)
+        supplied = _supplied(self.analysis, self._cohort().columns)
+        columns = [column for column in covariates if column not in supplied]
         others = [
             column
             for key in ("censoring_strata", "administrative_end")
@@ -84,8 +87,8 @@ class _Look:
         cohort = rows.cohort
         if not all(find_column(column, cohort.columns) for column in columns):
             return
-        # In a formula, the time column stands for moments that the model has yet to draw.
-        fixed = [formula for formula in formulas if cohort.time not in formula.columns]
+        # The time column stands for moments, which the model has yet to draw.
+        fixed = [each for each in formulas if not {cohort.time, *supplied} & set(each.columns)]
         encoders = [Encoder.fit(formula, rows) for formula in fixed]
         terms = [term for encoder in encoders for term in encoder.terms]
         terms += [":".join(term) for each in formulas if each not in fixed for term in each.terms]
@@ -94,8 +97,8 @@ class _Look:
             with self.checking():
                 self._size_fit(rows)
         if self.analysis.predict is not None:
-            covariates = [column for column in columns if column != cohort.time]
-            self._size_cube(rows, self._count_profiles(rows, covariates, encoders, groupings))
+            needed = [column for column in columns if column != cohort.time]
+            self._size_cube(rows, self._count_profiles(rows, needed, encoders, groupings))
 
     def _cohort(self) -> Cohort:
         return self.inputs.validation_cohorts.get(self.analysis.name, self.inputs.cohort)
@@ -103,9 +106,9 @@ class _Look:
     def _scored_columns(self) -> list[str]:
         analyses, known = self.inputs.config.analyses, self._cohort().columns
         columns = []
-        for name in (self.analysis.risk or {}).values():
+        for name in self.analysis.scored:
             if judged := analyses.get(name):
-                columns += _covariates(judged)
+                columns += [c for c in _covariates(judged) if c not in _supplied(judged, known)]
             elif find_column(name, known):
                 columns.append(name)
             else:
@@ -133,7 +136,7 @@ class _Look:
     def _size_fit(self, rows: Rows) -> None:
         terms = len(self.needs.terms)
         self.needs.block_bytes = capacity.block_bytes(rows.n_rows, terms, bool(rows.cohort.entry))
-        if not self.arguments.get("penalty"):
+        if "penalty" not in self.arguments or self.arguments.get("method", "path") != "path":
             capacity.check_terms(terms)
         capacity.check_blocks(self.needs.block_bytes)
 
@@ -214,3 +217,10 @@ def _groupings(analysis: Analysis) -> list[list[str]]:
 def _covariates(analysis: Analysis) -> list[str]:
     lists = [*(formula.columns for formula in _formulas(analysis)), *_groupings(analysis)]
     return list(dict.fromkeys(column for columns in lists for column in columns))
+
+
+def _supplied(analysis: Analysis, known: list[str]) -> set[str]:
+    """The covariates that person-moments have, and the cohort with columns `known` has not."""
+    if analysis.arguments.get("moments"):
+        return {name for name in _covariates(analysis) if not find_column(name, known)}
+    return set(exposures(analysis.arguments.get("exposure")))

@@ -37,8 +37,14 @@ class Analysis:
     profiles: Any = None
     predict: dict[str, Any] | None = None
     standardize: dict[str, Any] | None = None
-    risk: dict[str, str] | None = None
+    risk: dict[str, str | list[str]] | None = None
     validation: dict[str, Any] | None = None
+
+    @property
+    def scored(self) -> list[str]:
+        """Every analysis or column that `risk` names."""
+        risks = (self.risk or {}).values()
+        return [name for risk in risks for name in ([risk] if isinstance(risk, str) else risk)]
 
 
 @dataclass(frozen=True)
@@ -197,7 +203,7 @@ class _Loader:
             if each.name.casefold() in seen:
                 self._fault(where, "differs from another name only in case. Rename one")
             seen.add(each.name.casefold())
-            if each.risk is not None and (not each.risk or scores & set(each.risk.values())):
+            if each.risk is not None and (not each.scored or scores & set(each.scored)):
                 self._fault((*where, "risk"), "must name models or columns, and no score")
 
     def _dask(self, dask: schema.Dask) -> schema.Dask:

@@ -154,8 +154,9 @@ class PredictingSection(AnalysisSection):
 class ScoringSection(AnalysisSection):
     """An analysis that judges risks."""
 
-    risk: str | list[str] | dict[str, str]
-    """Other analyses of this config, or columns of risks. A mapping gives them labels."""
+    risk: str | list[str] | dict[str, str | list[str]]
+    """Other analyses of this config, or columns of risks. A mapping gives them labels, and a list
+    under a label is one model's columns, one for each time."""
     validation: Validation | None = None
 
 
