@@ -14,6 +14,7 @@ from riskset.pipelines.cohort.rows import select_rows
 from riskset.pipelines.errors import OptionError, check_choice, check_count, listing, warn
 from riskset.pipelines.fit import Fit, checked_times, describe
 from riskset.pipelines.intervals import limits, normal_quantile
+from riskset.pipelines.nonparametric.curves import ROUNDING
 from riskset.pipelines.runtime import single_threaded_blas
 from riskset.pipelines.scoring.accuracy import MEASURES
 from riskset.pipelines.scoring.horizons import Scores, score_rows
@@ -23,8 +24,6 @@ from riskset.pipelines.variables import labelled
 _NO_RISKS = "A score judges risks and gives none. Use the fit that it scored."
 _RANGES = {"brier": (0.0, 1.0), "ipa": (-np.inf, 1.0), "auc": (0.0, 1.0)}
 _MOST_GROUPS = 1000
-# Two models this close, beside the scores' own variances, differ by rounding alone.
-_ROUNDING = 1e-13
 
 
 class Score(Fit):
@@ -147,7 +146,7 @@ def _differences(found: Scores, critical: float) -> dict[str, Floats]:
         name, own = f"{measure}_difference", np.einsum("mmt->mt", covariance)
         difference, both = value[:, None] - value, own[:, None] + own
         variance = both - 2 * covariance
-        se = np.sqrt(np.where(variance <= _ROUNDING * np.abs(both), 0.0, variance))
+        se = np.sqrt(np.where(variance <= ROUNDING * np.abs(both), 0.0, variance))
         values |= _with_limits(name, difference, se, _limits(difference, se, critical, name))
         values[f"{name}_p"] = 2 * ndtr(-np.abs(difference) / np.where(se > 0, se, np.nan))
     return values

@@ -9,7 +9,7 @@ from riskset.kernels.jit import Floats
 from riskset.pipelines.nonparametric.tally import SQUARE, Tally
 
 # A variance this small beside the terms that it is the difference of is rounding.
-_ROUNDING = 1e-12
+ROUNDING = 1e-12
 
 
 class Process(NamedTuple):
@@ -72,7 +72,7 @@ class Curves:
         if self.table.sampling is not None and self.table.entries is None:
             survivor = value * beta.compensator - alpha.compensator
             factors += [survivor, self._total(alpha), self._total(beta)]
-        return np.where(variance > _ROUNDING * squares, variance, 0.0), np.array(factors)
+        return np.where(variance > ROUNDING * squares, variance, 0.0), np.array(factors)
 
     @cached_property
     def _beta(self) -> tuple[Process, Floats]:

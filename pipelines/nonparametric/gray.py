@@ -53,7 +53,7 @@ def _test(k: int, curves: Curves, order: Integers, groups: int) -> tuple[float, 
     table = curves.table
     competing = np.delete(table.exits, [0, k + 1], axis=1).sum(axis=1)
     columns = table.exits[:, k + 1], competing, table.exits[:, 0], *curves.values[[-1, k]]
-    exits = Exits(*(column[order] for column in (table.time, table.group, *columns)))
+    exits = Exits(table.time[order], table.group[order], *(column[order] for column in columns))
     sizes = curves.at_risk[group_starts(table.group, groups)[:-1]]
     score, half = gray_score(exits, sizes)
     # A group that is gone before the first event says nothing, and the scores add up to 0.

@@ -7,6 +7,7 @@ import numpy as np
 from riskset.kernels.jit import Floats, Integers
 from riskset.kernels.sorting import add_rows, group_sums
 from riskset.pipelines.deferred import Deferred
+from riskset.pipelines.nonparametric.curves import ROUNDING
 from riskset.pipelines.nonparametric.tally import square_weights
 from riskset.pipelines.runtime import Parts
 from riskset.pipelines.scoring.censoring import CASE, Censoring, Horizon, Outcomes
@@ -73,5 +74,8 @@ def _from_totals(totals: Floats, covariance: Floats) -> Accuracy:
         -np.outer(auc, others),
         1 / product,
     )
-    value = np.array([brier, 1 - relative, auc])
-    return Accuracy(value, slope @ covariance @ slope.swapaxes(1, 2), cases * controls / n**2)
+    spread = slope @ covariance @ slope.swapaxes(1, 2)
+    # The AUC of a constant risk, for one, cannot vary.
+    fixed = np.einsum("smm->sm", spread) <= ROUNDING * (slope**2 @ np.diagonal(covariance))
+    spread *= ~(fixed[:, None] | fixed[:, :, None])
+    return Accuracy(np.array([brier, 1 - relative, auc]), spread, cases * controls / n**2)

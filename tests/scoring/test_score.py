@@ -133,6 +133,7 @@ def test_fits_score_as_their_predictions_do_on_a_cluster_too(mgus2, request):
     expected = score(Cohort(table, censored="censored"), columns, "progression", times).dataset
     assert_allclose(expected.ipa.sel(model="curves"), 0, atol=1e-12)
     assert_allclose(expected.auc.sel(model="curves"), 0.5)
+    assert (expected.auc_se.sel(model="curves") == 0).all()
     request.getfixturevalue("on_cluster")
     # The rows that one model cannot use are dropped for all.
     blocks = Cohort(mgus2, censored="censored", missing="drop", block_rows=700)
