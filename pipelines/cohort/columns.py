@@ -76,7 +76,10 @@ def standard(array: pa.Array) -> pa.Array:
     if dtype == pa.uuid():
         return pa.array([key and str(key) for key in array.to_pylist()], pa.large_string())
     if _is_text(dtype):
-        return array.cast(pa.large_string())
+        with suppress(pa.ArrowInvalid):
+            return array.cast(pa.large_string())
+        escaped = [raw and raw.decode(errors="backslashreplace") for raw in array.to_pylist()]
+        return pa.array(escaped, pa.large_string())
     if types.is_timestamp(dtype) or types.is_date(dtype):
         return array.cast(pa.timestamp("us"), safe=False)
     if types.is_duration(dtype):

@@ -57,15 +57,22 @@ _CONTRASTS = {
 }
 
 
-def parse_expression(text: str) -> ast.expr:
-    """The syntax tree of `text`, in which a name in backticks or with dots is one column."""
-    quoted: dict[str, str] = {}
+def mask_quoted(text: str) -> tuple[str, dict[str, str]]:
+    """`text` with a plain stand-in for each name in backticks, and what each stands for."""
+    stand_ins: dict[str, str] = {}
 
-    def stand_in(match: re.Match[str]) -> str:
+    def mask(match: re.Match[str]) -> str:
         if match[1] is None:
             return match[0]
-        quoted[f"_quoted_{len(quoted)}_"] = match[1]
-        return f" _quoted_{len(quoted) - 1}_ "
+        return stand_ins.setdefault(match[1], f"_quoted_{len(stand_ins)}_")
+
+    masked = re.sub(r""""[^"]*"|'[^']*'|`([^`]*)`""", mask, text)
+    return masked, {stand_in: name for name, stand_in in stand_ins.items()}
+
+
+def parse_expression(text: str, masked: Mapping[str, str] | None = None) -> ast.expr:
+    """The syntax tree of `text`, in which a name in backticks or with dots is one column."""
+    source, quoted = mask_quoted(text) if masked is None else (text, masked)
 
     class Names(ast.NodeTransformer):
         def visit_Name(self, node: ast.Name) -> ast.expr:
@@ -75,7 +82,6 @@ def parse_expression(text: str) -> ast.expr:
             owner = self.visit(node.value)
             return ast.Name(f"{owner.id}.{node.attr}") if isinstance(owner, ast.Name) else node
 
-    source = re.sub(r""""[^"]*"|'[^']*'|`([^`]*)`""", stand_in, text)
     return Names().visit(ast.parse(f"({source})", mode="eval").body)
 
 
@@ -157,11 +163,12 @@ def _check_call(node: ast.Call, whole: bool) -> None:
 def _constant(node: ast.expr) -> Any:
     if isinstance(node, ast.List | ast.Tuple):
         return [_constant(item) for item in node.elts]
-    if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
-        if isinstance(value := _constant(node.operand), int | float):
-            return -value
-    elif isinstance(node, ast.Constant) and isinstance(node.value, str | int | float):
-        return node.value
+    negated = isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub)
+    if negated and isinstance(number := _constant(operands(node)[0]), int | float):
+        return -number
+    value = node.value if isinstance(node, ast.Constant) else None
+    if isinstance(value, str) or (isinstance(value, int | float) and abs(value) < 1e308):
+        return value
     raise _refusal(node, "a number, a quoted text or a list of them belongs here")
 
 

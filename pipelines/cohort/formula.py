@@ -5,7 +5,12 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from riskset.pipelines.cohort.expressions import check_factor, columns_in, parse_expression
+from riskset.pipelines.cohort.expressions import (
+    check_factor,
+    columns_in,
+    mask_quoted,
+    parse_expression,
+)
 from riskset.pipelines.errors import OptionError
 
 Term = tuple[str, ...]
@@ -54,18 +59,24 @@ class Formula:
             name = plain[1] or plain[2]
             self.factors[name] = ast.Name(name)
             return [(name,)]
-        terms = []
-        for term in _parsed(summand):
-            for factor in term.factors:
-                method = factor.eval_method.value
-                if method == "literal" and str(term) != "1":
-                    raise OptionError(f"`formula` has a bare value in `{summand}`. Put it in I().")
-                if method != "literal":
-                    lookup = method == "lookup"
-                    node = ast.Name(factor.expr) if lookup else parse_expression(factor.expr)
-                    self.factors[factor.expr] = node
-            terms.append(tuple(factor.expr for factor in term.factors))
-        return [term for term in terms if term != ("1",)]
+        parsed, quoted = _parsed(summand)
+        terms = [term for term in parsed if str(term) != "1"]
+        return [tuple(self._factor(each, quoted) for each in term.factors) for term in terms]
+
+    def _factor(self, factor: Any, quoted: dict[str, str]) -> str:
+        """Record one of formulaic's factors, and give its name."""
+        method = factor.eval_method.value
+        if method == "literal":
+            raise OptionError(f"`formula` has the bare value {factor.expr}. Use it inside I().")
+        if method == "lookup":
+            name = quoted.get(factor.expr, factor.expr)
+            self.factors[name] = ast.Name(name)
+        else:
+            name = re.sub(
+                r"\w+", lambda m: f"`{quoted[m[0]]}`" if m[0] in quoted else m[0], factor.expr
+            )
+            self.factors[name] = parse_expression(name)
+        return name
 
     def __repr__(self) -> str:
         return f"Formula({self.text!r})"
@@ -97,22 +108,24 @@ def _summands(text: str) -> Iterator[tuple[str, str]]:
     yield sign, text[start:].strip()
 
 
-def _parsed(summand: str) -> Any:
-    """The terms that formulaic makes of a summand whose every token is allowed."""
+def _parsed(summand: str) -> tuple[list[Any], dict[str, str]]:
+    """The terms that formulaic makes of a summand whose every token is allowed, and its names."""
     import formulaic
     from formulaic.parser.algos.tokenize import tokenize
 
+    # Formulaic confuses quoted names that are alike, so it sees only stand-ins for them.
+    masked, quoted = mask_quoted(summand)
     try:
         previous = ""
-        for token in tokenize(summand):
+        for token in tokenize(masked):
             if token.kind is token.Kind.PYTHON:
-                check_factor(parse_expression(token.token))
+                check_factor(parse_expression(token.token, quoted))
             elif token.token == ".":
                 raise OptionError("`formula` must name its columns: `.` is not supported.")
             elif previous in ("**", "^") and int(token.token) > _HIGHEST_ORDER:
                 raise OptionError(f"`formula` may have interactions up to order {_HIGHEST_ORDER}.")
             previous = token.token
-        return list(formulaic.Formula(summand, _ordering="none"))
+        return list(formulaic.Formula(masked, _ordering="none")), quoted
     except OptionError:
         raise
     except RecursionError:

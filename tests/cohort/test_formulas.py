@@ -115,6 +115,12 @@ def test_frequency_weights_give_the_state_of_repeated_rows():
     assert_allclose(weighted.encode(kept).x, repeated.encode(kept).x, atol=1e-11)
 
 
+def test_quoted_names_that_are_alike_stay_apart():
+    table = patients(5).assign(**{"a b": 1.0, "a-b": 10.0, "a": 100.0, "class": 1000.0})
+    text = "I(`a b` + `a-b` + abs(`a`) + `class`)"
+    assert design_of(table, text).to_dict("list") == {text: [1111.0] * 5}
+
+
 def test_an_encoder_survives_json_and_encodes_one_profile_as_in_a_batch():
     table = patients()
     encoder = encoder_of(table, f"{STATEFUL} + C(status, contr.sum) + offset(log(time))")
