@@ -47,8 +47,8 @@ def main(runs):
         "Sandwich cover",
     ]
     footer = (
-        f"With {runs} runs, an empirical SE has a standard error of {(2 * runs) ** -0.5:.0%} of itself, "
-        f"and a coverage near 0.9 one of {0.3 / runs**0.5:.2f}. The paper made 100 runs."
+        f"With {runs} runs, an empirical SE has a relative error of {(2 * runs) ** -0.5:.0%}, "
+        f"and a coverage near 0.9 an error of {0.3 / runs**0.5:.2f}. The paper made 100 runs."
     )
     publish("bootstrap", header, lines, footer)
 

@@ -82,8 +82,9 @@ def main(rows):
         "scale",
         ["Stage", "Steps", "Time", "Bytes moved", "Rounds"],
         lines,
-        f"{rows:,} rows took **{minutes:.1f} minutes**, and no process passed {peak.bytes / 1e9:.1f} "
-        f"GB. The 20 estimates are within {errors.max().item():.4f} of the simulated effects.",
+        f"{rows:,} rows took **{minutes:.1f} minutes**, and no process passed "
+        f"{peak.bytes / 1e9:.1f} GB. The estimates are within {errors.max().item():.4f} of the "
+        "simulated effects.",
     )
 
 

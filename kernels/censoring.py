@@ -86,7 +86,7 @@ def add_record_terms(
 def add_covariate_terms(
     layout: Layout, rank: Integers, expected: Floats, x: Floats, out: Floats
 ) -> None:
-    """The same for the part of the score that is the record's own x, times its `expected` events."""
+    """The same for the score's other part: the record's own x, times its `expected` events."""
     for i in range(rank.size):
         if layout.channel[i] >= CARRIED:
             row, value = rank[i], expected[i]
@@ -146,7 +146,7 @@ def compensate(starts: Integers, factor: Floats, table: Floats) -> None:
 def add_censoring_integrals(
     rank: Integers, jump: Integers, signed: Floats, hazard: Floats, table: Floats, out: Floats
 ) -> None:
-    """Add each record's ∫ q/π dM^c to `out`, from C in `table`. `signed` is its weight times sign."""
+    """Add each record's ∫ q/π dM^c to `out`, from C in `table` and its `signed` weight."""
     for i in range(rank.size):
         row, own, weight = rank[i], jump[i], signed[i]
         for k in range(table.shape[1]):

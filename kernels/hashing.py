@@ -42,4 +42,4 @@ def uniforms(keys: Keys, streams: Keys) -> Floats:
 def streams(seed: int, purpose: str, count: int) -> Keys:
     """`count` independent streams. Asking for more leaves the first ones as they were."""
     entropy = [seed, int.from_bytes(purpose.encode())]
-    return np.random.SeedSequence(entropy).generate_state(count, np.uint64)
+    return np.random.SeedSequence(entropy).generate_state(count, np.uint64).astype(np.uint64)

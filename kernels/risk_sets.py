@@ -1,7 +1,7 @@
 """The forward-backward scan: from records to risk-set sums (equation 2), and back (equation 4).
 
 Equations are those of docs/methods/risk-sets.md. Tables per step are (step, channel, column). A
-column is a replicate in the kernels that take a batch, and a covariate or an estimate in the others.
+column is a replicate in the kernels that take a batch, and else a covariate or an estimate.
 `curve` and `inverse` are W and 1/W, (row of the censoring table, replicate).
 """
 
@@ -20,8 +20,8 @@ AT_RISK, TIED, CARRIED = range(3)
 class Layout(NamedTuple):
     """Where a block's records count, for one cause.
 
-    A record adds to two channels of its `step`. To AT_RISK it adds with `sign`: 1 where a row exits,
-    -1 where it enters. To `channel` it adds with `second`/W[read]: an event adds to TIED, and a
+    A record adds to two channels of its `step`. To AT_RISK it adds with `sign`: 1 at an exit, and
+    -1 at an entry. To `channel` it adds with `second`/W[read]: an event adds to TIED, and a
     competing event to its lane, from which its administrative end takes it again.
     """
 

@@ -1,6 +1,6 @@
 """Cumulative sums within strata that run across blocks.
 
-Records are sorted by (stratum, time) and cut into blocks anywhere, even inside a tie. Within a block
+Records are sorted by (stratum, time) and cut into blocks anywhere, even inside a tie. In a block
 they fall into steps: an event time, and the records up to the next one. A block's first and last
 times start steps too, so that neighbours can share them. A scan has three parts:
 

@@ -116,7 +116,7 @@ def distinct_pairs(group: Integers, time: Floats) -> tuple[Integers, Floats]:
 
 
 def compact(index: Integers) -> tuple[Integers, Integers]:
-    """Sorted rows that include every index and the one before it, and each index's place in them."""
+    """Sorted rows that hold every index and the one before it, and each index's place in them."""
     first, last = max(index.min() - 1, 0), index.max()
     if last - first <= index.size:
         return np.arange(first, last + 1, dtype=np.int32), index - first

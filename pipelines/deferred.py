@@ -1,4 +1,4 @@
-"""Per-part values that are too large to keep, and are made again inside each task that uses them."""
+"""Per-part values that are too large to keep, and are made again in each task that uses them."""
 
 from collections.abc import Callable, Iterator
 from typing import Any, Generic, TypeVar

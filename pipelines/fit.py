@@ -155,7 +155,7 @@ class Fit:
     def _risks(
         self, profiles: pd.DataFrame, times: Floats, request: Request, **options: Any
     ) -> dict[str, Any] | xr.Dataset:
-        """The cube's variables at sorted, distinct `times`. Its keywords are the model's options."""
+        """The cube's variables at sorted, distinct `times`. Keywords are the model's options."""
         raise NotImplementedError
 
     def _band_times(self, first: float, last: float) -> Floats:

@@ -254,7 +254,7 @@ class Parts(Generic[T]):
 
     def sum(self, function: Callable[..., U], *arguments: Any) -> U:
         """The sum of the results in item order, field by field if they are tuples."""
-        return reduce(_add, self.stream(function, *arguments))
+        return reduce(add, self.stream(function, *arguments))
 
     def pick(self, index: Any) -> "Parts[Any]":
         """`item[index]` for every item."""
@@ -263,10 +263,11 @@ class Parts(Generic[T]):
         return Parts(item[index] for item in self.items)
 
 
-def _add(left: Any, right: Any) -> Any:
+def add(left: Any, right: Any) -> Any:
+    """The sum, field by field for tuples."""
     if not isinstance(left, tuple):
         return left + right
-    fields = [_add(a, b) for a, b in zip(left, right, strict=True)]
+    fields = [add(a, b) for a, b in zip(left, right, strict=True)]
     return type(left)(*fields) if hasattr(left, "_fields") else tuple(fields)
 
 

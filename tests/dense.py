@@ -1,4 +1,4 @@
-"""The estimators of docs/methods written out on rows × times matrices, and tables to try them on."""
+"""The estimators of docs/methods on rows × times matrices, and tables to try them on."""
 
 import numpy as np
 import pandas as pd

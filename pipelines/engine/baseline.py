@@ -1,7 +1,7 @@
 """A baseline hazard as a table of jumps, and the way between that table and the blocks."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,7 @@ _MOST_STORED = 2**24
 
 
 class Baseline(NamedTuple):
-    """dΛ at the centre of the covariates, sorted by (stratum, time); and each stratum's follow-up."""
+    """dΛ at the covariates' centre, sorted by (stratum, time); and each stratum's follow-up."""
 
     stratum: Integers
     time: Floats
@@ -44,7 +44,7 @@ class Baseline(NamedTuple):
         return values.reshape(distinct.size, times.size)[index]
 
     def stretches(self, copies: int) -> Integers:
-        """Number runs of neighbouring jumps so that `copies` of their sums are small enough to store.
+        """Number runs of neighbouring jumps, so that `copies` of their sums can be stored.
 
         Unless that limit bites, each jump is a stretch of its own.
         """
@@ -70,7 +70,7 @@ def baseline_of(state: State, strata: int) -> Baseline:
     return Baseline(stratum, time, jump, follow_up)
 
 
-def _jumps(layout: Layout, events: Events, hazard: Hazard, records: Records) -> tuple[Floats, ...]:
+def _jumps(layout: Layout, events: Events, hazard: Hazard, records: Records) -> tuple[Any, ...]:
     steps = layout.steps
     own = np.flatnonzero(events.weight[:, 0] * steps.own)
     exits = np.flatnonzero(records.kind == EXIT) if records.kind.any() else slice(None)

@@ -67,9 +67,9 @@ class Blocks:
 def sorted_blocks(
     rows: Rows, terms: Terms, cluster: str | None, *, narrowed: bool = False
 ) -> Blocks:
-    """The blocks of `rows`. The cohort keeps the latest, for the next analysis of the same terms.
+    """The blocks of `rows`. The cohort keeps the latest, for the next analysis of these terms.
 
-    `narrowed` says that most passes will read only a few of the columns, which favours longer blocks.
+    `narrowed` says that most passes will read only a few columns, which favours longer blocks.
     """
     cohort, client = rows.cohort, active_client()
     width = len(terms.encoder.terms)
@@ -131,7 +131,7 @@ def _check_memory(n: int, width: int) -> None:
     if needed > free:
         raise ResourceError(
             f"{n:,} records of {width:,} terms need {needed / 1e9:.1f} GB, and {free / 1e9:.1f} GB "
-            "is free. Start a `distributed.Client`, whose workers spill to disk, or use `riskset run`."
+            "is free. Start a `distributed.Client`, which spills to disk, or use `riskset run`."
         )
 
 

@@ -1,6 +1,7 @@
 """Bootstrap replicates of one cause, each solved to convergence with its own censoring curve."""
 
 from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,7 +52,7 @@ def bootstrap(solution: Solution, baseline: Baseline, counts: Replicates) -> tup
     done = farm(
         _run_batch,
         Parts([*packed.items, share(task)]),
-        [counts.only(slice(*pair)) for pair in zip(cuts, cuts[1:], strict=False)],
+        [counts.only(slice(*pair)) for pair in pairwise(cuts)],
         nbytes=shell.nbytes + 8 * 6 * size * sum(shell.sizes),
         stage=f"Bootstrap of cause {sets.outcome.cause}",
     )

@@ -14,10 +14,10 @@ from riskset.pipelines.engine.records import Records
 from riskset.pipelines.engine.risk_sets import Outcome, risk_sets
 from riskset.pipelines.engine.units import gram, sum_over_units
 from riskset.pipelines.engine.weights import Weights, weigh
-from riskset.pipelines.errors import DataError, warn
+from riskset.pipelines.errors import DataError, ResourceError, warn
 from riskset.pipelines.exchange import concatenate, take
 from riskset.pipelines.progress import report
-from riskset.pipelines.runtime import Parts, as_task
+from riskset.pipelines.runtime import Parts, as_task, worker_memory
 from riskset.pipelines.solvers.newton import (
     Point,
     Solution,
@@ -59,6 +59,7 @@ def solve(
     """Fit `outcome`, which has about this many `events`. Warnings call the cause `label`."""
     report("Starting values")
     objective = Objective(own_weights(blocks, outcome), blocks.x)
+    _check_table(objective.weights)
     null = objective.null_loglik()
     start = objective(_sample_estimate(blocks, outcome, events))
     if start.coef.any() and (start.loglik < null or not np.isfinite(start.score).all()):
@@ -79,6 +80,18 @@ def solve(
             )
         )
     return Estimate(solution, null, notes)
+
+
+def _check_table(weights: Weights) -> None:
+    """The variance needs the censoring table × terms in each process, and a copy to send."""
+    table, free = weights.sets.table, min(worker_memory())
+    needed = 0 if table is None else 2 * 8 * table.time.size * weights.sets.blocks.width
+    if table is not None and needed > 0.6 * free:
+        raise ResourceError(
+            f"The variance over {table.time.size:,} distinct censoring and entry times needs "
+            f"{needed / 1e9:.1f} GB in one process, which has {free / 1e9:.1f} GB in all. Round "
+            "the times to whole days, or give each worker more memory."
+        )
 
 
 def sandwich(here: Evaluation) -> Floats:

@@ -14,7 +14,7 @@ from riskset.pipelines.engine import integrands
 from riskset.pipelines.engine.integrands import Means
 from riskset.pipelines.engine.likelihood import Hazard, State, evaluate
 from riskset.pipelines.engine.weights import Curve, Events, Weights
-from riskset.pipelines.runtime import Parts
+from riskset.pipelines.runtime import Parts, add
 from riskset.pipelines.solvers.newton import Point
 
 
@@ -29,7 +29,7 @@ class Curvature(NamedTuple):
 
 @dataclass(frozen=True)
 class Evaluation:
-    """A batch of one at its coefficients, with the derivatives in the columns `x` made on demand."""
+    """A batch of one at its coefficients, with derivatives in the columns `x` on demand."""
 
     state: State
     x: Parts[Floats]
@@ -59,15 +59,15 @@ class Evaluation:
             weights.events,
             self.feedback,
         )
-        information, second_moments, expected, edges = 0.0, 0.0, 0.0, []
-        for found in Deferred(_information, by_record, by_step).stream():
-            information, second_moments = information + found[0], second_moments + found[1]
-            expected = expected + found[2]
-            edges.append(found[3])
-        gross, net = np.asarray(expected)
+        totals, edges = None, []
+        for found, own in Deferred(_information, by_record, by_step).stream():
+            totals = found if totals is None else add(totals, found)
+            edges.append(own)
+        assert totals is not None
+        information, second_moments, (gross, net) = totals
         with np.errstate(divide="ignore", invalid="ignore"):
             lost = 1.0 if state.sets.outcome.logit else gross / net
-        return Curvature(np.asarray(information), np.abs(second_moments), float(lost), edges)
+        return Curvature(information, np.abs(second_moments), float(lost), edges)
 
 
 @dataclass(frozen=True)
@@ -131,5 +131,5 @@ def _step_term(
 
 def _information(
     by_record: tuple[Floats, Floats], by_step: tuple[Floats, Floats]
-) -> tuple[Floats, Floats, Floats, Floats]:
-    return by_record[0] - by_step[0], np.diagonal(by_record[0]), by_record[1], by_step[1]
+) -> tuple[tuple[Floats, Floats, Floats], Floats]:
+    return (by_record[0] - by_step[0], np.diagonal(by_record[0]), by_record[1]), by_step[1]

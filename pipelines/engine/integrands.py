@@ -120,7 +120,9 @@ def with_feedback(integrand: Integrand, hazard: Hazard, added: Floats | None) ->
 def jump_slopes(means: Means, hazard: Hazard, events: Events) -> Floats:
     """The slope of each jump in the coefficients (step, term), with Λ(t-) held."""
     slopes = score_integrand(means, hazard, events).at_risk
-    return slopes if hazard.before is None else slopes + hazard.before * means.tied
+    if hazard.before is None or means.tied is None:
+        return slopes
+    return slopes + hazard.before * means.tied
 
 
 def jump_weights(integrand: Integrand, hazard: Hazard) -> Floats:

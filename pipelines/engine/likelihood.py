@@ -18,7 +18,7 @@ from riskset.pipelines.runtime import Parts
 
 
 class Risks(NamedTuple):
-    """A block's risks v·exp(η), and their tallies in one piece or two: (piece, step, channel, batch)."""
+    """A block's risks v·exp(η), and their tallies (one or two pieces, step, channel, batch)."""
 
     risk: Floats
     sums: Floats
@@ -81,8 +81,8 @@ def evaluate(weights: Weights, x: Parts[Floats], coef: Floats, *, loglik: bool =
     if blocks.leaving:
         bound = risks.sum(_total_risk) * weights.largest_inverse
         rounder = 3 * 2 ** np.ceil(np.log2(bound + 1e-300))
-        first = risks.map(_retally, sets.layouts, curve, rounder)
-        risks, totals = first.pick(0), tuple(first.pick(1).gather())
+        exact = risks.map(_retally, sets.layouts, curve, rounder)
+        risks, totals = exact.pick(0), tuple(exact.pick(1).gather())
     carry = blocks.carries(list(totals))
     second = risks.map(_hazard, carry, sets.layouts, curve, weights.events, sets.outcome, loglik)
     if sets.outcome.logit:

@@ -44,7 +44,7 @@ class HazardProblem:
 
     def scaling(self, factor: Floats, standardize: bool) -> Scaling:
         """How the solver is to scale the columns."""
-        return Scaling(self.sd if standardize else (self.sd > 0) * 1.0, factor, self.n, self.weight)
+        return Scaling(self.sd if standardize else np.sign(self.sd), factor, self.n, self.weight)
 
     def restricted(self, columns: Integers) -> Objective:
         """The objective on a compact copy of `columns`."""
@@ -66,7 +66,7 @@ class HazardProblem:
 
 def _moments(records: Records, case: Floats, x: Floats) -> tuple[float, int, Floats, Floats]:
     weight = case[:, 0] * (records.kind == EXIT)
-    return weight.sum(), np.count_nonzero(weight), weight @ x, scan.weighted_squares(weight, x)
+    return weight.sum(), int(np.count_nonzero(weight)), weight @ x, scan.weighted_squares(weight, x)
 
 
 def _squared(block: Block) -> tuple[Curve, Floats, Floats | None]:

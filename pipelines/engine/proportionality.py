@@ -57,8 +57,8 @@ def proportionality(here: Evaluation, event_times: Floats, seed: int) -> Proport
         exceeding = np.count_nonzero(np.abs(draws).max(axis=0) >= np.abs(observed).max())
         p = (exceeding + 1) / (_DRAWS + 1) if grid.size > 1 else np.nan
         found.append((np.abs(process).max(), p, observed, draws[:, :KEPT_DRAWS].T))
-    statistic, p, observed, null = (np.array(field) for field in zip(*found, strict=True))
-    return Proportionality(statistic, p, grid, observed, null)
+    statistic, p_values, courses, null = (np.array(field) for field in zip(*found, strict=True))
+    return Proportionality(statistic, p_values, grid, courses, null)
 
 
 def _contributions(here: Evaluation, grid: Floats) -> tuple[Deferred[Floats], Deferred[Floats]]:

@@ -26,7 +26,7 @@ class Replicates(NamedTuple):
     extra: list[Keys]
     repeated: bool  # a weight stands for that many independent rows
 
-    def __call__(self, records: Records) -> Floats:
+    def counts(self, records: Records) -> Floats:
         """Each record's count, as a multiple of its weight."""
         units, copies = records.units(), _copies(records, self.repeated)
         counts = poisson_counts(units, copies, self.streams, self.rate)
@@ -57,7 +57,7 @@ class Folds(NamedTuple):
         """Each unit's fold."""
         return (uniforms(units, self.stream)[:, 0] * self.folds).astype(int)
 
-    def __call__(self, records: Records) -> Floats:
+    def counts(self, records: Records) -> Floats:
         """1 for a record that trains the model, else 0."""
         return (self.of(records.units()) != self.held_out).astype(float)[:, None]
 

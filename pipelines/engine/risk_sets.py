@@ -37,7 +37,7 @@ class CensoringTable(NamedTuple):
 
 
 class Ranks(NamedTuple):
-    """Where a block's records and steps fall among the `rows` of the censoring table that it touches."""
+    """The `rows` of the censoring table that a block touches, and its places among them."""
 
     rows: Integers
     record: Integers
@@ -116,10 +116,10 @@ def _censoring_table(blocks: Blocks, cause: int) -> CensoringTable | None:
     lane = np.arange(stratum.size) - np.searchsorted(stratum, stratum)
     lane_group = np.full((strata, lane.max() + 1), groups - 1, np.int32)
     lane_group[stratum, lane] = group
-    group = np.concatenate([censored[0], entering[0], np.arange(groups)])
+    owner = np.concatenate([censored[0], entering[0], np.arange(groups)])
     time = np.concatenate([censored[1], entering[1], np.full(groups, np.inf)])
-    order = stable_order(group, time) if groups > 1 or entering[0].size else np.arange(time.size)
-    starts, time = group_starts(group[order], groups), time[order]
+    order = stable_order(owner, time) if groups > 1 or entering[0].size else np.arange(time.size)
+    starts, time = group_starts(owner[order], groups), time[order]
     is_entry = (order >= censored[0].size) & np.isfinite(time)
     return CensoringTable(starts, time, is_entry, time < last_event, lane_group)
 

@@ -1,8 +1,7 @@
 """A batch of case weights on the risk sets, each with its own censoring curve and event counts."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -15,8 +14,12 @@ from riskset.pipelines.engine.records import Records
 from riskset.pipelines.engine.risk_sets import CensoringTable, Ranks, RiskSets
 from riskset.pipelines.runtime import Parts, share
 
-Counts = Callable[[Records], Floats]
-"""How often each record is in each replicate or fold of a batch: (record, batch)."""
+
+class Counts(Protocol):
+    """A batch of replicates, or a fold."""
+
+    def counts(self, records: Records) -> Floats:
+        """How often each record is in each of the batch: (record, batch)."""
 
 
 class Curve(NamedTuple):
@@ -37,8 +40,8 @@ class Events(NamedTuple):
 class Weights:
     """Case weights (record, batch) with what follows from them alone.
 
-    `curve` is shared with the workers. `censoring_hazard` and `influence_factor` belong to the first
-    of the batch; they are the jumps of the censoring table and what q is multiplied by there.
+    `curve` is shared with the workers. `censoring_hazard` and `influence_factor` belong to the
+    first of the batch: the censoring table's jumps, and what q is multiplied by there.
     """
 
     sets: RiskSets
@@ -90,7 +93,7 @@ def weigh(sets: RiskSets, counts: Counts | None = None, batch: int = 1) -> Weigh
 def _tally_events(
     records: Records, layout: Layout, counts: Counts | None, efron: bool, frequency: bool
 ) -> tuple[Floats, Floats, Floats]:
-    copies = np.ones((records.time.size, 1)) if counts is None else counts(records)
+    copies = np.ones((records.time.size, 1)) if counts is None else counts.counts(records)
     case = copies if records.weight is None else copies * records.weight[:, None]
     ones = np.ones((1, case.shape[1]))
     plain = layout._replace(read=np.zeros_like(layout.read))

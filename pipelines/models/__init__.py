@@ -1,4 +1,4 @@
-"""The models. One line in `MODELS` gives a model its config, its place in the store and its report."""
+"""The models. One line in `MODELS` gives a model its config, its store and its report."""
 
 from collections.abc import Callable
 from importlib import import_module

@@ -74,7 +74,7 @@ def cause_specific_hazards(
     cluster: str | None,
     ties: str,
 ) -> Hazards:
-    """A Cox hazard for every cause. Rows are dropped for all causes alike, so their risks add up."""
+    """A Cox hazard for every cause. Rows are dropped for all causes alike, so risks add up."""
     check_choice("ties", ties, ("efron", "breslow"))
     parsed = {text: Formula(text) for text in _values(formula)}
     columns = [column for each in parsed.values() for column in each.columns]
@@ -100,8 +100,8 @@ def _rows(cohort: Cohort, columns: list[str], cluster: str | None, *, start_stop
     rows = select_rows(cohort, columns, cluster=cluster, start_stop=start_stop)
     if outcome := {cohort.time, cohort.status}.intersection(columns):
         raise OptionError(
-            f"{listing(sorted(outcome))} is the outcome, and cannot be a covariate or a stratum. For "
-            "an effect that changes with time, use start-stop rows or `case_base`."
+            f"{listing(sorted(outcome))} is the outcome, and cannot be a covariate or a stratum. "
+            "For an effect that changes with time, use start-stop rows or `case_base`."
         )
     if not rows.causes:
         raise DataError("Every row is censored, and a regression needs events. Check `censored`.")

@@ -195,7 +195,8 @@ def cox_path(
 ) -> CoxPathFit:
     """Fit a penalised Cox model of every cause at each λ of a grid, and choose one for each.
 
-    `formula`, `strata` and `ties` are as in `cause_specific_cox`, and the rest as in `fine_gray_path`.
+    `formula`, `strata` and `ties` are as in `cause_specific_cox`, and the other options as in
+    `fine_gray_path`.
     """
     chosen = Penalty.of(penalty, l1_ratio, gamma)
     options = PathOptions.of(chosen, lambdas, penalty_factor, standardize, select, folds, seed)

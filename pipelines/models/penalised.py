@@ -164,7 +164,7 @@ def _fit_cause(
     )
     split = bool(active_client()) and _has_one_minimum(start, options.penalty)
     path, *folds = trace_paths(problem, task, lambdas, options.folds, options.seed, split=split)
-    found = {f"{name}_path": values for name, values in path.items()}
+    found: dict[str, Any] = {f"{name}_path": values for name, values in path.items()}
     found["baseline_path"] = to_origin(path["baseline"], terms, path["coef"])
     found["converged_path"] = np.isfinite(path["loglik"])
     # Sampling weights that average 1, so that their size cannot sway the choice.

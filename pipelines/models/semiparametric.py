@@ -139,7 +139,7 @@ class RegressionFit(StepFit):
     def influence(self, profiles: Any = None, times: Any = None, **options: Any) -> xr.Dataset:
         """Influence functions: the slope of each estimate in each subject's weight.
 
-        It always gives those of the coefficients. With `times` alone it adds the baseline's, and with
+        It always gives the coefficients'. With `times` alone it adds the baseline's, and with
         `profiles` too those of all that `predict` gives, under the same model `options`. Subjects
         are labelled by id, or else by their row in the source. The result is patient-level data.
         """

@@ -41,7 +41,7 @@ class _Table(NamedTuple):
 
 
 class _Slopes(NamedTuple):
-    """Equation 16: a jump of cause l at s moves quantity q at t ≥ s by r_l·(own - pull·value(t))."""
+    """Equation 16: cause l's jump at s moves a quantity at t ≥ s by r_l·(own - pull·value(t))."""
 
     own: Floats  # (profile, cause, quantity, run)
     pull: Floats  # (profile, run)
@@ -124,7 +124,7 @@ class CauseSpecific(RiskModel):
             rows = [slice(starts[s], starts[s + 1]) for starts, s in pairs]
             own = [c.baseline.time[cut] for c, cut in zip(self.causes, rows, strict=True)]
             time = reduce(np.union1d, own)
-            places = [np.searchsorted(time, times) for times in own]
+            places: list[Integers] = [np.searchsorted(time, times) for times in own]
             jumps = np.zeros((time.size, len(rows)))
             for k, cause in enumerate(self.causes):
                 jumps[places[k], k] = cause.baseline.jump[rows[k]]

@@ -58,7 +58,7 @@ class Linearised:
     ) -> tuple[list[Influence], Floats]:
         """The influence on Σ weights·dΛ, in pieces to be added, and its slope in the coefficients.
 
-        With `direct` (estimate, coefficient), it is the whole influence on an estimate that has this
+        With `direct` (estimate, coefficient), it is the whole influence on an estimate with that
         slope of its own. Without, the coefficients' influence is set beside it in further columns.
         """
         size = next(table[0].size for table in weights if table is not None)

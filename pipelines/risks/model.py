@@ -36,8 +36,8 @@ class Points(NamedTuple):
 class Gradient(NamedTuple):
     """How some curves over time depend on the baselines' jumps and on the coefficients.
 
-    A curve is one quantity of one profile. It moves by `scale` times the sum of two things: the jumps
-    times its group of `weights`, and the coefficients of all causes times `direct`.
+    A curve is one quantity of one profile. It moves by `scale` times a sum: the jumps times its
+    group of `weights`, plus the coefficients of all causes times `direct`.
     """
 
     profile: Integers

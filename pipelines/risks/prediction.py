@@ -55,7 +55,7 @@ def predict_cube(
                 standard_width(value, se[:, place], scale) if width is None else width[:, place]
             )
             pairs = {"": normal_quantile(request.level) * spread}
-            if critical is not None:
+            if critical is not None and request.band is not None:
                 pairs["_band"] = np.where(
                     request.band, critical[:, place][..., None] * spread, np.nan
                 )

@@ -1,4 +1,4 @@
-"""Standardised risk: the cohort's average incidence with one covariate set to each of some values."""
+"""Standardised risk: the cohort's average incidence with one covariate set to given values."""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -79,14 +79,14 @@ def store_hazards(
         jump[k, search(starts, time, keys[k][0].astype(np.int32), keys[k][1], False)] = (
             cause.baseline.jump
         )
-        shift = -cause.terms.encoder.centre @ cause.coef
+        shift = -float(cause.terms.encoder.centre @ cause.coef)
         log_jump[k] = to_origin(jump[k], cause.terms, cause.coef)
         if abs(shift) > 600:
             shift = np.nan
             notes.append(
                 warn(
-                    f"For cause {labels[k]!r}, the baseline at x = 0 is too far from the data to be "
-                    "a number, so `baseline_cumhaz` is NaN. Predictions are not affected."
+                    f"For cause {labels[k]!r}, the baseline at x = 0 is too far from the data to "
+                    "be a number, so `baseline_cumhaz` is NaN. Predictions are not affected."
                 )
             )
         cumulative[k] = Baseline(stratum, time, jump[k], follow_up[k]).cumulative() * np.exp(shift)
@@ -133,7 +133,7 @@ def load_hazards(dataset: xr.Dataset, state: dict[str, Any]) -> list[CauseModel]
 
 
 def _strata(terms: Sequence[Terms]) -> tuple[Any, list[int]]:
-    """The strata of all causes, and where each cause's begin. Causes stratified alike share them."""
+    """The strata of all causes, and where each cause's begin. Equal strata are shared."""
     labels: list[str] = []
     first: dict[tuple[str, ...], int] = {}
     for own in terms:

@@ -19,8 +19,8 @@ def solve_batch(
 ) -> tuple[Floats, Flags, Any]:
     """Solve score = 0 for each column of `start` (term, batch), by limited-memory BFGS.
 
-    `bread` is the inverse information of a problem that all resemble, and `tolerance` bounds the
-    Newton decrement. Returns the coefficients, which of them converged, and the last state of `score`.
+    `bread` is the inverse information of a problem that all resemble, and `tolerance` bounds
+    the Newton decrement. Returns the coefficients, which converged, and the last state of `score`.
     """
     coef = start.copy()
     moving, converged = np.ones(coef.shape[1], bool), np.zeros(coef.shape[1], bool)

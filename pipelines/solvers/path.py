@@ -153,7 +153,7 @@ class PathSolver:
             if self.gram is not None:
                 self.gram = secant_update(self.gram, moved, fall)
             elif moved @ fall > 0:
-                stiffness = (fall @ fall) / (moved @ fall)
+                stiffness = float(fall @ fall / (moved @ fall))
             self.point, last = trial, violation
         return False
 

@@ -20,7 +20,7 @@ def counts_of(fit, count, resampling, seed=0):
     counts = np.zeros((fit.dataset.attrs["n_rows"], count))
     for records in blocks.records.gather():
         exits = records.kind == EXIT
-        counts[records.place[exits]] = draw(records)[exits]
+        counts[records.place[exits]] = draw.counts(records)[exits]
     return counts
 
 

@@ -166,7 +166,8 @@ def test_late_entries_with_huge_risks_do_not_swamp_the_early_sums():
 
 
 def test_fine_gray_gives_the_numbers_of_crr(mgus2):
-    # cmprsk 2.2.11: crr(time, status, cbind(age, sex == "M", hgb, mspike), failcode = "progression")
+    # cmprsk 2.2.11:
+    # crr(time, status, cbind(age, sex == "M", hgb, mspike), failcode = "progression")
     cohort = Cohort(mgus2, censored="censored", missing="drop")
     found = riskset.fine_gray(cohort, "age + sex + hgb + mspike", "progression").dataset.squeeze()
     assert_allclose(
