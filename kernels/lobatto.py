@@ -5,7 +5,7 @@ neighbours. Equation numbers refer to docs/methods/parametric.md.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,12 +36,14 @@ class Incidence(NamedTuple):
 
 # A tile is one array (field, cause, lane). Fields that no cause owns use the first cause's row.
 _INTERCEPT, _SLOPE = 0, 1
-# Where each lane stands: log time, H_k, Σ H_k, exp(−Σ H_k) and dF_k / d log t.
-_HERE = np.int64(2)
+# Where each lane stands: log time, H_k, Σ H_k, exp(−Σ H_k) and dH_k / dz.
+# These two are not literals, for each of which numba would compile a function again.
+_HERE: Any = np.int64(2)
 # The same five at the node in hand, which ends up as the far end of the step.
-_THERE = np.int64(7)
-_AT, _CUMHAZ, _TOTAL, _FREE, _DENSITY = range(5)
-_CIF, _ERROR, _FLOOR, _GAIN, _DOUBT, _STEP, _WIDTH, _SUM, _DROP, _EXCESS, _FIELDS = range(12, 23)
+_THERE: Any = np.int64(7)
+_AT, _CUMHAZ, _TOTAL, _FREE, _HAZARD = range(5)
+_CIF, _ERROR, _FLOOR, _GAIN, _DOUBT, _STEP, _WIDTH, _SUM, _DROP, _BLUR, _EXCESS = range(12, 23)
+_FIELDS = 23
 
 
 @kernel
@@ -87,21 +89,17 @@ def _evaluate(families: Integers, tile: Floats, point: int) -> None:
         total[i] = 0.0
     for k in range(families.size):
         intercept, slope = tile[_INTERCEPT, k], tile[_SLOPE, k]
-        cumhaz, density = tile[point + _CUMHAZ, k], tile[point + _DENSITY, k]
+        cumhaz, hazard = tile[point + _CUMHAZ, k], tile[point + _HAZARD, k]
         if families[k] == WEIBULL:
             for i in range(tile.shape[2]):
-                cumhaz[i] = density[i] = exp(min(intercept[i] + slope[i] * at[i], _HIGHEST_Z))
+                value = exp(min(intercept[i] + slope[i] * at[i], _HIGHEST_Z))
+                cumhaz[i], hazard[i], total[i] = value, value, total[i] + value
         else:
             for i in range(tile.shape[2]):
-                cumhaz[i], density[i] = standard(families[k], intercept[i] + slope[i] * at[i])
-        for i in range(tile.shape[2]):
-            total[i] += cumhaz[i]
+                cumhaz[i], hazard[i] = standard(families[k], intercept[i] + slope[i] * at[i])
+                total[i] += cumhaz[i]
     for i in range(tile.shape[2]):
         free[i] = exp(-total[i])
-    for k in range(families.size):
-        slope, density = tile[_SLOPE, k], tile[point + _DENSITY, k]
-        for i in range(tile.shape[2]):
-            density[i] *= slope[i] * free[i]
 
 
 @kernel
@@ -119,7 +117,8 @@ def _start(families: Integers, tile: Floats, first: float, rtol: float) -> None:
         for k in range(causes):
             cumhaz = tile[_HERE + _CUMHAZ, k, i]
             floor = tile[_FLOOR, k, i] = fall(cumhaz) * exp(cumhaz - total)
-            decay = tile[_HERE + _DENSITY, k, i] / floor if floor > _TINY else np.inf
+            density = tile[_SLOPE, k, i] * tile[_HERE + _HAZARD, k, i] * tile[_HERE + _FREE, 0, i]
+            decay = density / floor if floor > _TINY else np.inf
             slowest, second = min(slowest, decay), min(second, max(slowest, decay))
         distance = max(math.log(8 * total / rtol) + total, 0.0) / (slowest + second)
         at[i] -= distance
@@ -152,23 +151,22 @@ def _march(families: Integers, tile: Floats, end: float, rtol: float) -> None:
 
 @kernel
 def _panel(families: Integers, tile: Floats, end: float) -> None:
-    """The Kronrod mean of each density over the step, and its gap to Lobatto's (equation 3)."""
+    """The Kronrod mean of each dF_k / dz over the step, and its gap to Lobatto's (equation 3)."""
     here, there, width = tile[_HERE + _AT, 0], tile[_THERE + _AT, 0], tile[_WIDTH, 0]
-    for k in range(families.size):
-        density, gain, doubt = tile[_HERE + _DENSITY, k], tile[_GAIN, k], tile[_DOUBT, k]
-        for i in range(tile.shape[2]):
-            gain[i], doubt[i] = _KRONROD[0] * density[i], _GAP[0] * density[i]
-    for j in range(1, _NODES.size):
-        node, kronrod, gap = _NODES[j], _KRONROD[j], _GAP[j]
-        for i in range(tile.shape[2]):
-            reach = node * width[i]
-            there[i] = end if reach >= end - here[i] else here[i] + reach
-        _evaluate(families, tile, _THERE)
-        for k in range(families.size):
-            density, gain, doubt = tile[_THERE + _DENSITY, k], tile[_GAIN, k], tile[_DOUBT, k]
+    for j in range(_NODES.size):
+        node, kronrod, gap, point = _NODES[j], _KRONROD[j], _GAP[j], _THERE if j else _HERE
+        if j:
             for i in range(tile.shape[2]):
-                gain[i] += kronrod * density[i]
-                doubt[i] += gap * density[i]
+                reach = node * width[i]
+                there[i] = end if reach >= end - here[i] else here[i] + reach
+            _evaluate(families, tile, point)
+        free = tile[point + _FREE, 0]
+        for k in range(families.size):
+            hazard, gain, doubt = tile[point + _HAZARD, k], tile[_GAIN, k], tile[_DOUBT, k]
+            for i in range(tile.shape[2]):
+                density = hazard[i] * free[i]
+                gain[i] = kronrod * density + (gain[i] if j else 0.0)
+                doubt[i] = gap * density + (doubt[i] if j else 0.0)
 
 
 @kernel
@@ -176,21 +174,27 @@ def _judge(tile: Floats, rtol: float) -> None:
     """Scale the gains to the exact drop in survival, and weigh their errors (equation 5)."""
     width, summed, drop, excess = tile[_WIDTH, 0], tile[_SUM, 0], tile[_DROP, 0], tile[_EXCESS, 0]
     free, before, after = tile[_HERE + _FREE, 0], tile[_HERE + _TOTAL, 0], tile[_THERE + _TOTAL, 0]
+    at, blur = tile[_HERE + _AT, 0], tile[_BLUR, 0]
     for i in range(tile.shape[2]):
         drop[i] = free[i] * fall(max(after[i] - before[i], 0.0))
-        summed[i], excess[i] = _TINY, 0.0
+        summed[i], blur[i], excess[i] = _TINY, 0.0, 0.0
     for k in range(tile.shape[1]):
-        gain = tile[_GAIN, k]
+        gain, doubt, slope = tile[_GAIN, k], tile[_DOUBT, k], tile[_SLOPE, k]
         for i in range(tile.shape[2]):
-            gain[i] *= width[i]
+            gain[i] *= slope[i] * width[i]
+            doubt[i] *= slope[i] * width[i]
             summed[i] += gain[i]
+        # What the rounding of z does to the drop, however short the step.
+        hazard = tile[_HERE + _HAZARD, k]
+        for i in range(tile.shape[2]):
+            blur[i] += 5e-16 * (abs(slope[i] * at[i]) + 10) * hazard[i] * free[i]
     for k in range(tile.shape[1]):
         gain, doubt, cumhaz = tile[_GAIN, k], tile[_DOUBT, k], tile[_THERE + _CUMHAZ, k]
         cif, error, floor = tile[_CIF, k], tile[_ERROR, k], tile[_FLOOR, k]
         for i in range(tile.shape[2]):
             # A steep cause can hide between the nodes, but not from the drop.
-            unseen = abs(summed[i] - drop[i]) * (cumhaz[i] / (after[i] + _TINY))
-            doubt[i] = abs(doubt[i]) * width[i] + unseen
+            unseen = max(abs(summed[i] - drop[i]) - blur[i], 0.0) * (cumhaz[i] / (after[i] + _TINY))
+            doubt[i] = abs(doubt[i]) + unseen
             gain[i] = drop[i] * (gain[i] / summed[i])
         for i in range(tile.shape[2]):
             least = max(cif[i], floor[i])
@@ -204,7 +208,7 @@ def _advance(tile: Floats, limit: float) -> None:
     """Take the steps whose excess is within `limit`, and choose the next ones."""
     step, width, excess = tile[_STEP, 0], tile[_WIDTH, 0], tile[_EXCESS, 0]
     for i in range(tile.shape[2]):
-        factor = min(max(0.85 / math.sqrt(math.sqrt(math.sqrt(excess[i]))), 0.2), 4.0)
+        factor = min(max(0.7 / math.sqrt(math.sqrt(math.sqrt(excess[i]))), 0.2), 4.0)
         cut_short = (width[i] < step[i]) & (excess[i] <= limit)
         step[i] = step[i] if cut_short else factor * width[i]
         # From here on, a width of 0 marks a lane that stays.
@@ -215,7 +219,7 @@ def _advance(tile: Floats, limit: float) -> None:
             cif[i] += gain[i] * (width[i] > 0)
             error[i] += doubt[i] * (width[i] > 0)
     for field in range(_THERE - _HERE):
-        for k in range(tile.shape[1] if field in (_CUMHAZ, _DENSITY) else 1):
+        for k in range(tile.shape[1] if field in (_CUMHAZ, _HAZARD) else 1):
             here, there = tile[_HERE + field, k], tile[_THERE + field, k]
             for i in range(tile.shape[2]):
                 stay, move = here[i], there[i]

@@ -14,6 +14,8 @@ from riskset.kernels.jit import Flags, Floats, Integers, kernel
 # Survival values near 1 carry about this much rounding.
 _ROUNDING = 1e-15
 ABSOLUTE_TOLERANCE = 1e-13
+# On a curve with many small steps or bends, two rules can agree better than they deserve.
+_CAUTION = 4
 
 
 class Panels(NamedTuple):
@@ -89,7 +91,7 @@ def estimate(panels: Panels) -> tuple[Floats, Floats, Floats]:
     """Each panel's incidence by cause, the error of that, and a firm lower bound."""
     count, _, causes = panels.survival.shape
     gains, errors = np.zeros((count, causes)), np.zeros((count, causes))
-    floors, shares = np.zeros((count, causes)), np.empty(causes)
+    floors, gaps = np.zeros((count, causes)), np.empty(causes)
     for p in range(count):
         time, survival, gain = panels.time[p], panels.survival[p], gains[p]
         # Between neighbouring floats, whatever the curves do is one joint jump.
@@ -97,17 +99,20 @@ def estimate(panels: Panels) -> tuple[Floats, Floats, Floats]:
         drop = summed = 0.0
         rough = atomic
         for k in range(causes):
-            low = high = 0.0
+            low = high = unknown = 0.0
             for q in range(4):
                 fall = max(survival[q, k] - survival[q + 1, k], 0.0)
-                low += fall * _others(survival, q + 1, k)
-                high += fall * _others(survival, q, k)
-            floors[p, k], errors[p, k] = low, 0.0 if atomic else high - low
+                least, most = fall * _others(survival, q + 1, k), fall * _others(survival, q, k)
+                low, high = low + least, high + most
+                # Just after 0, it is the floats that run out and not the curves that jump.
+                if not atomic or 0 < time[q + 1] < 1e-300:
+                    unknown += most - least
+            floors[p, k], errors[p, k] = low, unknown
             halves = _simpson(survival, 0, 1, k) + _simpson(survival, 2, 1, k)
-            gap = abs(halves - _simpson(survival, 0, 2, k))
+            gap = _CAUTION * abs(halves - _simpson(survival, 0, 2, k))
             # No parabola is trusted next to time 0, or on a curve that moves in fits and starts.
             rough |= not (time[0] > 0 and low <= halves <= high and gap >= 0) and high > low
-            gain[k], shares[k] = halves if high > low else low, gap if high > low else 0.0
+            gain[k], gaps[k] = halves if high > low else low, gap if high > low else 0.0
             summed += gain[k]
         if rough:
             gain[:] = 0.0
@@ -121,7 +126,7 @@ def estimate(panels: Panels) -> tuple[Floats, Floats, Floats]:
         for k in range(causes):
             correction = gain[k] * (drop / summed - 1) if summed > 0 else 0.0
             gain[k] += correction
-            errors[p, k] = min(errors[p, k], shares[k]) + abs(correction)
+            errors[p, k] = min(errors[p, k], gaps[k]) + abs(correction)
     return gains, errors, floors
 
 
@@ -154,9 +159,10 @@ def settle(panels: Panels, rtol: float, forced: Flags, gains: Floats, errors: Fl
     split = np.zeros(panels.slot.size, np.bool_)
     for p in range(panels.slot.size):
         i, m = panels.integral[p], panels.slot[p]
-        for k in range(causes):
+        divisible = panels.time[p, 0] < panels.time[p, 2] < panels.time[p, 4] and not forced[i]
+        for k in range(causes if divisible else 0):
             share = max(0.5 * budget[i, m, k] / members[i, m], _ROUNDING * gain[p, k])
-            split[p] |= pending[i, m, k] > budget[i, m, k] and error[p, k] > share and not forced[i]
+            split[p] |= pending[i, m, k] > budget[i, m, k] and error[p, k] > share
         for k in range(0 if split[p] else causes):
             gains[i, m, k] += gain[p, k]
             errors[i, m, k] += error[p, k]

@@ -114,7 +114,7 @@ class Posterior:
                 information = found.information() * np.outer(first, first)
                 information += np.diag(self.precision - found.score * second)
                 pull = self.precision * (point - self.mean)
-                log_density = found.loglik - pull @ (point - self.mean) / 2
+                log_density = found.loglik - float(pull @ (point - self.mean)) / 2
                 return Point(point, log_density, found.score * first - pull, lambda: information)
 
         start = self.designs.start(self.designs.first_shape(), self.k)
@@ -124,7 +124,7 @@ class Posterior:
             raise DataError(
                 "The posterior's mode was not found. Look for extreme values, or narrow the prior."
             )
-        return Normal(mode.point.coef, np.linalg.cholesky(inverse(mode.information)))
+        return Normal(mode.point.coef, np.linalg.cholesky(inverse(mode.information)).astype(float))
 
     def on(self, blocks: Parts[Block]) -> "Posterior":
         """The same posterior, on another copy of its blocks."""

@@ -60,6 +60,8 @@ def bayesian_weibull(
     check_count("draws", draws, 8 * chains)
     check_count("seed", seed)
     parsed, stated = Formula(formula), Prior.of(prior)
+    if posterior is not None and stated != Prior():
+        raise OptionError("`prior` cannot change draws made elsewhere. Drop it or `posterior`.")
     rows = select_rows(cohort, parsed.columns)
     encoder = Encoder.fit(parsed, rows, intercept=True)
     state: dict[str, Any] = {"encoder": encoder.to_json()}
@@ -68,13 +70,11 @@ def bayesian_weibull(
         coef, shape, samplers, acceptance = _sampled(rows, encoder, stated, chains, length, seed)
         state |= {"prior": stated._asdict(), "seed": int(seed)}
     else:
-        if stated != Prior():
-            raise OptionError("`prior` cannot change draws made elsewhere. Drop it or `posterior`.")
         coef, shape = read_draws(posterior, rows.causes, encoder.terms)
         samplers, acceptance = ["external"] * len(rows.causes), [np.nan] * len(rows.causes)
         draws = coef.shape[0] * coef.shape[1]
 
-    values = diagnose(np.concatenate([coef, shape[..., None]], axis=-1))
+    values: dict[str, Any] = diagnose(np.concatenate([coef, shape[..., None]], axis=-1))
     parameters = [*encoder.terms, "shape"]
     notes = _mixing_notes(values, rows.causes, parameters)
     chain = np.repeat(np.arange(len(coef)), coef.shape[1])[:draws]
@@ -104,7 +104,7 @@ def _sampled(
     if rows.cohort.weight is not None and not rows.frequency:
         raise OptionError(
             f"Sampling weights in `{rows.cohort.weight}` give no posterior. If they count equal "
-            'rows, set weight_type="frequency"; otherwise use `parametric`, whose variance is robust.'
+            'rows, set weight_type="frequency"; otherwise use `parametric`.'
         )
     with single_threaded_blas():
         designs = Designs.of(rows, encoder, accelerated=False, penalised=prior.family == "lasso")

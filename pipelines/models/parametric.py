@@ -22,7 +22,7 @@ from riskset.pipelines.intervals import Request, normal_quantile
 from riskset.pipelines.models.smooth import Profiles, SmoothFit
 from riskset.pipelines.quadrature.estimates import BATCH, Estimates, predict_batch, weighted_sums
 from riskset.pipelines.quadrature.profiles import encoded, in_batches
-from riskset.pipelines.risks.standardized import _contrasts
+from riskset.pipelines.risks.standardized import contrasts
 from riskset.pipelines.runtime import single_threaded_blas
 from riskset.pipelines.solvers.newton import Point, Solution, inverse, newton, solver_notes
 from riskset.pipelines.variables import labelled
@@ -53,11 +53,13 @@ def parametric(
             the order of the sorted causes, or a dict by cause.
     """
     parsed = Formula(formula)
+    for name in _listed(distribution):
+        check_choice("distribution", name, DISTRIBUTIONS)
     rows = select_rows(cohort, parsed.columns)
     encoder = Encoder.fit(parsed, rows, intercept=True)
     with single_threaded_blas():
         designs = Designs.of(rows, encoder, accelerated=True, penalised=False)
-        names = _distributions(distribution, rows)
+        names = _by_cause(distribution, rows)
         nulls, solutions = _maximised(designs, names)
         independent = cohort.weight is None or rows.frequency
         values, infinite = _estimates(designs, names, solutions, independent)
@@ -84,24 +86,23 @@ def parametric(
     return ParametricFit(describe(dataset, "parametric", rows, notes=notes, **state), cohort)
 
 
-def _distributions(distribution: Any, rows: Rows) -> list[str]:
+def _listed(distribution: Any) -> list[Any]:
+    if isinstance(distribution, Mapping):
+        return list(distribution.values())
+    return list(distribution) if pd.api.types.is_list_like(distribution) else [distribution]
+
+
+def _by_cause(distribution: Any, rows: Rows) -> list[str]:
     count = len(rows.causes)
+    names = [distribution] * count if isinstance(distribution, str) else _listed(distribution)
     if isinstance(distribution, Mapping):
         by_index = {rows.cause_index(cause): name for cause, name in distribution.items()}
         names = [by_index[k] for k in sorted(by_index)]
-    else:
-        names = (
-            list(distribution)
-            if pd.api.types.is_list_like(distribution)
-            else [distribution] * count
-        )
     if len(names) != count:
         raise OptionError(
             f"`distribution` must be one name, or one for each of the {count} causes.",
             f"They are {listing(rows.causes)}.",
         )
-    for name in names:
-        check_choice("distribution", name, DISTRIBUTIONS)
     return names
 
 
@@ -189,7 +190,7 @@ class ParametricFit(SmoothFit):
         weight, *totals = map(np.array, zip(*sums, strict=True))
         cif, unadjusted, gradient = (total / weight[0] for total in totals)
         between = np.einsum("aktp,bktp->abkt", gradient @ self._estimates.covariance, gradient)
-        found = _contrasts(cif, between, normal_quantile(level))
+        found = contrasts(cif, between, normal_quantile(level))
         return found | {"average_cif_unadjusted": unadjusted}
 
     @cached_property

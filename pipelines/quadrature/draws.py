@@ -13,7 +13,8 @@ from riskset.pipelines.intervals import Request, around, band_variables, transfo
 from riskset.pipelines.quadrature.profiles import checked_incidence
 from riskset.pipelines.runtime import Parts, as_task
 
-_RTOL = 1e-6
+# Far below the Monte Carlo error of any summary.
+_RTOL = 1e-5
 # Values of the incidence that are held at once, and that make one task.
 _TILE, _TASK = 2**17, 2**22
 _DRAWS_PER_JOB = 250

@@ -53,10 +53,10 @@ class Estimates(NamedTuple):
         return risks, (up - down) / widths[: up.shape[-1]]
 
     def chain(self, x: Floats) -> Floats:
-        """How locations and log scales move with the parameters: (profile, 2 × cause, parameter)."""
+        """The slopes of the locations and log scales: (profile, 2 × cause, parameter)."""
         own = np.zeros((len(x), 2, x.shape[1]))
         own[:, 0, :-1], own[:, 1, -1] = x[:, :-1] - self.centre, 1.0
-        return np.kron(np.eye(len(self.codes)), own)
+        return np.kron(np.eye(len(self.codes)), own).astype(float, copy=False)
 
 
 def predict_batch(

@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.polynomial import legendre
 
-from riskset.kernels.jit import Floats
+from riskset.kernels.jit import Floats, Integers
 from riskset.pipelines.quadrature.incidence import within_tolerance
 
 _ORDER = 9
@@ -91,7 +91,7 @@ class Hazards:
             gradient[:, k, :, k] += own[:, k]
         return gradient.reshape(*self.cif.shape, -1)
 
-    def _coarse(self, rtol: float) -> Floats:
+    def _coarse(self, rtol: float) -> Integers:
         """The panels to halve, for an error within `rtol` at every time."""
         panels = self._doubt.shape[-1]
         next_output = self._ends[np.searchsorted(self._ends, np.arange(panels), side="right")]

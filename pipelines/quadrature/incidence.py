@@ -96,7 +96,7 @@ def cumulative_incidence(
             "are NaN. Pass `extrapolate=True` to `tabulated` to carry it forward."
         )
     if not lazy:
-        notes += tolerance_notes(np.count_nonzero(~dataset.tolerance_met.values), rtol)
+        notes += tolerance_notes(int((~dataset.tolerance_met).sum()), rtol)
     return dataset.assign_attrs(rtol=rtol, notes=json.dumps([warn(note) for note in notes]))
 
 

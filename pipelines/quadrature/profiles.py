@@ -24,7 +24,7 @@ def encoded(encoder: Encoder, columns: Any, n: int) -> Floats:
 def checked_incidence(
     codes: list[int], intercept: Floats, slope: Floats, times: Floats, rtol: float
 ) -> Incidence:
-    """Incidence for parameters (cause, …), with those axes last. It is within `rtol`, or refused."""
+    """Incidence for parameters (cause, …), with those axes last: within `rtol`, or refused."""
     intercept, slope = np.broadcast_arrays(intercept, slope)
     flat = len(codes), -1
     found = family_incidence(codes, intercept.reshape(flat), slope.reshape(flat), times, rtol)

@@ -57,7 +57,7 @@ def family_incidence(
     causes, count = intercept.shape
     cif, error, unadjusted = (np.empty((causes, times.size, count)) for _ in range(3))
     out = Incidence(cif, error, unadjusted, np.empty((times.size, count)))
-    intercept, slope, times = (np.require(x, float, "CW") for x in (intercept, slope, times))
+    intercept, slope, times = (np.require(x, float, ["C", "W"]) for x in (intercept, slope, times))
     lobatto.integrate(np.array(codes, np.int64), intercept, slope, times, rtol, out)
     return out
 

@@ -10,7 +10,7 @@ from riskset.kernels.jit import Floats
 
 
 def diagnose(draws: Floats) -> dict[str, Floats]:
-    """`r_hat`, `ess_bulk` and `ess_tail`; NaN for a parameter that never moves, or too few draws."""
+    """`r_hat`, `ess_bulk` and `ess_tail`; NaN where the draws are too few or never move."""
     half = draws.shape[1] // 2
     if half < 4:
         return dict.fromkeys(("r_hat", "ess_bulk", "ess_tail"), np.full(draws.shape[2:], np.nan))

@@ -169,7 +169,7 @@ def test_a_rerun_takes_up_the_finished_batches(bmt, monkeypatch):
 def test_diagnostics_of_known_chains():
     white = np.random.default_rng(0).normal(size=(4, 50_000))
     sticky = signal.lfilter([1], [1, -0.8], white)
-    apart, uneven = white + [[0], [0], [0], [1]], white * [[1], [1], [1], [3]]
+    apart, uneven = white + np.c_[[0, 0, 0, 1]], white * np.c_[[1, 1, 1, 3]]
     found = diagnose(np.stack([white, sticky, apart, uneven, 0 * white], axis=-1))
     np.testing.assert_allclose(found["ess_bulk"][:2], [200_000, 200_000 * 0.2 / 1.8], rtol=0.06)
     np.testing.assert_allclose(found["ess_tail"][0], 200_000, rtol=0.06)

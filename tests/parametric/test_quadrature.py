@@ -183,6 +183,20 @@ def test_a_missed_tolerance_is_marked():
     assert "missed" in json.loads(risks.notes)[0]
 
 
+def test_incidence_before_the_smallest_float_is_marked():
+    with pytest.warns(RisksetWarning, match="missed its tolerance"):
+        cumulative_incidence([as_function(0.002, 1), as_function(0.004, 1)], [1])
+
+
+def test_rounding_does_not_stall_the_tightest_tolerance():
+    random = np.random.default_rng(0)
+    location, scale = random.normal(0, 3, (2, 200)), np.exp(random.uniform(-4, 2, (2, 200)))
+    risks = cumulative_incidence(list(map(curves.lognormal, location, scale)), [1e90], rtol=1e-12)
+    first = stats.norm.cdf((location[1] - location[0]) / np.hypot(*scale))
+    assert risks.tolerance_met.all()
+    np.testing.assert_allclose(risks.cif[:, 0, 0], first, rtol=1e-11, atol=1e-13)
+
+
 def draws_by_profile():
     random = np.random.default_rng(2)
     shape = xr.DataArray(random.uniform(0.3, 3, 70), dims="draw")
