@@ -10,6 +10,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import dask
 import numpy as np
 import psutil
 from distributed import Client
@@ -60,6 +61,7 @@ def largest_process():
 
 
 def main(rows):
+    dask.config.set({"distributed.scheduler.work-stealing": False})
     with (
         tempfile.TemporaryDirectory() as scratch,
         Client(

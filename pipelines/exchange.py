@@ -1,12 +1,13 @@
 """The shuffle: every part sends each of its records to the part that should hold it."""
 
 from collections.abc import Callable, Sequence
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
 from riskset.kernels.jit import Integers, Keys
-from riskset.pipelines.runtime import Parts, active_client, run_here, submit
+from riskset.pipelines.runtime import Parts, active_client, run_all, submit
 
 Records = dict[str, Any]
 """Arrays that share their first axis."""
@@ -44,30 +45,45 @@ def exchange(
     `finish(records)` makes a new item of all that one part receives. Every step is a plain task,
     so Dask rebuilds whatever a lost worker held.
     """
+    return exchange_calls(route, parts.calls(arguments), count, finish)
+
+
+def exchange_calls(
+    route: Callable[..., tuple[Records, Integers]],
+    calls: Sequence[Sequence[Any]],
+    count: int,
+    finish: Callable[[Records], Any],
+) -> Parts[Any]:
+    """`exchange` of what `route(*call)` gives for every call."""
     stages = max(1, int(np.ceil(np.log(max(count, 1)) / np.log(_FAN) - 1e-9)))
     fan = int(np.ceil(count ** (1 / stages) - 1e-9))
     span = fan ** (stages - 1)
-    groups = {0: parts.map(_route, route, span, -(-count // span), *arguments)}
+    first_stage = [(route, span, -(-count // span), *call) for call in calls]
+    groups = {0: _pieces(run_all(_route, first_stage), -(-count // span))}
     while span > 1:
         regrouped = {}
         for first, group in groups.items():
-            for i, start in enumerate(range(first, min(first + span * fan, count), span)):
-                pieces = group.pick(i).items
+            starts = range(first, min(first + span * fan, count), span)
+            for start, pieces in zip(starts, group, strict=False):
                 merges = [pieces[j : j + fan] for j in range(0, len(pieces), fan)]
-                regrouped[start] = _each(_resplit, [(start, span // fan, fan, *m) for m in merges])
+                split = run_all(_resplit, [(start, span // fan, fan, *merge) for merge in merges])
+                regrouped[start] = _pieces(split, fan)
         groups, span = regrouped, span // fan
-    calls = [
-        (finish, *group.pick(i).items)
-        for first, group in groups.items()
-        for i in range(min(fan, count - first))
+    received = [pieces for first, group in groups.items() for pieces in group[: count - first]]
+    return run_all(_finish, [(finish, *pieces) for pieces in received])
+
+
+def _pieces(splits: Parts[list[Records]], count: int) -> list[tuple[Any, ...]]:
+    """For each of `count` targets, its piece of every split."""
+    client = active_client()
+    if not client:
+        return list(zip(*splits.items, strict=True))
+    # Split by split and ahead of other work, so that each is taken apart before it is spilled.
+    taken = [
+        [submit(client, itemgetter(i), split, priority=1) for i in range(count)]
+        for split in splits.items
     ]
-    return _each(_finish, calls)
-
-
-def _each(function: Callable[..., Any], calls: Sequence[Sequence[Any]]) -> Parts[Any]:
-    if client := active_client():
-        return Parts(submit(client, function, *call) for call in calls)
-    return Parts(run_here(function, calls))
+    return list(zip(*taken, strict=True))
 
 
 def _split(records: Records, first: int, span: int, fan: int) -> list[Records]:
@@ -77,8 +93,8 @@ def _split(records: Records, first: int, span: int, fan: int) -> list[Records]:
     return [take(records, rows) for rows in np.split(order, ends[:-1])]
 
 
-def _route(item: Any, route: Callable[..., Any], span: int, fan: int, *rest: Any) -> list[Records]:
-    records, target = route(item, *rest)
+def _route(route: Callable[..., Any], span: int, fan: int, *call: Any) -> list[Records]:
+    records, target = route(*call)
     return _split({**records, _TARGET: target.astype(np.int32)}, 0, span, fan)
 
 

@@ -8,7 +8,7 @@ from riskset.pipelines.runtime import (
     Parts,
     active_client,
     stream_here,
-    submit,
+    submit_all,
     thread_count,
     unwrap,
     worker_memory,
@@ -53,12 +53,8 @@ def _run(
     if client and nbytes < _SHARE_OF_WORKER * min(worker_memory()):
         from distributed import as_completed
 
-        # Work stealing will not move a task away from its data, so the jobs are dealt by hand.
-        workers = [name for name, count in sorted(client.nthreads().items()) for _ in range(count)]
-        futures = {
-            submit(client, _job, function, job, *blocks.items, prefer=workers[n % len(workers)]): i
-            for n, (i, job) in enumerate(jobs.items())
-        }
+        calls = [(function, job, *blocks.items) for job in jobs.values()]
+        futures = dict(zip(submit_all(client, _job, calls), jobs, strict=True))
         for future in as_completed(futures):
             yield futures[future], unwrap(future.result())
     elif not client and len(jobs) >= thread_count():

@@ -3,6 +3,7 @@
 import os
 import sys
 import threading
+import time
 import uuid
 import warnings
 from collections import deque
@@ -10,9 +11,10 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cache, reduce
-from itertools import repeat
+from itertools import cycle, repeat
 from operator import itemgetter
 from typing import Any, Generic, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import psutil
@@ -25,6 +27,7 @@ _thread = threading.local()
 _blas_lock = threading.Lock()
 _blas_users = 0
 _blas_limit: Any = None
+_known_seats: WeakKeyDictionary[Any, tuple[int, list[Any]]] = WeakKeyDictionary()
 
 
 def active_client() -> Any:
@@ -136,11 +139,8 @@ def _is_future(value: Any) -> bool:
     return "distributed" in sys.modules and isinstance(value, sys.modules["distributed"].Future)
 
 
-def submit(
-    client: Any, function: Callable[..., Any], *arguments: Any, prefer: str | None = None
-) -> Any:
+def submit(client: Any, function: Callable[..., Any], *arguments: Any, **placement: Any) -> Any:
     """One task on the cluster. Futures among `arguments` arrive as their values."""
-    placement = {"workers": [prefer], "allow_other_workers": True} if prefer else {}
     name = getattr(function, "__name__", type(function).__name__).strip("_<>")
     with warnings.catch_warnings():
         # Data goes in the graph on purpose: a lost worker's scattered data cannot be rebuilt.
@@ -151,6 +151,35 @@ def submit(
             key=f"{name}-{uuid.uuid4().hex}",
             **placement,
         )
+
+
+def submit_all(
+    client: Any, function: Callable[..., Any], calls: Iterable[Sequence[Any]]
+) -> list[Any]:
+    """A task for each call, dealt to the workers in turn.
+
+    The i-th item of every `Parts` then lives on the same worker. Left to itself, the scheduler would
+    move a block to whichever worker is least busy, in every round.
+    """
+    seats = _seats(client, int(time.monotonic() / 5))
+    places = [{"workers": [name], "allow_other_workers": True} for name in seats] or [{}]
+    return [submit(client, function, *call, **place) for call, place in zip(calls, cycle(places))]
+
+
+def _seats(client: Any, period: int) -> list[Any]:
+    """Each worker once for each of its threads. The scheduler is asked once a `period`."""
+    if _known_seats.get(client, (None,))[0] != period:
+        threads = sorted(client.nthreads().items())
+        most = max((count for _, count in threads), default=0)
+        seats = [name for turn in range(most) for name, count in threads if turn < count]
+        _known_seats[client] = period, seats
+    return _known_seats[client][1]
+
+
+def run_all(function: Callable[..., U], calls: Sequence[Sequence[Any]]) -> "Parts[U]":
+    """`function(*call)` for every call, left where it is computed."""
+    client = active_client()
+    return Parts(submit_all(client, function, calls) if client else run_here(function, calls))
 
 
 def unwrap(value: Any) -> Any:
@@ -226,9 +255,7 @@ class Parts(Generic[T]):
 
     def map(self, function: Callable[..., U], *arguments: Any) -> "Parts[U]":
         """`function(item, *arguments)` for every item, left where it is computed."""
-        if client := active_client():
-            return Parts(submit(client, function, *call) for call in self.calls(arguments))
-        return Parts(run_here(function, self.calls(arguments)))
+        return run_all(function, self.calls(arguments))
 
     def gather(self) -> list[T]:
         """The items, brought to this process. Meant for summaries."""

@@ -11,8 +11,7 @@ from riskset.kernels.sorting import group_sums
 from riskset.pipelines.deferred import Deferred, evaluate
 from riskset.pipelines.engine.blocks import Blocks
 from riskset.pipelines.engine.records import Records
-from riskset.pipelines.exchange import by_key, exchange
-from riskset.pipelines.runtime import Parts
+from riskset.pipelines.exchange import by_key, exchange_calls
 
 T = TypeVar("T")
 
@@ -35,17 +34,8 @@ def sum_over_units(influences: Sequence[Influence], product: Callable[[Floats], 
     calls = []
     for blocks, values in scaled:
         plans, leaves = values.then(_route, blocks.records, count).flatten()
-        calls.append(plans.calls(leaves))
-    return _exchanged(calls, count, product)
-
-
-def _exchanged(calls: list[list[list[Any]]], count: int, product: Callable[[Floats], T]) -> T:
-    # Plans differ in their number of arguments, so the shorter calls are padded.
-    flat = [call for group in calls for call in group]
-    longest = max(map(len, flat))
-    columns = zip(*(call + [None] * (longest - len(call)) for call in flat), strict=True)
-    plans, *leaves = (Parts(column) for column in columns)
-    return exchange(plans, evaluate, count, partial(_finish, product), *leaves).sum(_itself)
+        calls += plans.calls(leaves)
+    return exchange_calls(evaluate, calls, count, partial(_finish, product)).sum(_itself)
 
 
 def _per_copy(blocks: Blocks, values: Deferred[Floats]) -> Deferred[Floats]:
