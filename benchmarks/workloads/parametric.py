@@ -29,9 +29,13 @@ def integrals(causes):
     return riskset.cumulative_incidence(curves, TIMES, rtol=RTOL).cif.values
 
 
+def last_means(cif):
+    """What the sides are compared on. CFC stops too early on a few integrals, and interpolates."""
+    return cif[..., -1].mean(1).ravel()
+
+
 def run(causes):
-    # The sides are compared at the last time. CFC interpolates the others, and misses some by far.
-    return integrals(causes)[..., -1].ravel()
+    return last_means(integrals(causes))
 
 
 def relative_error(answer, tables, every=97):
@@ -58,7 +62,7 @@ def cfc(causes):
         raise AssertionError(f"The relative error is {error:.1e}, above {RTOL:g}.")
     given = {"first": tables[0], "second": tables[1], "times": pd.DataFrame({"time": TIMES})}
     if found := run_r("CFC", "cfc.R", given):
-        return found._replace(answer=found.answer[TIMES.size - 1 :: TIMES.size])
+        return found._replace(answer=last_means(found.answer.reshape(*causes[0][1].shape, 2, -1)))
     return None
 
 
