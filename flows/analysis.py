@@ -113,6 +113,6 @@ def call_model(
 
 @contextmanager
 def _recorded_warnings() -> Iterator[Any]:
-    """Keep every warning off the standard error, which may be a log, and list riskset's own."""
+    """Gives a function that lists riskset's warnings so far."""
     with warnings.catch_warnings(record=True, action="always", category=RisksetWarning) as caught:
         yield lambda: [str(w.message) for w in caught if issubclass(w.category, RisksetWarning)]

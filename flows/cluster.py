@@ -16,7 +16,7 @@ from riskset import __version__
 from riskset.flows.config.schema import Dask
 from riskset.flows.faults import ClusterLost
 from riskset.flows.scratch import scratch_folder
-from riskset.pipelines.errors import OptionError, ResourceError, StoreError, listing
+from riskset.pipelines.errors import OptionError, ResourceError, RisksetWarning, StoreError, listing
 from riskset.pipelines.progress import report
 from riskset.pipelines.runtime import active_client
 from riskset.pipelines.store.location import Location
@@ -24,7 +24,7 @@ from riskset.pipelines.store.location import Location
 # Lost workers get this many times `dask.timeout` to come back.
 _PATIENCE = 10
 # Dask's HTTP pages, logs among them, take no password.
-_NO_PAGES = {"distributed.scheduler.http.routes": [], "distributed.worker.http.routes": []}
+_NO_PAGES: Any = {"distributed.scheduler.http.routes": [], "distributed.worker.http.routes": []}
 
 
 @contextmanager
@@ -39,6 +39,7 @@ def running_cluster(settings: Dask) -> Iterator[None]:
     logging.getLogger(distributed.__name__).setLevel(logging.CRITICAL)
     opened = _joined(settings) if settings.scheduler else _started(settings)
     with opened, _watched(active_client(), _PATIENCE * settings.timeout):
+        active_client().register_plugin(_discretion(), name="riskset-discretion")
         yield
 
 
@@ -51,6 +52,18 @@ def check_shared(file: Location) -> None:
                 f"{blind} of {len(seen)} workers cannot see the store. Put it on a shared file "
                 "system, at the same path everywhere, or on S3, with credentials on the workers."
             )
+
+
+def _discretion() -> Any:
+    from distributed import WorkerPlugin
+
+    class Discretion(WorkerPlugin):
+        """Keeps warnings, which can hold labels, out of a worker's log."""
+
+        def setup(self, worker: Any) -> None:
+            warnings.filterwarnings("ignore", category=RisksetWarning)
+
+    return Discretion()
 
 
 def _can_see(url: str) -> bool:
@@ -123,10 +136,13 @@ def _joined(settings: Dask) -> Iterator[None]:
         address = f"tls://{address}"
     if settings.tls and not address.startswith("tls://"):
         raise OptionError("With `dask.tls`, the scheduler's address must start with tls://.")
+    options: dict[str, Any] = {"timeout": settings.timeout, "security": _security(settings)}
     report("Connecting to the scheduler")
     try:
         with warnings.catch_warnings(action="ignore", category=VersionMismatchWarning):
-            client = Client(address, timeout=settings.timeout, security=_security(settings))
+            # A client that fails to connect would stay the default one, so another goes first.
+            Client(address, set_as_default=False, **options).close()
+            client = Client(address, **options)
     except (OSError, ValueError, TypeError) as error:
         raise ResourceError(_unreachable(address, error)) from None
     with client:

@@ -4,6 +4,8 @@ import hashlib
 import json
 from typing import Any
 
+import fsspec
+
 from riskset import __version__
 from riskset.flows.config.load import EVERY_PATIENT, PATH_ARGUMENTS, Analysis, Config
 from riskset.pipelines.cohort.cohort import Cohort
@@ -26,18 +28,13 @@ class Inputs:
             for name, analysis in config.analyses.items()
             if analysis.validation and "cohort" in analysis.validation
         }
-        settings = config.resolved()["analyses"]
-        self.keys: dict[str, str] = {}
-        for name, analysis in config.analyses.items():
-            judged = [self.keys.get(risk) for risk in analysis.scored]
-            files = [self.fingerprint, *self._other_files(analysis)]
-            self.keys[name] = _digest(__version__, config.cohort, settings[name], files, judged)
+        self.keys = self._keys(self.fingerprint)
         self.key = _digest(self.keys)
 
     def check_unchanged(self) -> None:
         """Refuse to go on if any input is no longer what it was at the start."""
         try:
-            unchanged = Inputs(self.config).key == self.key
+            unchanged = self._keys(self.cohort.fingerprint()) == self.keys
         except (RisksetError, OSError):
             unchanged = False
         if not unchanged:
@@ -45,6 +42,15 @@ class Inputs:
                 "The input files changed during the run, so its results were thrown away. "
                 "Run it again when they are complete."
             )
+
+    def _keys(self, fingerprint: str) -> dict[str, str]:
+        config, settings = self.config, self.config.resolved()["analyses"]
+        keys: dict[str, str] = {}
+        for name, analysis in config.analyses.items():
+            judged = [keys.get(risk) for risk in analysis.scored]
+            files = [fingerprint, *self._other_files(analysis)]
+            keys[name] = _digest(__version__, config.cohort, settings[name], files, judged)
+        return keys
 
     def _other_files(self, analysis: Analysis) -> list[str]:
         named = [analysis.profiles, *map(analysis.arguments.get, PATH_ARGUMENTS)]
@@ -55,8 +61,6 @@ class Inputs:
 
 
 def _file_mark(url: str) -> str:
-    import fsspec
-
     fs, path = fsspec.url_to_fs(url, use_listings_cache=False)
     files = fs.find(path) if fs.exists(path) else fs.glob(path)
     return _digest([(file, fs.ukey(file)) for file in sorted(files)])

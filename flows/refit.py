@@ -1,5 +1,6 @@
 """A run from start to end, in a few coarse steps that Prefect may or may not watch."""
 
+import warnings
 from concurrent.futures import CancelledError
 from contextlib import ExitStack
 from functools import partial
@@ -60,7 +61,8 @@ def _complete(inputs: Inputs, draft: Draft, observer: Observer) -> None:
     for name in draft.record.analyses:
         observer.note(f"{name} is reused from an earlier run.")
 
-    with ExitStack() as cluster:
+    # Each analysis stores its own warnings. None may reach the standard error, which may be a log.
+    with warnings.catch_warnings(record=True), ExitStack() as cluster:
 
         def check() -> None:
             cluster.enter_context(running_cluster(config.dask))

@@ -14,6 +14,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 from urllib.parse import urlsplit
 
 SILENT = {
@@ -106,7 +107,7 @@ def _private_server(schedules: bool) -> Iterator[str]:
                     "Prefect's server did not start. Pass --no-prefect to run without it.",
                     log.read()[-600:],
                 ) from None
-            chosen = {
+            chosen: dict[Any, str] = {
                 settings.PREFECT_API_URL: url,
                 settings.PREFECT_API_AUTH_STRING: secret,
                 settings.PREFECT_API_KEY: "",

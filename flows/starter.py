@@ -117,7 +117,8 @@ class _Guess:
             self.roles["origin"] = _named("origin", [d for d in dates if d != self.roles["time"]])
         if (subject := _named("id", readable)) and self.sample[subject].is_unique:
             self.roles["id"] = subject
-        self.set_aside = {*self.roles.values(), subject, _named("entry", spans)}
+        self.entry = _named("entry", spans)
+        self.set_aside = {*self.roles.values(), subject, self.entry}
         self.codes = sorted(
             map(plain, self.sample[self.roles["status"]].dropna().unique()), key=str
         )
@@ -146,8 +147,8 @@ class _Guess:
         usable = [name for name, reason in reasons.items() if not reason]
         terms = usable[:_MOST_TERMS]
         reasons |= dict.fromkeys(usable[_MOST_TERMS:], "to keep the start short")
-        if entry := _named("entry", self.set_aside - {None, *self.roles.values()}):
-            reasons[entry] = "if it is the time of entry, name it as `entry` under `cohort`"
+        if self.entry:
+            reasons[self.entry] = "if it is the time of entry, name it as `entry` under `cohort`"
         unused = [f"#   {_yaml(name)}: {reason}\n" for name, reason in reasons.items() if reason]
         causes = [
             code for code in self.codes if self.censored is not None and code != self.censored

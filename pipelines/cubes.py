@@ -108,16 +108,16 @@ def _lazy(predict: _Predictor, rows: Rows) -> xr.Dataset:
     dtypes = {name: like.dtype for name, like in by_profile.items()}
     token = uuid.uuid4().hex
     shared = delayed(predict, name=f"fit-{token}", traverse=False)
+    # Keys that differ only in a number form a group, which Dask loads no faster than it is used.
     tables = [
-        delayed(_Task(_load, load, columns), name=f"load-{token}-{i}", traverse=False)()
+        delayed(_Task(_load, load, columns), name="load")(dask_key_name=(f"load-{token}", i))
         for i, load in enumerate(rows.loaders)
     ]
     blocks: dict[Any, list[da.Array]] = {name: [] for name in by_profile}
-    for pieces in _even_chunks(rows.chunk_rows, size):
-        task = _Task(_predict, [span for _, span in pieces], dtypes)
-        arrays = delayed(task, name=f"predict-{uuid.uuid4().hex}", traverse=False)(
-            shared, *(tables[i] for i, _ in pieces)
-        )
+    for j, pieces in enumerate(_even_chunks(rows.chunk_rows, size)):
+        task = delayed(_Task(_predict, [span for _, span in pieces], dtypes), name="predict")
+        inputs = [tables[i] for i, _ in pieces]
+        arrays = task(shared, *inputs, dask_key_name=(f"predict-{token}", j))
         length = sum(span.stop - span.start for _, span in pieces)
         for k, (name, like) in enumerate(by_profile.items()):
             shape = (length, *like.shape[1:])

@@ -73,9 +73,9 @@ class Document:
         try:
             text = content.decode(next(marked, "utf-8-sig"))
         except UnicodeDecodeError as error:
-            line = content.count(b"\n", 0, error.start) + 1
+            number = content.count(b"\n", 0, error.start) + 1
             raise OptionError(
-                f"{self.path.name}, line {line}, is not UTF-8 text. Save the file as UTF-8."
+                f"{self.path.name}, line {number}, is not UTF-8 text. Save the file as UTF-8."
             ) from None
         if "\0" in text:
             raise OptionError(f"{self.path.name} is not UTF-8 text. Save the file as UTF-8.")

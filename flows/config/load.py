@@ -117,11 +117,14 @@ class _Loader:
         cohort = self._cohort(settings.cohort)
         analyses = [self._analysis(name, section, settings) for name, section in sections.items()]
         self._check_names(analyses)
+        store = resolve(settings.store, self.base)
+        if f"{store}/".startswith(f"{cohort['source'].rstrip('/')}/"):
+            self._fault(("store",), "is inside the cohort's folder, where it would be read as data")
         self._stop_on_faults()
         return Config(
             self.document.path,
             cohort,
-            resolve(settings.store, self.base),
+            store,
             {each.name: each for each in sorted(analyses, key=lambda a: a.risk is not None)},
             self._dask(settings.dask),
             settings.schedule,

@@ -43,8 +43,8 @@ Profiles = list[dict[str, Any]] | dict[str, Any] | str
 Seed = Annotated[Count, Field(ge=0)]
 
 _COHORT = argument_fields(Cohort)
-_SOURCE = str, Field(description="A Parquet file, folder or glob, a CSV file, or a URL.")
-CohortSection: Any = create_model("Cohort", __base__=Section, **_COHORT | {"source": _SOURCE})
+_COHORT["source"] = str, Field(description="A Parquet file, folder or glob, a CSV file, or a URL.")
+CohortSection: Any = create_model("Cohort", __base__=Section, **_COHORT)
 
 
 class Tls(Section):
@@ -203,9 +203,8 @@ def analysis_section(model: str) -> Any:
         kind, field = fields.get("standardize", (None, Field(None, description=about)))
         fields["standardize"] = section | kind, field
     summary = (inspect.getdoc(function) or "").partition("\n")[0]
-    return create_model(
-        model, __base__=base, __doc__=summary, model=(Literal[model], ...), **fields
-    )
+    fields["model"] = Literal[model], ...
+    return create_model(model, __base__=base, __doc__=summary, **fields)
 
 
 def json_schema() -> str:

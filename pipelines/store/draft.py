@@ -111,9 +111,9 @@ class Draft:
 
     def repeats_latest(self, key: str) -> bool:
         """Whether the latest run had the same input and config, which `key` stands for."""
-        name = latest(self.store)
-        record = read_record(self.store / name) if name else None
-        return record is not None and record.key == key
+        run = self.store / str(latest(self.store))
+        record = read_record(run)
+        return record is not None and record.key == key and (run / RESULTS).exists()
 
     def inherit(self, keys: dict[str, str]) -> None:
         """Copy from other runs the analyses with these `keys`, or else their finished batches."""
@@ -121,14 +121,21 @@ class Draft:
         for analysis, key in keys.items():
             for other in others:
                 done = other.analyses.get(analysis, {})
-                if done.get("key") == key:
-                    (self.store / other.name / RESULTS / analysis).copy_to(self.results / analysis)
-                    # A run that is being pruned loses its record before its chunks.
-                    if read_record(self.store / other.name):
-                        self.finish(analysis, **{**done, "reused": True})
-                        break
-                elif (batches := self.store / other.name / _BATCHES / key).exists():
-                    batches.copy_to(self.folder / _BATCHES / key)
+                if done.get("key") == key and self._copy_group(other.name, analysis):
+                    self.finish(analysis, **{**done, "reused": True})
+                    break
+                with suppress(FileNotFoundError):
+                    (self.store / other.name / _BATCHES / key).copy_to(self.folder / _BATCHES / key)
+
+    def _copy_group(self, run: str, analysis: str) -> bool:
+        source, target = self.store / run / RESULTS / analysis, self.results / analysis
+        with suppress(FileNotFoundError):
+            source.copy_to(target)
+            # A run that is being pruned loses its record before any of its chunks.
+            if (target / ".zgroup").exists() and read_record(self.store / run):
+                return True
+        target.remove()
+        return False
 
     def batches(self, key: str, part: str) -> BatchFiles:
         """Where one `part` of the analysis with `key` keeps its finished batches."""
@@ -148,10 +155,13 @@ class Draft:
         self._update(state="complete", key=key)
         self._ended.set()
         (self.store / LATEST).write(f"{self.name}\n".encode())
-        self._remove_unfinished()
+        with suppress(OSError):
+            self._remove_unfinished()
 
     def fail(self, error: str) -> bool:
         """Keep the run for the next one if it did new work, and say whether it was kept."""
+        if self._ended.is_set():
+            return False
         fitted = any(not facts.get("reused") for facts in self.record.analyses.values())
         if not fitted and not any(batches.written for batches in self._batches):
             self.discard()

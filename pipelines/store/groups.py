@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, Final
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from riskset.pipelines.store.location import Location
 
 FORMAT_VERSION = 1
 # Format 3 has no settled form for text or for consolidated metadata, and warns about both.
-_ZARR_FORMAT = 2
+_ZARR_FORMAT: Final = 2
 
 
 def join(dataset: xr.Dataset, cube: xr.Dataset | None = None, **attrs: Any) -> xr.Dataset:

@@ -90,10 +90,13 @@ class Location:
 
     def copy_to(self, target: "Location") -> None:
         """Copy this folder. Stored files are never rewritten in place, so hard links will do."""
+        files = self.fs.find(self.path)
+        copies = [target.path + file.removeprefix(self.path) for file in files]
         if self.is_local:
-            shutil.copytree(self.path, target.path, copy_function=_link, dirs_exist_ok=True)
-        elif files := self.fs.find(self.path):
-            self.fs.copy(files, [target.path + file.removeprefix(self.path) for file in files])
+            for file, copy in zip(files, copies, strict=True):
+                _link(Path(file), Path(copy))
+        elif files:
+            self.fs.copy(files, copies)
 
     def move_to(self, target: "Location") -> None:
         """Rename this folder. On an object store, that is a copy."""
@@ -128,11 +131,13 @@ class Location:
         return LocalStore(self.path) if self.is_local else FsspecStore.from_url(self.url, _FRESH)
 
 
-def _link(source: str, target: str) -> None:
+def _link(source: Path, target: Path) -> None:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    target.unlink(missing_ok=True)
     try:
-        os.link(source, target)
+        target.hardlink_to(source)
     except OSError:
-        shutil.copyfile(source, target)
+        Location(target).write(source.read_bytes())
 
 
 def _flush(path: Path) -> None:

@@ -85,7 +85,7 @@ def save_fit(fit: "Fit", path: str | os.PathLike[str]) -> None:
     staged = Location(f"{target}.{uuid.uuid4().hex[:8]}.partial")
     try:
         staged.make_private()
-        groups.write_group(groups.join(fit.dataset, **origin), staged)
+        groups.write_group(groups.join(fit.dataset, None, **origin), staged)
         groups.seal(staged, {"saved_fit": True})
         target.remove()
         staged.move_to(target)
