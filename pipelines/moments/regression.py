@@ -23,8 +23,8 @@ from riskset.pipelines.solvers.newton import (
 )
 
 _FEW_CLUSTERS = 20
-# A pilot fit has at least this many events for each term, and this many moments.
-_PILOT_EVENTS, _PILOT_MOMENTS = 50, 20_000
+# A pilot fit has at least this many events for each term, this many moments, and one in so many.
+_PILOT_EVENTS, _PILOT_MOMENTS, _PILOT_STEP = 50, 20_000, 16
 
 
 class Fitted(NamedTuple):
@@ -47,7 +47,8 @@ def null_fit(likelihood: Likelihood) -> Point:
 
 def _pilot(likelihood: Likelihood, null: Point, events: float) -> Solution | None:
     """A fit on a share of the moments, which saves most of the passes over them all."""
-    step = int(min(events / (_PILOT_EVENTS * null.state.shape[1]), likelihood.n / _PILOT_MOMENTS))
+    by_events = events / (_PILOT_EVENTS * null.state.shape[1])
+    step = int(min(by_events, likelihood.n / _PILOT_MOMENTS, _PILOT_STEP))
     if step < 4 or not likelihood.kept:
         return None
     objective = likelihood.thinned(step).restricted(np.arange(null.state.size))

@@ -1,7 +1,8 @@
 """Person-moments as a table, with all the columns of the cohort."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,15 +14,14 @@ from riskset.kernels.jit import Integers
 from riskset.pipelines.cohort import columns as decode
 from riskset.pipelines.cohort.cohort import UNIT_SECONDS, Cohort
 from riskset.pipelines.cohort.columns import Field, Raw
-from riskset.pipelines.cohort.files import redacted
 from riskset.pipelines.cohort.inference import settle
 from riskset.pipelines.cohort.labels import Faults, find_column
 from riskset.pipelines.cohort.rows import Chunk
 from riskset.pipelines.cohort.source import Piece
+from riskset.pipelines.cohort.writing import write_folder
 from riskset.pipelines.errors import OptionError, ResourceError, listing, warn
 from riskset.pipelines.moments import series
 from riskset.pipelines.moments.clock import Clock, exposures
-from riskset.pipelines.progress import report
 from riskset.pipelines.runtime import Parts
 
 # Eight bytes a value, in the pieces and in the table, with room to work.
@@ -44,7 +44,7 @@ def sample_case_base(
     *,
     ratio: float = 100,
     seed: int = 0,
-    exposure: str | dict[str, str] | None = None,
+    exposure: str | Mapping[str, str] | None = None,
     out: str | os.PathLike[str] | None = None,
 ) -> Any:
     """The case and base series: the cohort's columns and `offset`, a row per person-moment.
@@ -102,7 +102,7 @@ def sample_case_base(
         if count
     )
     if out is not None:
-        _write(pieces, layout, out)
+        write_folder(out, pieces, partial(_table, layout=layout), stage="Writing moments")
         return out
     tables = pieces.collect(_table, layout)
     return pa.concat_tables(tables, promote_options="permissive").to_pandas()
@@ -160,30 +160,3 @@ def _labels(raw: Raw, field: Field, rows: Integers) -> pa.Array:
     order = max(decode.declared_orders(raw), key=len, default=())
     levels = list(dict.fromkeys([*order, *values.drop_null().to_pylist()]))
     return pa.array(pd.Categorical(labels.to_pandas(), levels, ordered=True))
-
-
-def _write(pieces: Parts[Any], layout: _Layout, out: str | os.PathLike[str]) -> None:
-    import fsspec
-
-    try:
-        system, folder = fsspec.core.url_to_fs(os.fspath(out))
-        system.invalidate_cache()
-        if system.exists(folder) and system.find(folder):
-            raise OptionError(f"{redacted(out)} already has files. Name a new or empty folder.")
-        system.makedirs(folder, exist_ok=True)
-        paths = Parts(f"{folder}/part-{i:05}.parquet" for i in range(len(pieces)))
-        for done, _ in enumerate(pieces.stream(_write_file, layout, paths, system), 1):
-            report("Writing moments", done, len(pieces))
-    except (OSError, ImportError, ValueError) as error:
-        raise OptionError(
-            f"{redacted(out)} cannot be written ({type(error).__name__}). Check the path, your"
-            " access to it and its free space."
-        ) from None
-
-
-def _write_file(piece: Any, layout: _Layout, path: str, system: Any) -> None:
-    import pyarrow.parquet as pq
-
-    table = _table(piece, layout)
-    with system.open(path, "wb") as stream:
-        pq.write_table(table, stream)

@@ -142,7 +142,8 @@ def read_moments(
             f"{listing(cohort_rows.causes)}.",
         )
     notes = [f"In the moments: {note}" for note in rows.notes]
-    if rows.events != cohort_rows.events and not rows.n_dropped:
+    too_many = sum(rows.events) > sum(cohort_rows.events)
+    if too_many or (rows.events != cohort_rows.events and not rows.n_dropped):
         notes.append(
             warn(
                 f"The moments have {sum(rows.events):,.0f} events and the cohort has "

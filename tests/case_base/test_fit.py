@@ -7,7 +7,7 @@ from scipy.special import log_softmax
 
 import riskset
 from riskset import Cohort, RisksetError, RisksetWarning, case_base, sample_case_base
-from riskset.pipelines.moments import likelihood
+from riskset.pipelines.moments import likelihood, regression
 
 
 def dense_fit(moments, x, weight=1.0):
@@ -199,6 +199,14 @@ def test_moments_beyond_memory_are_drawn_again(weibull, monkeypatch):
     expected = case_base(cohort, "time + x", ratio=5)
     monkeypatch.setattr(likelihood, "worker_memory", lambda: [0])
     assert case_base(cohort, "time + x", ratio=5).dataset.equals(expected.dataset)
+
+
+def test_a_pilot_fit_changes_nothing(weibull, monkeypatch):
+    cohort = Cohort(weibull(2000))
+    expected = case_base(cohort, "log(time) + x", ratio=5).summary()
+    monkeypatch.setattr(regression, "_PILOT_MOMENTS", 100)
+    monkeypatch.setattr(regression, "_PILOT_EVENTS", 5)
+    assert np.allclose(case_base(cohort, "log(time) + x", ratio=5).summary(), expected, rtol=1e-7)
 
 
 def test_a_saved_fit_predicts_for_a_whole_cohort(mgus2, tmp_path):
