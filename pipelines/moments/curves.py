@@ -89,12 +89,12 @@ class Timeline:
         """Times at which the hazard may jump or bend, which the quadrature should not miss."""
         starts = list(self.exposed_from.values())
         compared = [
-            constant.value
+            float(constant.value)
             for node in self.encoder.formula.factors.values()
             for test in ast.walk(node)
             if isinstance(test, ast.Compare) and set(columns_in(test)) & self.clock.running
             for constant in ast.walk(test)
-            if isinstance(constant, ast.Constant) and not isinstance(constant.value, str)
+            if isinstance(constant, ast.Constant) and isinstance(constant.value, int | float)
         ]
         bends = [
             k for node, own in self.splines if isinstance(node, ast.Name) for k in own["knots"]

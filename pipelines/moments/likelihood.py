@@ -49,6 +49,11 @@ def loaded(block: Lazy) -> Block:
     return block if isinstance(block, Block) else block()
 
 
+def by_cause(matrix: Any, causes: int) -> Floats:
+    """A `matrix` on one cause's coefficients, repeated along the diagonal for all of them."""
+    return np.asarray(np.kron(np.eye(causes), matrix), float)
+
+
 @dataclass(frozen=True)
 class Likelihood:
     """The likelihood of all the moments, or of all but those of fold `left_out`.

@@ -13,7 +13,7 @@ from riskset.pipelines.engine.resampling import Folds
 from riskset.pipelines.errors import OptionError
 from riskset.pipelines.farm import farm
 from riskset.pipelines.models.penalised import PathOptions
-from riskset.pipelines.moments.likelihood import Likelihood
+from riskset.pipelines.moments.likelihood import Likelihood, by_cause
 from riskset.pipelines.moments.regression import Fitted, null_fit, runaways, uncentring
 from riskset.pipelines.moments.series import Moments
 from riskset.pipelines.progress import report
@@ -99,7 +99,7 @@ def _unpenalised(
     information = point.information()
     refuse_aliased(information[: own.size, : own.size], names)
     solution = newton(objective, point, information=information, tolerance=1e-19)
-    to_user = np.kron(np.eye(len(causes)), uncentring(encoder)[np.ix_(own, own)])
+    to_user = by_cause(uncentring(encoder)[np.ix_(own, own)], len(causes))
     infinite = runaways(solution, to_user, np.sqrt(np.diagonal(information)))
     notes = []
     for cause, flags in zip(causes, infinite.reshape(len(causes), -1), strict=True):

@@ -71,11 +71,12 @@ def population_time(
     moments = series.draw_moments(rows, clock, min(points, size), seed)
     grid = np.linspace(moments.extent.first, moments.extent.last, _GRID)
     at_risk, person_time = rows.sum(_at_risk, groups, grid, rows.frequency)
-    counts, kept = 0.0, np.zeros((0, 5))
     draws, causes = streams(seed, "population-time", 2), len(rows.causes)
+    counts: Floats = np.zeros((causes + 1, len(groups.labels)))
+    kept: Floats = np.zeros((0, 5))
     for own, sample in moments.rows.collect(_points, groups, causes, points, draws, rows.frequency):
         counts, kept = counts + own, _first(np.vstack([kept, sample]), points)
-    counts = np.vstack([size * person_time / person_time.sum(), np.asarray(counts)[1:]])
+    counts[0] = size * person_time / person_time.sum()
     which, _, time, group, height = kept.T
     for g, curve in enumerate(at_risk):
         height[group == g] *= np.interp(time[group == g], grid, curve)
@@ -118,7 +119,7 @@ def _points(
     counts = np.bincount(chunk.cause.astype(int) * size + group, weight, (causes + 1) * size)
     priority, height = uniforms(mixed(series.moment_keys(chunk) ^ chunk.subject), draws).T
     table = np.column_stack([chunk.cause, -np.log(priority) / weight, chunk.time, group, height])
-    return counts.reshape(-1, size), _first(table, most)
+    return counts.reshape(-1, size).astype(float), _first(table, most)
 
 
 def _first(table: Floats, most: int) -> Floats:

@@ -8,7 +8,7 @@ from scipy.special import chdtrc
 from riskset.kernels.jit import Flags, Floats
 from riskset.pipelines.cohort.encoder import Encoder
 from riskset.pipelines.errors import warn
-from riskset.pipelines.moments.likelihood import Likelihood
+from riskset.pipelines.moments.likelihood import Likelihood, by_cause
 from riskset.pipelines.moments.series import Moments
 from riskset.pipelines.moments.smoothing import Roughness, smooth
 from riskset.pipelines.progress import watching
@@ -107,7 +107,7 @@ def fit_regression(
         df = shares.reshape(causes, width)
         values["smooth_df"], coords["smooth"] = df @ roughness.members.T, roughness.labels
 
-    to_user = np.kron(np.eye(causes), uncentring(encoder)) @ rotation
+    to_user = by_cause(uncentring(encoder), causes) @ rotation
     covariance = inverse(solution.information)
     notes = []
     independent = not clustered and (rows.cohort.weight is None or rows.frequency)

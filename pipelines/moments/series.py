@@ -178,7 +178,7 @@ def _totals(chunk: Chunk, frequency: bool) -> list[float]:
     events = chunk.cause > 0
     return [
         _person_time(chunk, frequency).sum(),
-        np.count_nonzero(events & (chunk.time == 0)),
+        (events & (chunk.time == 0)).sum(),
         events.sum(),
         events.sum() if chunk.weight is None else chunk.weight[events].sum(),
         entry_times(chunk).min(initial=np.inf),

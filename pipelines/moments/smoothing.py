@@ -11,6 +11,7 @@ from riskset.kernels.jit import Floats
 from riskset.pipelines.cohort.encoder import Encoder
 from riskset.pipelines.cohort.transforms import basis
 from riskset.pipelines.errors import OptionError
+from riskset.pipelines.moments.likelihood import by_cause
 from riskset.pipelines.progress import report
 from riskset.pipelines.solvers.newton import Point, Solution, inverse, newton
 
@@ -59,9 +60,9 @@ class Roughness(NamedTuple):
                 '`method="gam"` needs a spline in `formula`. Give it more columns than it needs, '
                 "as in cr(time, df=10): the penalty takes back the rest."
             )
-        labels, each = list(dict.fromkeys(labels)), np.eye(causes)
+        labels = list(dict.fromkeys(labels))
         members = (sources == np.array(labels)[:, None]) * 1.0
-        return cls(np.kron(each, rotation), np.kron(each, diagonals), members, labels)
+        return cls(by_cause(rotation, causes), by_cause(diagonals, causes), members, labels)
 
     def balanced(self, information: Floats) -> Floats:
         """Strengths at which each penalty weighs about as much as the data."""
@@ -121,7 +122,7 @@ def _penalised(
     plain = objective(rotation @ coef)
     return Point(
         coef,
-        plain.loglik - penalty @ coef**2 / 2,
+        plain.loglik - float(penalty @ coef**2) / 2,
         rotation.T @ plain.score - penalty * coef,
         lambda: rotation.T @ plain.information() @ rotation + np.diag(penalty),
         plain,
