@@ -40,6 +40,16 @@ def place_rows(x: Floats, centre: Floats, source: Integers, target: Integers, ou
 
 
 @kernel
+def take_columns(x: Floats, columns: Integers) -> Floats:
+    """x[:, columns], row by row."""
+    out = np.empty((len(x), columns.size))
+    for i in range(len(x)):
+        for k in range(columns.size):
+            out[i, k] = x[i, columns[k]]
+    return out
+
+
+@kernel
 def search(
     starts: Integers, values: Floats, group: Integers, query: Floats, right: bool
 ) -> Integers:

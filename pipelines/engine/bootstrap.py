@@ -42,8 +42,8 @@ def bootstrap(solution: Solution, baseline: Baseline, counts: Replicates) -> tup
     here: Evaluation = solution.point.state
     sets, total = here.state.sets, counts.streams.size
     packed, shell = sets.blocks.pack()
-    # The last step, which is still taken, is then 1e-7 standard deviations of a column.
-    tolerance = 1e-14 * here.state.weights.event_total()
+    # This leaves an error near 3e-8 standard deviations of a column.
+    tolerance = 1e-15 * here.state.weights.event_total()
     bread, stretch = inverse(solution.information), baseline.stretches(total)
     task = _Task(shell, sets.outcome, solution.point.coef, bread, tolerance, baseline, stretch)
     size = int(np.clip(_BATCH_VALUES // sum(shell.sizes), 4, _BATCH))
@@ -115,7 +115,7 @@ def _identified(weights: Weights, coef: Floats) -> bool:
 def _solve_alone(weights: Weights, task: _Task, stretches: Stretches) -> tuple[Any, Any]:
     """A replicate that stalled in its batch gets information matrices of its own."""
     objective = Objective(weights, weights.sets.blocks.x)
-    solution = newton(objective, objective(task.coef), tolerance=1e-4 * task.tolerance)
+    solution = newton(objective, objective(task.coef), tolerance=1e-2 * task.tolerance)
     if solution.converged and not solution.infinite.any():
         return solution.point.coef, stretches.sums(solution.point.state.state)[0]
     return np.nan, np.nan

@@ -28,7 +28,7 @@ from riskset.pipelines.solvers.newton import (
 )
 
 # A fit starts from that of a sample when the sample can have this many events a term.
-_EVENTS_PER_TERM = 100
+_EVENTS_PER_TERM = 60
 _LEAST_THINNING = 4
 _MOST_SAMPLE_VALUES = 2**23
 

@@ -117,7 +117,12 @@ def _risks(
     coef: Floats,
     loglik: bool,
 ) -> tuple[Risks, tuple[Floats, float]]:
-    risk = np.zeros(case.shape) if x is None else x @ coef
+    if x is None:
+        risk = np.zeros(case.shape)
+    elif coef.shape[1] > 1 and (coef == coef[:, :1]).all():  # Replicates start together.
+        risk = np.repeat(x @ coef[:, :1], coef.shape[1], axis=1)
+    else:
+        risk = x @ coef
     if records.offset is not None:
         risk += records.offset[:, None]
     linear = scan.event_sum(layout, case, risk) if loglik else 0.0
@@ -219,4 +224,4 @@ def _residuals(
 
 def _score(residuals: Floats, x: Floats) -> Floats:
     with np.errstate(invalid="ignore", over="ignore"):
-        return x.T @ residuals
+        return (residuals.T @ x).T

@@ -8,6 +8,7 @@ import numpy as np
 from riskset.kernels import risk_sets as scan
 from riskset.kernels.hashing import streams
 from riskset.kernels.jit import Floats, Integers
+from riskset.kernels.sorting import take_columns
 from riskset.pipelines.deferred import Deferred
 from riskset.pipelines.engine.baseline import Baseline, Stretches
 from riskset.pipelines.engine.blocks import Blocks
@@ -49,7 +50,7 @@ class HazardProblem:
     def restricted(self, columns: Integers) -> Objective:
         """The objective on a compact copy of `columns`."""
         whole = columns.size == self.mean.size
-        return Objective(self.weights, self.x if whole else self.x.map(np.take, columns, 1))
+        return Objective(self.weights, self.x if whole else self.x.map(take_columns, columns))
 
     def score(self, point: Point) -> Floats:
         """The score of all columns."""

@@ -20,13 +20,15 @@ def solve_batch(
     """Solve score = 0 for each column of `start` (term, batch), by limited-memory BFGS.
 
     `bread` is the inverse information of a problem that all resemble, and `tolerance` bounds
-    the Newton decrement. Returns the coefficients, which converged, and the last state of `score`.
+    the error left in a term, in squared standard errors. Returns the coefficients, which of them
+    converged, and the last state of `score`.
     """
     coef = start.copy()
     moving, converged = np.ones(coef.shape[1], bool), np.zeros(coef.shape[1], bool)
     history: list[tuple[Floats, Floats, Floats]] = []
     previous = None
     for _ in range(_MOST_STEPS):
+        state = None  # A state is large, so the last one goes before the next is made.
         gradient, state = score(coef)
         moving &= np.isfinite(gradient).all(axis=0)
         gradient = np.where(moving, gradient, 0.0)
@@ -35,11 +37,14 @@ def solve_batch(
         step = _direction(gradient, bread, history)
         decrement = np.einsum("jb,jb->b", gradient, step)
         if previous is None:
-            first = decrement
+            first = last = decrement
         moving &= (decrement >= 0) & (decrement <= 4 * first)
         previous = coef, gradient
         coef = coef + step * moving
-        converged |= moving & (decrement < tolerance)
+        # What is left after this step, if the steps go on shrinking at about their last rate.
+        left = decrement * np.minimum(1.0, 4 * decrement / np.maximum(last, 1e-300))
+        converged |= moving & (left <= tolerance * len(coef))
+        last = decrement
         moving &= ~converged
         if not moving.any():
             break
