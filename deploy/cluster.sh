@@ -68,6 +68,8 @@ export DASK_TEMPORARY_DIRECTORY=$(printf %q "$scratch")
 # TLS does not cover Dask's HTTP pages, so there are none.
 export DASK_DISTRIBUTED__SCHEDULER__HTTP__ROUTES='[]' DASK_DISTRIBUTED__WORKER__HTTP__ROUTES='[]'
 export DASK_DISTRIBUTED__COMM__REQUIRE_ENCRYPTION=True
+# Stealing a task would move its whole block to another worker.
+export DASK_DISTRIBUTED__SCHEDULER__WORK_STEALING=False
 END
     cat >client.env <<END
 export PREFECT_API_URL=https://$head:$PREFECT_PORT/api

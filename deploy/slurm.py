@@ -28,6 +28,7 @@ def main(config: str, jobs: int) -> int:
     }
     # TLS does not cover Dask's HTTP pages, so there are none.
     dask.config.set({"distributed.scheduler.http.routes": []})
+    dask.config.set({"distributed.scheduler.work-stealing": False})
     with SLURMCluster(
         queue="compute",
         cores=16,

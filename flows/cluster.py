@@ -23,8 +23,13 @@ from riskset.pipelines.store.location import Location
 
 # Lost workers get this many times `dask.timeout` to come back.
 _PATIENCE = 10
-# Dask's HTTP pages, logs among them, take no password.
-_NO_PAGES: Any = {"distributed.scheduler.http.routes": [], "distributed.worker.http.routes": []}
+_DASK_SETTINGS = {
+    # Dask's HTTP pages, logs among them, take no password.
+    "distributed.scheduler.http.routes": [],
+    "distributed.worker.http.routes": [],
+    # Stealing a task would move its whole block to another worker.
+    "distributed.scheduler.work-stealing": False,
+}
 
 
 @contextmanager
@@ -110,7 +115,7 @@ def _started(settings: Dask) -> Iterator[None]:
     report("Starting workers")
     with (
         scratch_folder(settings.scratch) as scratch,
-        dask.config.set({"temporary-directory": str(scratch), **_NO_PAGES}),
+        dask.config.set({"temporary-directory": str(scratch), **_DASK_SETTINGS}),
         LocalCluster(
             n_workers=settings.workers,
             threads_per_worker=settings.threads,

@@ -67,7 +67,7 @@ def _described(needs: Needs, memory: list[int]) -> dict[str, str]:
             f"about {capacity.size(needs.block_bytes)} of {capacity.size(sum(memory))}"
         )
     if needs.cube_bytes:
-        lines["Predictions"] = f"{needs.n_profiles:,} profiles, {capacity.size(needs.cube_bytes)}"
+        lines["Predictions"] = f"{capacity.size(needs.cube_bytes)}; profiles: {needs.n_profiles:,}"
     return lines | ({"Notes": " ".join(rows.notes)} if rows.notes else {})
 
 

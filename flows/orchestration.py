@@ -132,7 +132,8 @@ def serve_configs(configs: Sequence[Config], announce: Callable[[str], None]) ->
             for i, (stem, config) in enumerate(zip(stems, configs, strict=True))
         ]
         announce(url)
-        serve(*deployments, print_starting_message=False, limit=len(deployments))
+        # With no spare slots, late refits would queue here and never meet that limit.
+        serve(*deployments, print_starting_message=False, limit=2 * len(deployments))
 
 
 def _schedule(config: Config) -> Any:

@@ -4,19 +4,21 @@ import json
 import os
 import re
 from collections.abc import Iterable
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from ruamel.yaml import YAML
 
 from riskset.flows.config.load import resolve
 from riskset.flows.config.schema import json_schema
 from riskset.flows.terminal import say
+from riskset.pipelines.cohort import columns as decode
 from riskset.pipelines.cohort.cohort import column_kinds
+from riskset.pipelines.cohort.inference import settle
 from riskset.pipelines.cohort.labels import absent_column, canonical, find_column, plain
-from riskset.pipelines.cohort.profiles import profile_tables
+from riskset.pipelines.cohort.opening import open_source
 from riskset.pipelines.errors import DataError, OptionError
 
 SCHEMA_FILE = "riskset.schema.json"
@@ -67,7 +69,7 @@ _REGRESSIONS = """
   subdistribution:  # the effect of each term on one cause's cumulative incidence
     model: fine_gray
     formula: {formula}
-    cause: {cause}  # the cause of interest
+    cause: {cause}  # check this: the cause of interest
 """
 
 
@@ -101,10 +103,7 @@ class _Guess:
     def __init__(self, source: str, time: str | None, status: str | None, censored: Any) -> None:
         self.kinds = column_kinds(source)
         readable = self._of_kind("number", "text")
-        tables = list(islice(profile_tables(source, readable), _SAMPLED_PARTITIONS))
-        if not sum(map(len, tables)):
-            raise DataError("The cohort has no rows.")
-        self.sample = pd.concat(tables, ignore_index=True)
+        self.sample = _sample(source, readable)
         coded = [name for name in readable if self.sample[name].nunique() <= _MOST_CODES]
         self.roles: dict[str, Any] = {}
         self.roles["status"] = self._role("status", status, _named("status", coded))
@@ -207,6 +206,30 @@ class _Guess:
         if _named("time", [name]) or _named("status", [name]):
             return "it may be another outcome"
         return ""
+
+
+def _sample(path: str, columns: list[str]) -> pd.DataFrame:
+    """The numbers and text of the first partitions, gaps and all."""
+    source = open_source(path)
+    names = {name: name for name in columns}
+    fields, _ = settle(source, names, pieces=1)
+    pieces = source.pieces(names, source.rows_per_piece(len(names)))
+    # Only the first partition of a text file was judged, so only that one is sure to decode.
+    count = 1 if any(field.spelled for field in fields.values()) else _SAMPLED_PARTITIONS
+    tables = [
+        pd.DataFrame({name: _values(raw, fields[name]) for name, raw in piece.read().items()})
+        for piece in pieces[:count]
+    ]
+    if not sum(map(len, tables)):
+        raise DataError("The cohort has no rows.")
+    return pd.concat(tables, ignore_index=True)
+
+
+def _values(raw: decode.Raw, field: decode.Field) -> Any:
+    if field.kind == "number":
+        return decode.numbers(raw, field)
+    codes, labels = decode.labels(raw, field)
+    return np.array([*labels.to_pylist(), None], object)[codes]
 
 
 def _named(role: str, columns: Iterable[str]) -> str | None:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 import zarr
+from zarr.storage import MemoryStore
 
 from riskset.pipelines.errors import StoreError
 from riskset.pipelines.store.location import Location
@@ -64,13 +65,30 @@ def write_group(dataset: xr.Dataset, target: Location) -> None:
             dataset[name] = variable.to_base_variable().chunk(dict.fromkeys(variable.dims[1:], -1))
         elif variable.dtype == object:
             dataset[name] = variable.to_base_variable().copy(data=_storable(variable.values))
-    store = target.zarr()
-    dataset.to_zarr(
-        store, mode="w-", zarr_format=_ZARR_FORMAT, consolidated=False, write_empty_chunks=True
-    )
+    # Laid out in memory first, the many small files go to an object store all at once.
+    staged: dict[str, Any] = {}
+    options = {"zarr_format": _ZARR_FORMAT, "consolidated": True, "write_empty_chunks": True}
+    dataset.to_zarr(MemoryStore(staged), compute=False, **options)  # type: ignore[call-overload]
+    files = {name: content.to_bytes() for name, content in staged.items()}
+    opening = {name: files.pop(name) for name in (".zgroup", ".zmetadata")}
+    target.write_all(files)
+    if lazy := {str(name): each.data for name, each in dataset.variables.items() if each.chunks}:
+        _write_chunks(lazy, target)
+    target.write_all(opening)
+
+
+def _write_chunks(lazy: dict[str, Any], target: Location) -> None:
+    import dask.array as da
+
+    arrays = {
+        name: zarr.open_array(
+            target.zarr(), path=name, mode="r+", zarr_format=_ZARR_FORMAT
+        ).with_config({"write_empty_chunks": True})
+        for name in lazy
+    }
+    da.store(list(lazy.values()), list(arrays.values()), lock=False)  # type: ignore[arg-type]
     # A chunk that never arrived would read as NaN or 0, without a word.
-    for name in (name for name, variable in dataset.variables.items() if variable.chunks):
-        array = zarr.open_array(store, path=str(name), mode="r", zarr_format=_ZARR_FORMAT)
+    for name, array in arrays.items():
         if array.size and array.nchunks_initialized < array.nchunks:
             raise StoreError(
                 f"Chunks of `{name}` did not arrive in {target}. "
@@ -80,16 +98,27 @@ def write_group(dataset: xr.Dataset, target: Location) -> None:
 
 def seal(target: Location, attrs: dict[str, Any]) -> None:
     """Give the groups under `target` their root. Until then, xarray refuses to open them."""
-    store = target.zarr()
-    root = zarr.open_group(store, mode="a", zarr_format=_ZARR_FORMAT)
-    root.attrs.update({"format_version": FORMAT_VERSION, **attrs})
-    zarr.consolidate_metadata(store, zarr_format=_ZARR_FORMAT)
+    root = {
+        ".zattrs": {"format_version": FORMAT_VERSION, **attrs},
+        ".zgroup": {"zarr_format": _ZARR_FORMAT},
+    }
+    # Each group has gathered its own metadata, so the root's is their union.
+    metadata = dict(root)
+    for file in target.files():
+        folder, _, name = file.rpartition("/")
+        if name == ".zmetadata":
+            entries = json.loads((target / file).read() or b"")["metadata"]
+            metadata |= {f"{folder}/{key}": entry for key, entry in entries.items()}
+    gathered = {".zmetadata": {"metadata": metadata, "zarr_consolidated_format": 1}}
+    target.write_all({name: json.dumps(v).encode() for name, v in (gathered | root).items()})
 
 
 def read_tree(source: Location) -> xr.DataTree:
     """A sealed tree. Values are read when they are used."""
     try:
-        tree = xr.open_datatree(source.zarr(), engine="zarr", consolidated=True)
+        tree = xr.open_datatree(
+            source.zarr(), engine="zarr", consolidated=True, zarr_format=_ZARR_FORMAT
+        )
     except (FileNotFoundError, KeyError, ValueError) as error:
         raise StoreError(f"{source} is damaged, or was not written by riskset.") from error
     version = tree.attrs.get("format_version")
@@ -104,7 +133,7 @@ def read_tree(source: Location) -> xr.DataTree:
 def read_group(source: Location) -> xr.Dataset:
     """One group of a run that is still being written."""
     return xr.open_dataset(
-        source.zarr(), engine="zarr", consolidated=False, zarr_format=_ZARR_FORMAT
+        source.zarr(), engine="zarr", consolidated=True, zarr_format=_ZARR_FORMAT
     )
 
 

@@ -30,7 +30,8 @@ class Location:
             ) from None
         self.is_local = isinstance(self.fs, LocalFileSystem)
         self.url: str = self.path if self.is_local else os.fspath(url).rstrip("/")
-        self.name: str = self.path.rstrip("/").rpartition("/")[2]
+        self.path = self.path.rstrip("/") or "/"
+        self.name: str = self.path.rpartition("/")[2]
 
     def __truediv__(self, name: str) -> "Location":
         return Location(f"{self.url}/{name}")
@@ -50,6 +51,10 @@ class Location:
             return []
         names = {path.rstrip("/").rpartition("/")[2] for path in paths if path != self.path}
         return [self / name for name in sorted(names)]
+
+    def files(self) -> list[str]:
+        """The path from this folder to each file under it."""
+        return [file.removeprefix(f"{self.path}/") for file in self.fs.find(self.path)]
 
     def read(self) -> bytes | None:
         """The file's content, or None if it is absent."""
@@ -73,6 +78,13 @@ class Location:
             partial.unlink(missing_ok=True)
         _flush(target.parent)
 
+    def write_all(self, files: dict[str, bytes]) -> None:
+        """Write many new files under this folder, in no set order."""
+        paths = {f"{self.path}/{name}": content for name, content in files.items()}
+        for folder in {Path(path).parent for path in paths} if self.is_local else ():
+            folder.mkdir(parents=True, exist_ok=True)
+        self.fs.pipe(paths)
+
     def make_private(self) -> list[Path]:
         """Make this folder and its missing parents, and return those made, innermost first.
 
@@ -90,8 +102,8 @@ class Location:
 
     def copy_to(self, target: "Location") -> None:
         """Copy this folder. Stored files are never rewritten in place, so hard links will do."""
-        files = self.fs.find(self.path)
-        copies = [target.path + file.removeprefix(self.path) for file in files]
+        names = self.files()
+        files, copies = ([f"{each.path}/{name}" for name in names] for each in (self, target))
         if self.is_local:
             for file, copy in zip(files, copies, strict=True):
                 _link(Path(file), Path(copy))

@@ -81,12 +81,15 @@ def save_fit(fit: "Fit", path: str | os.PathLike[str]) -> None:
     if taken and b'"saved_fit"' not in ((target / ".zattrs").read() or b""):
         raise StoreError(f"{target} exists and is not a saved fit. Choose another path.")
     origin = {} if fit.cohort is None else {"cohort_fingerprint": fit.cohort.fingerprint()}
+    group = groups.join(
+        fit.dataset, None, format_version=groups.FORMAT_VERSION, saved_fit=True, **origin
+    )
     # The old fit stays until the new one is whole.
     staged = Location(f"{target}.{uuid.uuid4().hex[:8]}.partial")
     try:
         staged.make_private()
-        groups.write_group(groups.join(fit.dataset, None, **origin), staged)
-        groups.seal(staged, {"saved_fit": True})
+        groups.write_group(group, staged)
+        staged.flush()
         target.remove()
         staged.move_to(target)
     except (PermissionError, NotADirectoryError) as error:

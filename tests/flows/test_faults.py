@@ -96,7 +96,9 @@ from riskset.flows.observer import Observer
 from riskset.flows.refit import refit
 
 def die_before(event, arguments):
-    if event in ("os.rename", "os.link") and os.fspath(arguments[1]).endswith(sys.argv[1]):
+    writes = event == "open" and arguments[1] == "w"
+    path = arguments[1] if event == "os.rename" else arguments[0] if writes else ""
+    if str(path).endswith(sys.argv[1]):
         seen.append(arguments)
         if len(seen) == int(sys.argv[2]):
             os.kill(os.getpid(), signal.SIGKILL)
@@ -122,7 +124,7 @@ def test_a_killed_driver_harms_nothing_and_is_resumed(project):
     kill_before(".npz", 2)
     assert "interrupted" in project.command("show", project.store).out
     [batch] = project.store.rglob("*.npz")
-    kill_before("b/cif/.zarray")
+    kill_before("b/.zmetadata")
     copies = list(project.store.rglob(batch.name))
     assert [copy.samefile(batch) for copy in copies] == [True, True]
     kill_before("latest")

@@ -1,3 +1,4 @@
+import dask.array
 import numpy as np
 import pytest
 import xarray as xr
@@ -71,13 +72,13 @@ def test_workers_write_the_cube_with_its_text_ids(mgus2, on_cluster, tmp_path):
 
 
 def test_a_chunk_that_went_astray_is_noticed(tmp_path, monkeypatch):
-    write = xr.Dataset.to_zarr
+    write = dask.array.store
 
     def lossy(*arguments, **options):
         write(*arguments, **options)
-        (tmp_path / "group" / "cif" / "1").unlink()
+        (tmp_path / "group" / "cif" / "1").unlink(missing_ok=True)
 
-    monkeypatch.setattr(xr.Dataset, "to_zarr", lossy)
+    monkeypatch.setattr(dask.array, "store", lossy)
     cube = xr.Dataset({"cif": ("profile", np.zeros(4))}).chunk(2)
     with pytest.raises(riskset.RisksetError, match="Chunks of `cif` did not arrive"):
         groups.write_group(cube, Location(tmp_path / "group"))

@@ -77,7 +77,6 @@ def test_awkward_datasets_come_back_whole_beside_a_cube(tmp_path):
     )
     target = Location(tmp_path / "group")
     groups.write_group(groups.join(dataset, cube), target)
-    groups.seal(target, {})
     stored = xr.open_dataset(target.path, engine="zarr")
     xr.testing.assert_identical(groups.fit_dataset(stored), dataset)
     assert stored.cif.values.ravel().tolist() == [0.5, 0.25]
@@ -94,9 +93,10 @@ def test_batches_come_back_as_they_went_in(tmp_path):
     np.testing.assert_equal(kept["Bootstrap 1 of 2"], batch)
 
 
-def test_a_newer_format_is_refused(fit, tmp_path):
-    fit.save(tmp_path / "fit")
-    groups.seal(Location(tmp_path / "fit"), {"format_version": 2})
+def test_a_newer_format_is_refused(fit, tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(groups, "FORMAT_VERSION", 2)
+        fit.save(tmp_path / "fit")
     with pytest.raises(StoreError, match=r"format version 2.*Upgrade"):
         riskset.load_fit(tmp_path / "fit")
 
