@@ -1,20 +1,41 @@
-"""The page that comes with every run."""
+"""The page that comes with every run. It is one file, with no script and nothing to fetch."""
 
+import hashlib
 import json
-from html import escape
+import warnings
+from base64 import b64encode
+from importlib.resources import files
+from typing import Any
 
+import jinja2
 import xarray as xr
-
-from riskset.pipelines.store.runs import rebuild
 
 
 def render_report(tree: xr.DataTree) -> str:
-    """A self-contained HTML page with the table of each analysis in `tree`."""
-    title = escape(f"riskset run {tree.attrs['run']}")
-    warnings = [f"<p>Warning: {escape(text)}</p>" for text in json.loads(tree.attrs["warnings"])]
-    sections = [
-        f"<h2>{escape(name)}</h2>{rebuild(tree[name].to_dataset())._repr_html_()}"
-        for name in json.loads(tree.attrs["analyses"])
-    ]
-    head = f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{title}</title>'
-    return "\n".join([head, f"<h1>{title}</h1>", *warnings, *sections, "</html>"])
+    """A run's cohort, results, warnings, changes and methods, as HTML."""
+    # These load matplotlib, which a check or a skipped refit should not wait for.
+    from riskset.flows.report import tables
+    from riskset.flows.report.sections import Section
+
+    names = ("analyses", "config", "versions", "timings", "warnings", "changes")
+    run: dict[str, Any] = tree.attrs | {name: json.loads(tree.attrs[name]) for name in names}
+    moved = (run["changes"] or {}).get("analyses", {})
+    # A warning here could quote a label, and would end up in a log.
+    with warnings.catch_warnings(action="ignore"):
+        sections = [
+            Section(name, tree[name], run["config"]["analyses"][name], moved.get(name))
+            for name in run["analyses"]
+        ]
+    home = files(__name__)
+    sheet = (home / "report.css").read_text("utf-8")
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    return environment.from_string((home / "report.html.jinja").read_text("utf-8")).render(
+        run=run,
+        cohort=tables.settings(run["config"]["cohort"]),
+        rows=tables.rows_used(tree, run["analyses"]),
+        sections=sections,
+        sheet=sheet,
+        sheet_digest=b64encode(hashlib.sha256(sheet.encode()).digest()).decode(),
+    )

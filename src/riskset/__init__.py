@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from riskset.pipelines.models.paths import fine_gray_path as fine_gray_path
     from riskset.pipelines.models.score import score as score
     from riskset.pipelines.moments.sampling import sample_case_base as sample_case_base
+    from riskset.pipelines.plots import plot as plot
     from riskset.pipelines.quadrature import curves as curves
     from riskset.pipelines.quadrature.incidence import cumulative_incidence as cumulative_incidence
     from riskset.pipelines.simulate import simulate as simulate
@@ -44,6 +45,7 @@ _HOMES = {
     "load_fit": "store.runs",
     "open_run": "store.runs",
     "parametric": "models.parametric",
+    "plot": "plots",
     "sample_case_base": "moments.sampling",
     "score": "models.score",
     "simulate": "simulate",

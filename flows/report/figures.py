@@ -1,0 +1,67 @@
+"""The report's plots, as images inside the page."""
+
+import io
+from base64 import b64encode
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import matplotlib.style
+
+from riskset.pipelines.fit import Fit
+from riskset.pipelines.plots import plot
+from riskset.pipelines.plots.fits import kinds_of
+from riskset.pipelines.plots.style import Sheet
+
+_MOST_CAUSES = 4
+_MOST_GROUPS = 16
+# Text stays text, so that the browser's fonts cover every script and the file is small.
+_SVG = {"svg.fonttype": "none", "svg.hashsalt": "riskset"}
+_CAPTIONS = {
+    "forest": "Ratios by term",
+    "importance": "Importance of each term in the trees",
+    "path": "Coefficients along the path",
+    "selection": "Choice of λ",
+    "proportionality": "Cumulative score of the term with the smallest p-value",
+    "cif": "Cumulative incidence",
+    "stacked": "Stacked incidence",
+    "hazard": "Cause-specific hazard",
+    "standardized": "Standardised risk",
+    "calibration": "Calibration by risk group",
+    "brier": "Brier score; lower is better",
+    "auc": "Time-dependent AUC; higher is better",
+}
+
+
+class Picture(NamedTuple):
+    """An SVG image in base 64. As an image, it can run no script, whatever its labels say."""
+
+    title: str
+    svg: str
+
+
+def planned(fit: Fit) -> Iterator[tuple[str, dict[str, Any]]]:
+    """The kinds of plot that the report draws of `fit`, with their options. None needs its rows."""
+    kinds, data = kinds_of(fit), fit.dataset
+    causes = data.cause.values[:_MOST_CAUSES] if "cause" in data.dims else []
+    for kind in kinds:
+        if kind in ("forest", "importance", "proportionality", "calibration", "brier", "auc"):
+            yield kind, {}
+        elif kind in ("path", "selection"):
+            shared = kind == "selection" and fit.model == "case_base"
+            yield from ((kind, {"cause": cause}) for cause in causes[: 1 if shared else None])
+        elif kind == "hazard" and not fit._columns:
+            yield kind, {}
+    groups = data.sizes["stratum"] if "curve_cif" in data else 0
+    if groups == 1:
+        yield from (("cif", {}), ("stacked", {}))
+    elif 1 < groups <= _MOST_GROUPS:
+        yield from (("cif", {"cause": cause}) for cause in causes)
+
+
+def picture(result: Any, kind: str, title: str = "", **options: Any) -> Picture:
+    """A plot, drawn apart from pyplot and from the user's own settings."""
+    with matplotlib.style.context(["default", _SVG]):
+        figure, out = Sheet(layout="constrained"), io.BytesIO()
+        plot(result, kind, ax=figure.add_subplot(), **options)
+        figure.savefig(out, format="svg", metadata={"Date": None, "Creator": None})
+    return Picture(title or _CAPTIONS[kind], b64encode(out.getvalue()).decode())
