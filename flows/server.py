@@ -12,7 +12,7 @@ import socket
 import subprocess
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 from urllib.parse import urlsplit
@@ -34,14 +34,18 @@ def prefect_server(*, schedules: bool = False) -> Iterator[str]:
     from prefect.settings import get_current_settings
 
     url = get_current_settings().api.url
-    # A login to Prefect Cloud, made for some other project, is no consent to send it this one.
-    in_cloud = (urlsplit(url or "").hostname or "").endswith("prefect.cloud")
-    if url and (not in_cloud or os.environ.get("PREFECT_API_URL")):
+    if url and is_chosen(url, os.environ):
         _check_configured(url)
         yield url
     else:
         with _private_server(schedules) as url:
             yield url
+
+
+def is_chosen(url: str, environment: Mapping[str, str]) -> bool:
+    """Whether to use Prefect's `url`. A Cloud login, made for other work, is no consent."""
+    in_cloud = (urlsplit(url).hostname or "").endswith("prefect.cloud")
+    return not in_cloud or bool(environment.get("PREFECT_API_URL"))
 
 
 def _check_configured(url: str) -> None:

@@ -23,6 +23,7 @@ _MARKS = {
 }
 # What word processors and web pages leave in pasted text, and YAML would read as part of a value.
 _PITFALLS = {
+    r"^```": "is a Markdown fence. Remove it",
     r"^ *\t\s*[^\s#]": "is indented with a tab. Use spaces",
     r"^[^#]*(^|[\s\[{,])[“”„‘’]": "has a curly quote. Use \" or '",
     r"^[^#'\"]*[:\[,{]\s*[−–][\d.]": "has a dash for a minus sign. Use -",

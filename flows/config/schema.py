@@ -23,6 +23,13 @@ def _listed(value: Any) -> Any:
     return value if isinstance(value, list) else [value]
 
 
+def _whole_profiles(value: Any) -> Any:
+    # YAML reads {hgb: 12,5} as hgb 12, and a key 5 with no value.
+    if any(isinstance(profile, dict) and None in profile.values() for profile in _listed(value)):
+        raise ValueError("has a key with no value. Write decimals with a point, and quote commas")
+    return value
+
+
 def _size(text: str | int) -> str | int:
     try:
         size = parse_bytes(text)
@@ -39,7 +46,7 @@ Times = Annotated[
     Field(min_length=1),
     BeforeValidator(_listed, json_schema_input_type=float | list[float]),
 ]
-Profiles = list[dict[str, Any]] | dict[str, Any] | str
+Profiles = Annotated[list[dict[str, Any]] | dict[str, Any] | str, BeforeValidator(_whole_profiles)]
 Seed = Annotated[Count, Field(ge=0)]
 
 _COHORT = argument_fields(Cohort)

@@ -8,6 +8,7 @@ import pytest
 import riskset
 from riskset.flows import export
 from riskset.flows.config.load import load_config
+from riskset.flows.server import is_chosen
 
 
 def test_help_imports_no_heavy_library(project):
@@ -132,3 +133,10 @@ def test_serve_needs_a_schedule_and_a_store_for_each(project):
     assert "has no `schedule`" in project.command("serve", project.config).err
     project.set(schedule={"interval": 60})
     assert "share a store" in project.command("serve", project.config, project.config).err
+
+
+def test_a_login_to_prefect_cloud_is_used_only_when_the_environment_names_it():
+    cloud = "https://api.prefect.cloud/api"
+    assert not is_chosen(cloud, {})
+    assert is_chosen(cloud, {"PREFECT_API_URL": cloud})
+    assert is_chosen("http://127.0.0.1:4200/api", {})

@@ -103,6 +103,7 @@ def test_the_way_it_was_saved_changes_nothing(load, saved):
         ("store:", "schedule: {cron: 0 25 * * *}\nstore:", r"wrong `cron`: bad hour"),
         ("store:", "schedule: {interval: 9, timezone: Oslo}\nstore:", r"unknown `timezone`"),
         ("../runs", "data/cohort/runs", r"line 4: `store` is inside the cohort's folder"),
+        ("age: 70", "age: 70,5", r"line 6: `profiles` has a key with no value"),
         (GOOD, "", r"holds no settings"),
     ],
 )

@@ -1,4 +1,5 @@
 import re
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -106,3 +107,13 @@ def test_the_documented_variables_are_current():
     command = "python -m riskset.pipelines.store.reference docs/store.md"
     assert page == with_variables(page), f"Run: {command}"
     assert re.search(r"^\| `cif` \| profile, cause, time \|", page, re.MULTILINE)
+
+
+@pytest.mark.parametrize("analysis", ["progression", "hazards"])
+def test_a_store_of_format_1_still_opens(analysis, tmp_path):
+    # format_1.zip is a run on mgus2. Users have such stores, so mend the reader, never the file.
+    shutil.unpack_archive(HERE / "format_1.zip", tmp_path)
+    tree = riskset.open_run(tmp_path)
+    assert tree.attrs["format_version"] == 1
+    risks = riskset.load_fit(tmp_path, analysis).predict(PROFILE, [60, 120])
+    np.testing.assert_allclose(risks.cif, tree[analysis].cif, rtol=1e-10)
