@@ -12,7 +12,7 @@ from riskset.flows.config.load import EVERY_PATIENT
 from riskset.flows.report import figures, tables
 from riskset.flows.report.methods import methods
 from riskset.pipelines.fit import Fit
-from riskset.pipelines.plots.cubes import mean_over
+from riskset.pipelines.plots.cubes import MOST_CURVES, mean_over
 from riskset.pipelines.store.runs import rebuild
 
 _MOST_PROFILES = 16
@@ -58,7 +58,8 @@ class Section:
         count, whom = group.sizes["profile"], "patients" if private else "profiles"
         title = "Predicted cumulative incidence"
         cube = group
-        if private or count > _MOST_PROFILES:
+        # Aalen-Johansen's profiles are groups, whose mean says little.
+        if private or count > (MOST_CURVES if "curve_cif" in group else _MOST_PROFILES):
             title = f"Mean predicted cumulative incidence of {count:,} {whom}"
             cube = mean_over(group.cif, "profile").to_dataset(name="cif")
         self._add("table of predictions", partial(tables.over_time, cube, "cif", title))

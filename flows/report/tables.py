@@ -117,7 +117,8 @@ def over_time(data: xr.Dataset, name: str, title: str) -> Table:
     cells = _decimals(cube[name])
     if f"{name}_lower" in cube:
         lower, upper = _decimals(cube[f"{name}_lower"]), _decimals(cube[f"{name}_upper"])
-        cells = np.where(cube[name].isnull(), cells, cells + " (" + lower + " to " + upper + ")")
+        limits = " (" + lower + "\N{NO-BREAK SPACE}to\N{NO-BREAK SPACE}" + upper + ")"
+        cells = np.where(cube[name].isnull(), cells, cells + limits)
         notes.append(f"In brackets: {limits_label(data).lower()}.")
     index = pd.MultiIndex.from_product([cube.cause.values, cube.series.values], names=["cause", ""])
     columns = [f"time {number(time)}" for time in cube.time.values]

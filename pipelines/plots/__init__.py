@@ -1,6 +1,7 @@
 """Plots of fits, of their results and of cohorts. Each returns its matplotlib axes."""
 
 import inspect
+import warnings
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
@@ -9,7 +10,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from riskset.pipelines.cohort.cohort import Cohort
-from riskset.pipelines.errors import OptionError, check_choice, listing, nearest
+from riskset.pipelines.errors import OptionError, RisksetWarning, check_choice, listing, nearest
 from riskset.pipelines.fit import Fit
 from riskset.pipelines.models import MODELS, fit_class
 from riskset.pipelines.plots import coefficients, curves, fits, population
@@ -88,7 +89,11 @@ def plot_fit(fit: Fit, kind: str | None = None, **options: Any) -> Axes:
         options.setdefault("uncertainty", "none")
     known = _method_options(fit, kind)
     _check_options(options, [*_keywords(draw), *_keywords(fits.computed), *known])
-    found = fits.computed(fit, kind, **options)
+    with warnings.catch_warnings():
+        if options.get("times") is None and options.get("until") is None:
+            # The caller chose no times, and a curve that ends early shows that by itself.
+            warnings.filterwarnings("ignore", ".*past the last follow-up", RisksetWarning)
+        found = fits.computed(fit, kind, **options)
     if (stepped := fits.is_stepped(fit, found.time.values)) or options.get("times") is None:
         own.setdefault("steps", stepped)
     return draw(found, **own)

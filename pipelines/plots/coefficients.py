@@ -60,7 +60,7 @@ def forest(
             x = np.full(beyond.sum(), edge)
             ax.scatter(x, y[beyond], 18, colours[beyond], marker=arrow, clip_on=False)
     for row, *figures in zip(y, ratio, lower, upper, strict=True):
-        value, low, high = map(_figure, figures)
+        value, low, high = _figures(figures)
         ax.annotate(
             f"{value} ({low} to {high})" if has_limits else value,
             (1.03, row),
@@ -138,10 +138,11 @@ def _term_axis(ax: Axes | None, table: pd.DataFrame) -> tuple[Axes, Floats, Any]
     return ax, y, np.array(style.colours(len(causes)))[codes]
 
 
-def _figure(ratio: float) -> str:
-    if not np.isfinite(ratio):
-        return "∞" if ratio > 0 else "–"
-    return f"{ratio:#.3g}".rstrip(".") if ratio else "0"
+def _figures(ratios: list[float]) -> list[str]:
+    """A ratio and its limits to three digits, or more if one of them would read as 1."""
+    digits = next((n for n in range(3, 7) if "1" not in (f"{r:.{n}g}" for r in ratios)), 3)
+    texts = [f"{ratio:#.{digits}g}".rstrip(".") if ratio else "0" for ratio in ratios]
+    return [{"inf": "∞", "nan": "–"}.get(text, text) for text in texts]
 
 
 def path(fit: Fit, *, ax: Axes | None = None, cause: Any = None, terms: Any = None) -> Axes:
@@ -197,8 +198,9 @@ def _along_lambda(ax: Axes, data: xr.Dataset, key: Key, label: str, title: str) 
         ax.set_xlim(grid.max() * 1.1, grid.min() / 1.1)
         style.log_ticks(ax.xaxis)
     else:
-        ax.set_xscale("symlog", linthresh=grid[grid > 0].min(initial=1))
-        ax.invert_xaxis()
+        least = grid[grid > 0].min(initial=1)
+        ax.set_xscale("symlog", linthresh=least)
+        ax.set_xlim(max(grid.max(), least) * 1.1, -least / 20)
     return style.caption(ax, "λ", label, title)
 
 

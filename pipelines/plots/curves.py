@@ -19,7 +19,7 @@ _FEW_TIMES = 12
 _MOST_LABELLED = 16
 _INTERVAL_ALPHA, _BAND_ALPHA = 0.2, 0.09
 # An estimate whose limits are this many times apart does not set the scale.
-_VAGUE = 30
+_VAGUE = 10
 _ROW = 12  # points
 
 

@@ -71,6 +71,15 @@ def test_curves_step_at_the_events_and_count_those_at_risk(cohort, mgus2):
     assert [text.get_text() for text in ax.texts] == table
 
 
+@pytest.mark.filterwarnings("error::riskset.RisksetWarning")
+def test_a_group_that_ends_early_warns_only_at_times_that_were_asked_for(cohort):
+    fit = riskset.aalen_johansen(cohort, by="sex")
+    time, women = fit.plot().lines[0].get_data()
+    np.testing.assert_array_equal(np.isnan(women), time > 394)
+    with pytest.warns(riskset.RisksetWarning, match="past the last follow-up"):
+        fit.plot(until=400)
+
+
 def test_a_few_times_are_points_with_bars_in_order(cox):
     cube = cox.predict(PROFILES, [120, 12, 60], level=0.9)
     ax = riskset.plot(cube, cause="progression")
