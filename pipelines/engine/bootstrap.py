@@ -9,7 +9,7 @@ import numpy as np
 from riskset.kernels.jit import Floats, Integers
 from riskset.pipelines.engine.baseline import Baseline, Stretches
 from riskset.pipelines.engine.blocks import Blocks
-from riskset.pipelines.engine.fitting import thinned
+from riskset.pipelines.engine.fitting import mean_weight, thinned
 from riskset.pipelines.engine.information import Evaluation, Objective
 from riskset.pipelines.engine.likelihood import State, evaluate
 from riskset.pipelines.engine.resampling import Replicates
@@ -115,7 +115,8 @@ def _identified(weights: Weights, coef: Floats) -> bool:
 def _solve_alone(weights: Weights, task: _Task, stretches: Stretches) -> tuple[Any, Any]:
     """A replicate that stalled in its batch gets information matrices of its own."""
     objective = Objective(weights, weights.sets.blocks.x)
-    solution = newton(objective, objective(task.coef), tolerance=1e-2 * task.tolerance)
+    tolerance, weight = 1e-2 * task.tolerance, mean_weight(weights.sets.blocks)
+    solution = newton(objective, objective(task.coef), tolerance=tolerance, weight=weight)
     if solution.converged and not solution.infinite.any():
         return solution.point.coef, stretches.sums(solution.point.state.state)[0]
     return np.nan, np.nan

@@ -64,6 +64,7 @@ class Designs:
 
     blocks: Parts[Block]
     nbytes: int
+    mean_weight: float
     mean: Floats
     spread: Floats
     mean_offset: float
@@ -100,6 +101,7 @@ class Designs:
         return cls(
             built.pick(0),
             totals.nbytes,
+            totals.gram[0, 0] / rows.n_rows,
             centre + shift,
             spread,
             totals.offset / totals.gram[0, 0],

@@ -53,6 +53,15 @@ def own_weights(blocks: Blocks, outcome: Outcome) -> Weights:
     return weights
 
 
+def mean_weight(blocks: Blocks) -> float:
+    """The size of a case weight."""
+    return blocks.records.sum(_total_weight) / sum(blocks.sizes)
+
+
+def _total_weight(records: Records) -> float:
+    return float(records.time.size if records.weight is None else records.weight.sum())
+
+
 def solve(
     blocks: Blocks, outcome: Outcome, terms: Sequence[str], label: Any, events: float
 ) -> Estimate:
@@ -65,11 +74,12 @@ def solve(
     if start.coef.any() and (start.loglik < null or not np.isfinite(start.score).all()):
         start = objective(np.zeros(blocks.width))
     curvature = start.state.curvature
-    refuse_aliased(curvature.information, terms, curvature.second_moments)
+    refuse_aliased(curvature.information, terms, curvature.second_moments, label)
     # This leaves an error near 3e-11 standard deviations of a column, whatever the cohort's size.
     tolerance = 1e-21 * objective.weights.event_total() * max(1.0, 100 / events)
     # From a good start, one information matrix serves for all steps.
-    solution = newton(objective, start, reuse=bool(start.coef.any()), tolerance=tolerance)
+    reuse, weight = bool(start.coef.any()), mean_weight(blocks)
+    solution = newton(objective, start, reuse=reuse, tolerance=tolerance, weight=weight)
     notes = solver_notes(solution, terms, label)
     if solution.point.state.curvature.cancellation > 1e11 and not notes:
         notes.append(
@@ -145,5 +155,5 @@ def _solve_sample(sample: Blocks, outcome: Outcome) -> Floats:
             information=lambda: point.information() + np.diag(precision),
         )
 
-    solution = newton(shrunk, shrunk(np.zeros(sample.width)), tolerance=weight)
+    solution = newton(shrunk, shrunk(np.zeros(sample.width)), tolerance=weight, weight=weight)
     return solution.point.coef if solution.converged else np.zeros(sample.width)

@@ -129,7 +129,7 @@ def _maximum(designs: Designs, name: str, k: int, start: Floats) -> Solution:
         point = designs.likelihood(DISTRIBUTIONS[name], k, _with_shape(coef, name))
         return Point(coef, point.loglik, point.score[free], lambda: point.information()[free, free])
 
-    solution = newton(objective, objective(start[free]))
+    solution = newton(objective, objective(start[free]), weight=designs.mean_weight)
     if _with_shape(solution.point.coef, name)[-1] > _STEEPEST:
         return solution._replace(converged=False, infinite=np.zeros_like(solution.infinite))
     return solution

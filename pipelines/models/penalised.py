@@ -9,7 +9,7 @@ import xarray as xr
 from riskset.kernels.jit import Floats
 from riskset.pipelines.engine.baseline import baseline_of, padded
 from riskset.pipelines.engine.blocks import Blocks
-from riskset.pipelines.engine.fitting import own_weights
+from riskset.pipelines.engine.fitting import mean_weight, own_weights
 from riskset.pipelines.engine.likelihood import evaluate
 from riskset.pipelines.engine.penalised import HazardProblem, PathTask, trace_paths
 from riskset.pipelines.engine.units import count_units
@@ -20,7 +20,14 @@ from riskset.pipelines.risks.model import CauseModel
 from riskset.pipelines.risks.storage import by_term, store_hazards, to_origin
 from riskset.pipelines.runtime import active_client, single_threaded_blas
 from riskset.pipelines.solvers import selection
-from riskset.pipelines.solvers.newton import aliased, newton, refuse_aliased, solver_notes
+from riskset.pipelines.solvers.newton import (
+    Solution,
+    aliased,
+    inverse,
+    newton,
+    refuse_aliased,
+    solver_notes,
+)
 from riskset.pipelines.solvers.path import MOST_GRAM
 from riskset.pipelines.solvers.penalty import (
     Factors,
@@ -131,8 +138,9 @@ def _start(
     point, coef = objective(np.zeros(free.size)), np.zeros(blocks.width)
     if free.size:
         curvature = point.state.curvature
-        refuse_aliased(curvature.information, names, curvature.second_moments)
-        solution = newton(objective, point, tolerance=1e-19 * problem.weight)
+        refuse_aliased(curvature.information, names, curvature.second_moments, hazards.labels[k])
+        weight = mean_weight(blocks)
+        solution = newton(objective, point, tolerance=1e-19 * weight, weight=weight)
         notes += solver_notes(solution, names, hazards.labels[k])
         point, coef[free] = solution.point, solution.point.coef
     scale = problem.scaling(factor, options.standardize).scale
@@ -145,6 +153,23 @@ def _has_one_minimum(start: _Start, penalty: Penalty) -> bool:
         return penalty.l1_ratio < 1
     curvature = start.problem.restricted(np.arange(start.coef.size))(start.coef).state.curvature
     return not aliased(curvature.information, curvature.second_moments)
+
+
+def _runaway_notes(start: _Start, coef: Floats, names: list[str], label: Any) -> list[str]:
+    """Where a penalty is flat, a separated term meets its optimality condition far out."""
+    problem, active = start.problem, np.flatnonzero(coef)
+    if not 0 < active.size <= MOST_GRAM:
+        return []
+    point, sd = problem.restricted(active)(coef[active]), problem.sd[active]
+    curvature = point.state.curvature
+    flat = np.abs(point.score) < 1e-8 * problem.n * problem.weight * sd
+    flat[list(aliased(curvature.information, curvature.second_moments))] = False
+    step = np.zeros(active.size)
+    step[flat] = inverse(curvature.information[np.ix_(flat, flat)]) @ point.score[flat]
+    # The unpenalised terms were judged at the start.
+    infinite = (np.abs(step) * sd > 1e-3) & (start.factor[active] > 0)
+    solution = Solution(point, curvature.information, True, infinite, 0)
+    return solver_notes(solution, [names[j] for j in active], label)
 
 
 def _fit_cause(
@@ -178,5 +203,7 @@ def _fit_cause(
     found |= {name: found[f"{name}_path"][best] for name in ("loglik", "aic", "bic", "converged")}
     found |= {"selected_lambda": lambdas[best], "loglik_null": null.loglik}
     coef = path["coef"][best]
+    if lambdas[best] == 0 or not options.penalty.convex:
+        notes += _runaway_notes(start, coef, terms.encoder.terms, hazards.labels[k])
     baseline = baseline_of(evaluate(problem.weights, problem.x, coef[:, None]), terms.strata.size)
     return CauseModel(terms, outcome, coef, baseline), found

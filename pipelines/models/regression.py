@@ -113,6 +113,7 @@ def _fit_cause(
     }
     if extras.proportionality_test and blocks.width:
         test = proportionality(here, baseline.time, extras.seed)
+        test.p[solution.infinite] = np.nan
         found |= {f"proportionality_{name}": value for name, value in test._asdict().items()}
     elif extras.proportionality_test:
         raise OptionError("`proportionality_test` needs a formula with terms, for every cause.")
@@ -120,6 +121,9 @@ def _fit_cause(
         coef, totals = bootstrap(solution, baseline, counts)
         found["baseline_bootstrap"] = to_origin(totals, terms, coef)
         found |= _replicate_summary(coef, np.isnan(totals[:, 0]), label, notes)
+        # Replicates of an infinite coefficient differ only in where their solver stopped.
+        found["coef_se_bootstrap"][solution.infinite] = np.inf
+        found["coef_se_bootstrap_error"][solution.infinite] = np.nan
     return CauseModel(terms, outcome, solution.point.coef, baseline), found
 
 

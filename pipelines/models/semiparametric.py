@@ -107,6 +107,7 @@ class RegressionFit(StepFit):
         replicates = data.coef_bootstrap.to_series().groupby(["cause", "term"])
         table["percentile_lower"] = np.exp(replicates.quantile(0.5 - level / 2))
         table["percentile_upper"] = np.exp(replicates.quantile(0.5 + level / 2))
+        table.loc[np.isinf(table.se), ["percentile_lower", "percentile_upper"]] = 0.0, np.inf
         return table
 
     def standardize(

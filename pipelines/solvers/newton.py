@@ -50,33 +50,37 @@ def newton(
     *,
     information: Floats | None = None,
     reuse: bool = False,
-    tolerance: float = _CONVERGED,
+    tolerance: float | None = None,
+    weight: float = 1.0,
 ) -> Solution:
     """Solve score = 0 from `start`, halving any step that makes things worse.
 
     `information` is that of `start`, if the caller has it. With `reuse`, it is corrected by secant
-    updates instead of recomputed for as long as the steps shrink quickly.
+    updates instead of recomputed for as long as the steps shrink quickly. `weight` is the size of a
+    case weight: the objective grows with it, and what counts as converged or infinite must not.
     """
+    tolerance = _CONVERGED * weight if tolerance is None else tolerance
     point, fresh = start, True
     matrix = point.information() if information is None else information
-    spread = np.sqrt(np.abs(np.diagonal(matrix)))
+    spread = np.sqrt(np.abs(np.diagonal(matrix)) / weight)
     infinite = np.zeros(point.coef.size, bool)
     converged, last, last_length = False, np.inf, np.inf
     for steps in range(_MOST_STEPS):
         report("Newton steps", steps)
         step, decrement = _direction(matrix, point.score)
         if not fresh and not decrement < max(0.05 * last, tolerance):
-            matrix, fresh, reuse = point.information(), True, reuse and last > 1e-3
+            matrix, fresh, reuse = point.information(), True, reuse and last > 1e-3 * weight
             step, decrement = _direction(matrix, point.score)
         length = np.abs(step * spread)
-        stalled = fresh and decrement < _NEGLIGIBLE and decrement > 0.2 * last
+        negligible = decrement < _NEGLIGIBLE * weight
+        stalled = fresh and negligible and decrement > 0.2 * last
         if decrement <= tolerance or stalled:
             # Near a finite solution steps collapse. One that keeps its length has no end.
             if stalled and length.max() > max(0.5 * last_length, 1e-3):
                 infinite = length > 1e-2 * length.max()
             converged = True
             break
-        better = _line_search(objective, point, matrix, step, decrement)
+        better = _line_search(objective, point, matrix, step, decrement, negligible)
         if better is None and fresh:
             break
         if better is None:
@@ -106,6 +110,7 @@ def _line_search(
     information: Floats,
     step: Floats,
     decrement: float,
+    negligible: bool,
 ) -> Point | None:
     for _ in range(_MOST_HALVINGS if np.isfinite(decrement) else 0):
         trial = objective(point.coef + step)
@@ -115,7 +120,7 @@ def _line_search(
             else:
                 rounding = 1e-13 * abs(point.loglik)
                 improved = point.loglik - rounding <= trial.loglik < np.inf
-            if improved or decrement < _NEGLIGIBLE:
+            if improved or negligible:
                 return trial
         step = step / 2
     return None
@@ -173,9 +178,15 @@ def aliased(information: Floats, second_moments: Floats | None = None) -> dict[i
 
 
 def refuse_aliased(
-    information: Floats, terms: Sequence[str], second_moments: Floats | None = None
+    information: Floats,
+    terms: Sequence[str],
+    second_moments: Floats | None = None,
+    cause: object = None,
 ) -> None:
-    """Raise an error that names the constant and collinear terms, if there are any."""
+    """Raise an error that names the constant and collinear terms, if there are any.
+
+    Name the `cause` where the information comes from the risk sets of its events alone.
+    """
     found = aliased(information, second_moments)
     faults = [
         f"{terms[j]!r} is collinear with {listing(terms[k] for k in others)}."
@@ -183,6 +194,10 @@ def refuse_aliased(
         else f"{terms[j]!r} is constant among the rows that are compared."
         for j, others in list(found.items())[:8]
     ]
+    if cause is not None:
+        faults.append(
+            f"This holds in the risk sets of cause {cause!r}, which may have too few events."
+        )
     if found:
         raise DataError(
             f"The formula has constant or collinear terms ({len(found)} of {len(terms)}). "

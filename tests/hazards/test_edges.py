@@ -1,0 +1,61 @@
+"""Inputs and combinations of options that are easy to get silently wrong."""
+
+import numpy as np
+import pytest
+from dense import draw_table
+from numpy.testing import assert_allclose
+
+import riskset
+from riskset import Cohort, RisksetError, RisksetWarning
+
+PROFILE = {"x": 0.3, "z": 1}
+
+
+def separated_table():
+    table = draw_table(150, 0)
+    return table.assign(z=((table.status == 0) & (table.x > 0)) * 1.0)
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (riskset.fine_gray, {"cause": 1}),
+        (riskset.fine_gray, {"cause": 1, "link": "logit"}),
+        (riskset.cause_specific_cox, {}),
+        (riskset.parametric, {}),
+    ],
+)
+def test_separation_is_found_whatever_the_scale_of_the_weights(model, options):
+    table, fits = separated_table(), []
+    for scale in (1, 1e-12, 1e12):
+        cohort = Cohort(table.assign(weight=table.weight * scale), weight="weight")
+        with pytest.warns(RisksetWarning, match="'z' is infinite"):
+            fits.append(model(cohort, "x + z", **options).dataset)
+    for fit in fits[1:]:
+        assert_allclose(fit.coef.sel(term="x"), fits[0].coef.sel(term="x"), rtol=1e-7)
+        assert_allclose(fit.coef_se, fits[0].coef_se, rtol=1e-5)
+
+
+def test_a_separated_term_is_significant_in_no_test():
+    with pytest.warns(RisksetWarning, match="'z' is infinite"):
+        fit = riskset.fine_gray(
+            Cohort(separated_table()), "x + z", 1, bootstrap=8, proportionality_test=True
+        )
+    table = fit.summary(uncertainty="bootstrap").loc[1]
+    assert table.loc["z", ["p", "percentile_lower", "percentile_upper"]].tolist() == [1, 0, np.inf]
+    assert np.isfinite(table.loc["x"]).all()
+    assert fit.dataset.proportionality_p.isnull().values.tolist() == [[False, True]]
+
+
+def test_a_path_names_a_separated_term_that_no_penalty_holds():
+    with pytest.warns(RisksetWarning, match="of 'z' is infinite"):
+        riskset.fine_gray_path(Cohort(separated_table()), "x + z", 1, lambdas=[0])
+    twins = draw_table(150, 0).eval("twin = 2 * x")
+    assert not riskset.fine_gray_path(Cohort(twins), "x + z + twin", 1, lambdas=[0]).notes
+
+
+def test_a_cause_whose_risk_sets_are_too_few_is_named():
+    table = draw_table(100, 0)
+    table.loc[table.time.idxmax(), "status"] = 3
+    with pytest.raises(RisksetError, match="cause 3, which may have too few events"):
+        riskset.cause_specific_cox(Cohort(table), "x + z")
