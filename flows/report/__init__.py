@@ -18,12 +18,12 @@ def render_report(tree: xr.DataTree) -> str:
     from riskset.flows.report.sections import Section
 
     names = ("analyses", "config", "versions", "timings", "warnings", "changes")
-    run: dict[str, Any] = tree.attrs | {name: json.loads(tree.attrs[name]) for name in names}
+    run: dict[Any, Any] = tree.attrs | {name: json.loads(tree.attrs[name]) for name in names}
     moved = (run["changes"] or {}).get("analyses", {})
     # A warning here could quote a label, and would end up in a log.
     with warnings.catch_warnings(action="ignore"):
         sections = [
-            Section(name, tree[name], run["config"]["analyses"][name], moved.get(name))
+            Section(name, tree.children[name], run["config"]["analyses"][name], moved.get(name))
             for name in run["analyses"]
         ]
     home = files(__name__)

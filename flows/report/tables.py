@@ -40,7 +40,7 @@ def figure(value: Any) -> str:
     if isinstance(value, int | np.integer):
         return f"{value:,}"
     if isinstance(value, float | np.floating):
-        if 1e4 <= abs(value) < 1e12:
+        if 1e4 <= abs(float(value)) < 1e12:
             return f"{value:,.0f}"
         return f"{value:.4g}".replace("inf", "∞")
     return str(value)
@@ -70,7 +70,7 @@ def settings(cohort: Mapping[str, Any]) -> dict[str, str]:
 
 def rows_used(tree: xr.DataTree, names: Sequence[str]) -> Table:
     """Each analysis's rows: dropped, used, and by status."""
-    counts = [
+    counts: list[Any] = [
         tree[name].status_count.to_series().rename(number) if "status_count" in tree[name] else {}
         for name in names
     ]

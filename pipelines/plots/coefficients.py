@@ -154,7 +154,7 @@ def path(fit: Fit, *, ax: Axes | None = None, cause: Any = None, terms: Any = No
     entered = entered[np.lexsort((-size.max(axis=0)[entered], (size > 0).argmax(axis=0)[entered]))]
     named = list(entered[: len(COLOURS)]) if terms is None else style.places("terms", terms, names)
     rest = entered[~np.isin(entered, named)]
-    ax, key = style.canvas(ax), []
+    ax, key = style.canvas(ax), Key()
     marker = "o" if data.lambda_.size == 1 else ""
     if rest.size:
         ax.plot(data.lambda_, coef[:, rest[:_MOST_PATHS]], color=FAINT, lw=0.7, marker=marker)
@@ -216,7 +216,7 @@ def proportionality(
     if data.proportionality_statistic.isnull().all():
         raise OptionError("This `term` is not in the formula of this `cause`.")
     p = data.proportionality_p.fillna(2).where(data.proportionality_statistic.notnull(), 3)
-    data = data.isel(p.argmin(...))  # type: ignore[arg-type]
+    data = data.isel(p.argmin(...))
     ax, time = style.canvas(ax), np.append(0, data.proportionality_time)
     null = np.pad(data.proportionality_null.values.T, ((1, 0), (0, 0)))
     draws = ax.plot(time, null, color=FAINT, linewidth=0.6, drawstyle="steps-post")

@@ -250,7 +250,7 @@ def _numbers_at_risk(ax: Axes, cube: xr.Dataset, colours: Any) -> None:
     counts = cube.at_risk.isel(cause=0, missing_dims="ignore").values[:, columns]
     indent = -10 - 2.6 * len(f"{counts[:, 0].max():,.0f}")
 
-    def write(text: str, x: float | None, row: int, **look: Any) -> None:
+    def write(text: str, x: float | None, row: int, color: Any = INK, **look: Any) -> None:
         ax.annotate(
             text,
             (x or 0, 0),
@@ -261,7 +261,8 @@ def _numbers_at_risk(ax: Axes, cube: xr.Dataset, colours: Any) -> None:
             va="top",
             size=SMALL,
             annotation_clip=False,
-            **{"color": INK} | look,
+            color=color,
+            **look,
         )
 
     single = len(counts) == 1

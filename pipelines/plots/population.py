@@ -25,7 +25,7 @@ def population_time(data: xr.Dataset, *, ax: Axes | None = None, series: Any = N
     top = (peaks + gap).sum() * 1.02
     locator = MaxNLocator(max(2, 7 // groups.size), steps=[1, 2, 5, 10], integer=True)
     step = np.diff(locator.tick_values(0, peaks.max()))[0]
-    ticks = {}
+    ticks: dict[float, str] = {}
     for label, curve, floor, peak in zip(
         groups, data.population.values, floors, peaks, strict=True
     ):
@@ -34,7 +34,7 @@ def population_time(data: xr.Dataset, *, ax: Axes | None = None, series: Any = N
         ax.axhline(floor, color=INK, linewidth=0.5)
         ticks |= {floor + count: f"{count:,.0f}" for count in np.arange(0, peak + 0.5, step)}
         if groups.size > 1:
-            where = {"transform": ax.get_yaxis_transform(), "va": "bottom", "weight": "bold"}
+            where: Any = {"transform": ax.get_yaxis_transform(), "va": "bottom", "weight": "bold"}
             ax.text(0.01, floor + peak, style.plain(label, 60, 1), size=SMALL, color=INK, **where)
     ax.set_yticks(list(ticks), list(ticks.values()))
     ax.set(xlim=(time[0], time[-1]), ylim=(0, top))
@@ -46,7 +46,7 @@ def population_time(data: xr.Dataset, *, ax: Axes | None = None, series: Any = N
     order = np.argsort(np.argsort(-data.series_size.values.sum(axis=1)))
     for s in wanted:
         own, total = which == s, data.series_size.values[s].sum()
-        look = {"marker": MARKERS[max(s - 1, 0) % len(MARKERS)], "linestyle": "", "mew": 0}
+        look: Any = {"marker": MARKERS[max(s - 1, 0) % len(MARKERS)], "linestyle": "", "mew": 0}
         size = np.clip(90 / np.sqrt(own.sum() + 1), 2, 3.5) if s else 1.3
         x = data.point_time.values[own]
         ax.plot(x, height[own], color=colours[s], ms=size, zorder=3 + order[s] * bool(s), **look)
