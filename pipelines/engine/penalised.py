@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from riskset.kernels import risk_sets as scan
-from riskset.kernels.hashing import streams
 from riskset.kernels.jit import Floats, Integers
 from riskset.kernels.sorting import take_columns
 from riskset.pipelines.deferred import Deferred
@@ -111,18 +110,20 @@ class PathTask(NamedTuple):
 
 
 def trace_paths(
-    whole: HazardProblem, task: PathTask, lambdas: Floats, folds: int, seed: int, *, split: bool
+    whole: HazardProblem, task: PathTask, lambdas: Floats, folds: Folds | None, *, split: bool
 ) -> list[dict[str, Floats]]:
     """The path on all rows, and then on each fold's training rows. Unsolved λ are NaN.
 
     With `split`, the answer does not depend on warm starts, so idle workers take stretches of λ.
     """
     blocks = whole.weights.sets.blocks
-    pieces = thread_count() // (folds + 1) if split and active_client() else 1
+    subsets: list[Folds | None] = [None]
+    if folds:
+        subsets += [folds._replace(held_out=k) for k in range(folds.folds)]
+    pieces = thread_count() // len(subsets) if split and active_client() else 1
     stretches = np.array_split(
         lambdas, int(np.clip(pieces, 1, max(lambdas.size // _LEAST_STRETCH, 1)))
     )
-    subsets = [None, *(Folds(streams(seed, "folds", 1), folds, k) for k in range(folds))]
     jobs = [(subset, stretch) for subset in subsets for stretch in stretches]
     if len(jobs) == 1 and not active_client():
         return [_trace(whole, task, lambdas, None)]

@@ -9,9 +9,12 @@ from riskset.kernels.jit import Floats, Integers, Keys
 from riskset.kernels.resampling import poisson_counts
 from riskset.pipelines.engine.blocks import Blocks
 from riskset.pipelines.engine.records import Records
+from riskset.pipelines.errors import OptionError
 from riskset.pipelines.runtime import Parts, share
 
 RESAMPLINGS = ("poisson", "multinomial")
+# With fewer units than this to a fold, chance would make the folds uneven, or leave one empty.
+UNITS_PER_FOLD = 20
 
 
 class Replicates(NamedTuple):
@@ -52,10 +55,25 @@ class Folds(NamedTuple):
     stream: Keys
     folds: int
     held_out: int
+    cuts: Floats | None = None  # between the folds' draws, where they are not evenly spaced
+
+    @classmethod
+    def among(cls, units: Keys, folds: int, seed: int) -> "Folds":
+        """Folds of some distinct `units`: all of them, or at least `UNITS_PER_FOLD` to a fold."""
+        if units.size < folds:
+            raise OptionError(f"There are fewer clusters or subjects than {folds} `folds`.")
+        stream = streams(seed, "folds", 1)
+        if units.size >= UNITS_PER_FOLD * folds:
+            return cls(stream, folds, 0)
+        draws = np.sort(uniforms(units, stream)[:, 0])
+        return cls(stream, folds, 0, draws[np.arange(1, folds) * units.size // folds])
 
     def of(self, units: Keys) -> Integers:
         """Each unit's fold."""
-        return (uniforms(units, self.stream)[:, 0] * self.folds).astype(int)
+        draws = uniforms(units, self.stream)[:, 0]
+        if self.cuts is None:
+            return (draws * self.folds).astype(int)
+        return np.searchsorted(self.cuts, draws, "right")
 
     def counts(self, records: Records) -> Floats:
         """1 for a record that trains the model, else 0."""

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from riskset.kernels.jit import Floats, Integers
+from riskset.kernels.jit import Floats, Integers, Keys
 from riskset.kernels.sorting import group_sums
 from riskset.pipelines.deferred import Deferred, evaluate
 from riskset.pipelines.engine.blocks import Blocks
@@ -72,9 +72,9 @@ def gram(values: Floats) -> Floats:
     return values.T @ values
 
 
-def count_units(blocks: Blocks, most: int) -> int:
-    """The number of independent units, counted no further than `most`."""
-    return min(most, np.unique(np.concatenate(blocks.records.collect(_some_units, most))).size)
+def some_units(blocks: Blocks, most: int) -> Keys:
+    """The keys of all the independent units, or of `most` of them."""
+    return np.unique(np.concatenate(blocks.records.collect(_some_units, most)))[:most]
 
 
 def _some_units(records: Records, most: int) -> Any:

@@ -12,8 +12,9 @@ from riskset.pipelines.engine.blocks import Blocks
 from riskset.pipelines.engine.fitting import mean_weight, own_weights
 from riskset.pipelines.engine.likelihood import evaluate
 from riskset.pipelines.engine.penalised import HazardProblem, PathTask, trace_paths
-from riskset.pipelines.engine.units import count_units
-from riskset.pipelines.errors import OptionError, check_choice, check_count
+from riskset.pipelines.engine.resampling import UNITS_PER_FOLD, Folds
+from riskset.pipelines.engine.units import some_units
+from riskset.pipelines.errors import check_choice, check_count
 from riskset.pipelines.fit import describe
 from riskset.pipelines.models.hazards import Hazards
 from riskset.pipelines.risks.model import CauseModel
@@ -86,8 +87,10 @@ def fit_paths(model: str, hazards: Hazards, options: PathOptions) -> xr.Dataset:
     notes: list[str] = []
     with single_threaded_blas():
         blocks = hazards.blocks(narrowed=True)
-        if options.folds and count_units(blocks[0], options.folds) < options.folds:
-            raise OptionError(f"There are fewer clusters or subjects than {options.folds} `folds`.")
+        folds = None
+        if options.folds:
+            units = some_units(blocks[0], UNITS_PER_FOLD * options.folds)
+            folds = Folds.among(units, options.folds, options.seed)
         starts = [
             _start(hazards, k, own, factors[k], options, notes) for k, own in enumerate(blocks)
         ]
@@ -97,7 +100,9 @@ def fit_paths(model: str, hazards: Hazards, options: PathOptions) -> xr.Dataset:
             few = any(hazards.rows.events[o.cause - 1] <= own.width for o, own in sizes)
             largest = max(start.largest_lambda for start in starts)
             lambdas = default_grid(lambdas, largest, options.penalty, few)
-        fitted = [_fit_cause(hazards, k, s, lambdas, options, notes) for k, s in enumerate(starts)]
+        fitted = [
+            _fit_cause(hazards, k, s, lambdas, folds, options, notes) for k, s in enumerate(starts)
+        ]
     causes, found = zip(*fitted, strict=True)
     dataset, state, more = store_hazards(causes, hazards.labels)
     values = {name: [each[name] for each in found] for name in found[0]}
@@ -173,7 +178,13 @@ def _runaway_notes(start: _Start, coef: Floats, names: list[str], label: Any) ->
 
 
 def _fit_cause(
-    hazards: Hazards, k: int, start: _Start, lambdas: Floats, options: PathOptions, notes: list[str]
+    hazards: Hazards,
+    k: int,
+    start: _Start,
+    lambdas: Floats,
+    folds: Folds | None,
+    options: PathOptions,
+    notes: list[str],
 ) -> tuple[CauseModel, dict[str, Any]]:
     problem, terms, outcome = start.problem, hazards.terms[k], hazards.outcomes[k]
     null = evaluate(problem.weights, problem.x, np.zeros((1, 1)), loglik=True)
@@ -188,16 +199,16 @@ def _fit_cause(
         shape.stretches(lambdas.size),
     )
     split = bool(active_client()) and _has_one_minimum(start, options.penalty)
-    path, *folds = trace_paths(problem, task, lambdas, options.folds, options.seed, split=split)
+    path, *held = trace_paths(problem, task, lambdas, folds, split=split)
     found: dict[str, Any] = {f"{name}_path": values for name, values in path.items()}
     found["baseline_path"] = to_origin(path["baseline"], terms, path["coef"])
     found["converged_path"] = np.isfinite(path["loglik"])
     # Sampling weights that average 1, so that their size cannot sway the choice.
     found |= selection.criteria(path["loglik"] / problem.weight, path["df"], problem.n)
-    if folds:
-        held_out = np.stack([fold["held_out"] for fold in folds])
+    if held:
+        held_out = np.stack([fold["held_out"] for fold in held])
         found |= selection.cross_validation(
-            held_out, np.array([fold["events"][0] for fold in folds])
+            held_out, np.array([fold["events"][0] for fold in held])
         )
     best = selection.choose(options.select, found, hazards.labels[k], notes)
     found |= {name: found[f"{name}_path"][best] for name in ("loglik", "aic", "bic", "converged")}

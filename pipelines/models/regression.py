@@ -13,7 +13,7 @@ from riskset.pipelines.engine.bootstrap import bootstrap
 from riskset.pipelines.engine.fitting import sandwich, solve
 from riskset.pipelines.engine.proportionality import proportionality
 from riskset.pipelines.engine.resampling import RESAMPLINGS, Replicates, replicates
-from riskset.pipelines.engine.units import count_units
+from riskset.pipelines.engine.units import some_units
 from riskset.pipelines.errors import DataError, OptionError, check_choice, check_count, warn
 from riskset.pipelines.fit import describe
 from riskset.pipelines.models.hazards import Hazards
@@ -71,7 +71,7 @@ def regress(model: str, hazards: Hazards, extras: Extras) -> xr.Dataset:
 
 
 def _cluster_notes(blocks: Blocks, cluster: str | None) -> list[str]:
-    count = _FEW_CLUSTERS if cluster is None else count_units(blocks, _FEW_CLUSTERS)
+    count = _FEW_CLUSTERS if cluster is None else some_units(blocks, _FEW_CLUSTERS).size
     if count < 2:
         raise DataError(f"The cluster column {cluster!r} has one value, which gives no variance.")
     if count < _FEW_CLUSTERS:

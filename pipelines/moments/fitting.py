@@ -2,14 +2,16 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 import xarray as xr
 
 from riskset.kernels.hashing import streams
+from riskset.kernels.jit import Keys
 from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.cohort.encoder import Encoder
 from riskset.pipelines.cohort.formula import Formula
-from riskset.pipelines.cohort.rows import select_rows
-from riskset.pipelines.engine.resampling import Folds
+from riskset.pipelines.cohort.rows import Chunk, Rows, select_rows
+from riskset.pipelines.engine.resampling import UNITS_PER_FOLD, Folds
 from riskset.pipelines.errors import DataError, warn
 from riskset.pipelines.fit import describe
 from riskset.pipelines.models.penalised import PathOptions
@@ -55,7 +57,7 @@ def fit_case_base(cohort: Cohort, formula: Formula, given: Any, options: Options
             f"of measurement, shift the term, as in log({clock.time} + 1), or leave them out with "
             f"filters=[({cohort.time!r}, '>', 0)]."
         )
-    folds = Folds(streams(options.seed, "folds", 1), options.folds, 0) if options.folds else None
+    folds = _folds(moments.rows, options) if options.folds else None
     if folds and not moments.subjects_known:
         notes.append(
             warn(
@@ -90,3 +92,14 @@ def fit_case_base(cohort: Cohort, formula: Formula, given: Any, options: Options
         drawn=given is None,
         **fitted.state,
     )
+
+
+def _folds(moments: Rows, options: Options) -> Folds:
+    if options.cluster is None:  # Subjects are many, and not worth a pass to count.
+        return Folds(streams(options.seed, "folds", 1), options.folds, 0)
+    found = moments.collect(_some_clusters, UNITS_PER_FOLD * options.folds)
+    return Folds.among(np.unique(np.concatenate(found)), options.folds, options.seed)
+
+
+def _some_clusters(chunk: Chunk, most: int) -> Keys:
+    return np.unique(chunk.subject if chunk.cluster is None else chunk.cluster)[:most]

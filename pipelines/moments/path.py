@@ -10,7 +10,6 @@ from riskset.kernels.jit import Floats
 from riskset.pipelines.cohort.encoder import Encoder
 from riskset.pipelines.cohort.expressions import columns_in
 from riskset.pipelines.engine.resampling import Folds
-from riskset.pipelines.errors import OptionError
 from riskset.pipelines.farm import farm
 from riskset.pipelines.models.penalised import PathOptions
 from riskset.pipelines.moments.likelihood import Likelihood, by_cause
@@ -61,8 +60,6 @@ def fit_path(
     found |= selection.criteria(path["loglik"], path["df"], likelihood.n)
     if held:
         events = np.array([fold["events"][0] for fold in held])
-        if np.count_nonzero(events > 1e-9) < 2:
-            raise OptionError("All the events fall in one of the `folds`. Use another `select`.")
         found |= selection.cross_validation(np.stack([fold["held_out"] for fold in held]), events)
     label = rows.causes[0] if len(rows.causes) == 1 else rows.causes
     best = selection.choose(options.select, found, label, notes)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from riskset.kernels.jit import Floats
-from riskset.pipelines.errors import DataError, check_choice, check_count, warn
+from riskset.pipelines.errors import DataError, OptionError, check_choice, check_count, warn
 
 SELECTIONS = ("bic", "aic", "cv", "cv_1se")
 
@@ -28,6 +28,8 @@ def cross_validation(loglik: Floats, events: Floats) -> dict[str, Floats]:
 
     Folds count by their held-out `events`.
     """
+    if np.count_nonzero(events > 1e-9 * events.sum()) < 2:
+        raise OptionError("All the events fall in one of the `folds`. Use another `select`.")
     deviance = -2 * loglik.sum(axis=0) / events.sum()
     residual = -2 * loglik - events[:, None] * deviance
     variance = (residual**2).sum(axis=0) * len(events) / (len(events) - 1)

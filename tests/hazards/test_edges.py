@@ -59,3 +59,24 @@ def test_a_cause_whose_risk_sets_are_too_few_is_named():
     table.loc[table.time.idxmax(), "status"] = 3
     with pytest.raises(RisksetError, match="cause 3, which may have too few events"):
         riskset.cause_specific_cox(Cohort(table), "x + z")
+
+
+def test_as_many_folds_as_clusters_leave_one_out_whatever_the_seed():
+    cohort, options = Cohort(draw_table(120, 0)), {"select": "cv", "lambdas": 3, "folds": 3}
+    fits = [
+        riskset.fine_gray_path(cohort, "x + z", 1, cluster="site", seed=seed, **options).dataset
+        for seed in range(4)
+    ]
+    for fit in fits[1:]:
+        assert_allclose(fit.cv_deviance, fits[0].cv_deviance)
+        assert_allclose(fit.cv_deviance_se, fits[0].cv_deviance_se)
+    with pytest.raises(RisksetError, match="fewer clusters"):
+        riskset.case_base(cohort, "x + z", method="path", cluster="stratum", ratio=2, **options)
+    smooth = riskset.case_base(cohort, "x + z", method="path", cluster="site", ratio=2, **options)
+    assert np.isfinite(smooth.dataset.cv_deviance_se).all()
+
+
+def test_cross_validation_needs_events_in_two_folds():
+    table = draw_table(120, 0).query("status != 1 or site == 'u'")
+    with pytest.raises(RisksetError, match="one of the `folds`"):
+        riskset.fine_gray_path(Cohort(table), "x", 1, select="cv", folds=3, cluster="site")
