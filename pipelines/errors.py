@@ -4,6 +4,7 @@ import difflib
 import inspect
 import warnings
 from collections.abc import Collection, Iterable
+from numbers import Real
 from types import FrameType
 from typing import Any
 
@@ -66,6 +67,12 @@ def nearest(name: Any, known: Iterable[Any]) -> str:
     names = {str(option).casefold(): str(option) for option in known}
     close = difflib.get_close_matches(str(name).casefold(), names, n=1)
     return f" Did you mean {names[close[0]]!r}?" if close else ""
+
+
+def is_number(value: Any) -> bool:
+    """Whether `value` is one real number: Python's, NumPy's, or an array without dimensions."""
+    plain = value.item() if getattr(value, "ndim", None) == 0 else value
+    return isinstance(plain, Real) and not isinstance(plain, bool)
 
 
 def check_choice(option: str, value: Any, choices: Collection[Any]) -> None:

@@ -17,7 +17,7 @@ from riskset.kernels.jit import Floats
 from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.cohort.profiles import read_profiles
 from riskset.pipelines.cohort.rows import Rows
-from riskset.pipelines.errors import OptionError, check_choice, check_count, nearest
+from riskset.pipelines.errors import OptionError, check_choice, check_count, is_number, nearest
 from riskset.pipelines.intervals import TRANSFORMS, Request, normal_quantile
 from riskset.pipelines.runtime import single_threaded_blas
 from riskset.pipelines.variables import labelled
@@ -50,6 +50,10 @@ def describe(
 def checked_times(times: Any) -> Floats:
     """`times` as a vector, in the caller's order."""
     try:
+        if np.asarray(times).dtype.kind in "mM":  # NumPy would count their ticks.
+            raise OptionError(
+                "`times` must be plain numbers in the unit of follow-up, not dates or durations."
+            )
         values = np.atleast_1d(np.asarray(times, dtype=float))
     except (TypeError, ValueError):
         values = np.array([np.nan])
@@ -110,12 +114,13 @@ class Fit:
         self._check_options(options)
         normal_quantile(level)
         check_choice("transform", transform, TRANSFORMS)
+        check_choice("extrapolate", extrapolate, (True, False))
         check_count("seed", seed)
         asked = checked_times(times)
         grid, covered = self._grid(asked, band)
         whole_cohort = isinstance(profiles, Cohort)
         uncertainty = self._uncertainty(uncertainty, covered is not None, whole_cohort)
-        request = Request(uncertainty, level, transform, covered, extrapolate, seed)
+        request = Request(uncertainty, float(level), transform, covered, bool(extrapolate), seed)
         with single_threaded_blas():
             if whole_cohort:
                 from riskset.pipelines.cubes import cohort_cube
@@ -126,7 +131,7 @@ class Fit:
                 cube = self._cube(table, grid, request, options)
         if not np.array_equal(asked, grid):
             cube = cube.isel(time=np.searchsorted(grid, asked))
-        return cube.assign_attrs(uncertainty=uncertainty, level=level, transform=transform)
+        return cube.assign_attrs(uncertainty=uncertainty, level=request.level, transform=transform)
 
     def plot(self, kind: str | None = None, **options: Any) -> "Axes":
         """Draw the fit, and return the matplotlib axes. An unknown `kind` lists those it has."""
@@ -207,8 +212,8 @@ class Fit:
         grid = np.unique(asked)
         if isinstance(band, bool | np.bool_):
             return grid, np.ones(grid.size, bool) if band else None
-        ends = np.ravel(band)
-        if ends.size != 2 or ends.dtype.kind not in "iuf" or not 0 <= ends[0] < ends[1] < np.inf:
+        ends = np.array([end if is_number(end) else np.nan for end in np.array(band, object).flat])
+        if ends.size != 2 or not 0 <= ends[0] < ends[1] < np.inf:
             raise OptionError("`band` must be true, false, or a range of times: (first, last).")
         grid = np.union1d(grid, self._band_times(*ends))
         return grid, (grid >= ends[0]) & (grid <= ends[1])

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from riskset.kernels.jit import Flags, Floats
-from riskset.pipelines.errors import OptionError
+from riskset.pipelines.errors import OptionError, is_number
 
 TRANSFORMS = ("loglog", "log", "plain")
 
@@ -30,9 +30,9 @@ class Request(NamedTuple):
 
 def normal_quantile(level: float) -> float:
     """The z of a two-sided interval at `level`."""
-    if isinstance(level, bool) or not isinstance(level, int | float) or not 0 < level < 1:
+    if not (is_number(level) and 0 < level < 1):
         raise OptionError(f"`level` must lie between 0 and 1, such as 0.95, not {level!r}.")
-    return float(ndtri(0.5 + level / 2))
+    return float(ndtri(0.5 + float(level) / 2))
 
 
 def transformed(risk: Floats, transform: str) -> Floats:
@@ -96,7 +96,7 @@ def band_critical(covariance: Floats, request: Request) -> Floats:
     critical = np.full(covariance.shape[:-2], normal_quantile(request.level))
     for index in np.ndindex(critical.shape):
         variance = np.diagonal(covariance[index])
-        used = np.flatnonzero(variance > 0)
+        used = np.flatnonzero((variance > 0) & np.isfinite(variance))
         if used.size > 1:
             se = np.sqrt(variance[used])
             correlation = covariance[index][np.ix_(used, used)] / np.outer(se, se)

@@ -11,7 +11,7 @@ from riskset.kernels.jit import Floats
 from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.engine.baseline import Baseline, baseline_of
 from riskset.pipelines.engine.penalised import HazardProblem
-from riskset.pipelines.errors import DataError, OptionError
+from riskset.pipelines.errors import DataError, OptionError, is_number
 from riskset.pipelines.intervals import Request
 from riskset.pipelines.models.hazards import cause_specific_hazards, subdistribution_hazard
 from riskset.pipelines.models.penalised import PathOptions, fit_paths
@@ -46,9 +46,9 @@ class PathFit(StepFit):
         """`model` at another λ: a stored one, or else fitted now from the one above it."""
         if lambda_ is None:
             return model
-        if not (isinstance(lambda_, int | float) and 0 <= lambda_ < np.inf):
+        if not (is_number(lambda_) and 0 <= lambda_ < np.inf):
             raise OptionError("`lambda_` must be one number that is not negative.")
-        grid = self.dataset.lambda_.values
+        grid, lambda_ = self.dataset.lambda_.values, float(lambda_)
         stored = np.flatnonzero(np.isclose(grid, lambda_, rtol=1e-9, atol=0))
         place = stored[0] if stored.size else max(np.count_nonzero(grid > lambda_) - 1, 0)
         row = self.dataset[["coef_path", "baseline_path", "converged_path"]].isel(lambda_=place)

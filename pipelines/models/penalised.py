@@ -36,6 +36,7 @@ from riskset.pipelines.solvers.penalty import (
     Penalty,
     check_lambdas,
     default_grid,
+    named_factors,
     penalty_factors,
 )
 from riskset.pipelines.variables import labelled
@@ -67,9 +68,8 @@ class PathOptions(NamedTuple):
         check_choice("standardize", standardize, (True, False))
         check_count("seed", seed)
         folds = selection.check_selection(select, folds)
-        return cls(
-            penalty, check_lambdas(lambdas), penalty_factor, standardize, select, folds, seed
-        )
+        grid, factors = check_lambdas(lambdas), named_factors(penalty_factor)
+        return cls(penalty, grid, factors, bool(standardize), select, folds, seed)
 
 
 class _Start(NamedTuple):

@@ -126,16 +126,17 @@ class RegressionFit(StepFit):
         allow for both the fit and the sampling of the covariates.
         """
         normal_quantile(level)
+        check_choice("extrapolate", extrapolate, (True, False))
         asked, hazards = checked_times(times), self._hazards()
         if hazards.rows.start_stop:
             raise OptionError("Standardised risk needs one row a patient, not start-stop rows.")
         settings, grid = Settings.of(hazards.rows, self._columns, by, values), np.unique(asked)
         with single_threaded_blas():
             linearised = Linearised(self._model(), self._evaluations(hazards))
-            found = standardize(linearised, hazards.rows, grid, settings, level, extrapolate)
+            found = standardize(linearised, hazards.rows, grid, settings, level, bool(extrapolate))
         axes = labelled({}, setting=settings.values, cause=self.dataset.cause.values, time=grid)
         found = found.assign_coords(axes.coords).isel(time=np.searchsorted(grid, asked))
-        return found.assign_attrs(by=by or "", level=level)
+        return found.assign_attrs(by=by or "", level=float(level))
 
     def influence(self, profiles: Any = None, times: Any = None, **options: Any) -> xr.Dataset:
         """Influence functions: the slope of each estimate in each subject's weight.

@@ -25,6 +25,8 @@ from riskset.pipelines.variables import labelled
 _REPLICATE_VALUES = 2**24
 
 
+# The variance of an extreme profile's cumulative hazard overflows, and is then infinite.
+@np.errstate(over="ignore", invalid="ignore")
 def predict_cube(
     model: RiskModel,
     profiles: pd.DataFrame,

@@ -1,6 +1,5 @@
 """Standardised risk: the cohort's average incidence with one covariate set to given values."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -48,9 +47,9 @@ class Settings(NamedTuple):
             if found.size > _MOST_VALUES:
                 raise OptionError(f"{by!r} has {found.size:,} values. Choose some with `values`.")
             values = found.table[by].tolist()
-        values = list(values) if isinstance(values, Sequence | np.ndarray) else [values]
-        if not values or len(set(values)) < len(values):
-            raise OptionError("`values` must hold one or more different values.")
+        values = np.atleast_1d(np.array(values, object)).tolist()
+        if not (values and all(map(np.isscalar, values))) or len(set(values)) < len(values):
+            raise OptionError("`values` must be a list of one or more different values.")
         return cls(by, values)
 
     def columns(self, chunk: Chunk, value: Any) -> Any:

@@ -4,10 +4,19 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
 from riskset.kernels.jit import Floats
 from riskset.kernels.penalties import L1, MCP, SCAD, Cost
-from riskset.pipelines.errors import OptionError, check_choice, check_count, listing, nearest
+from riskset.pipelines.errors import (
+    OptionError,
+    check_choice,
+    check_count,
+    is_number,
+    listing,
+    nearest,
+)
 
 # Each penalty's shape, its default share of that shape (the rest is ridge), and its default γ.
 PENALTIES = {
@@ -39,12 +48,12 @@ class Penalty(NamedTuple):
         if l1_ratio is not None:
             if name != "elastic_net":
                 raise OptionError('`l1_ratio` belongs to `penalty="elastic_net"`.')
-            if not (isinstance(l1_ratio, int | float) and 0 <= l1_ratio <= 1):
+            if not (is_number(l1_ratio) and 0 <= l1_ratio <= 1):
                 raise OptionError(f"`l1_ratio` must lie between 0 and 1, not {l1_ratio!r}.")
         if gamma is not None:
             if bend is None:
                 raise OptionError('`gamma` belongs to the penalties "mcp" and "scad".')
-            if not (isinstance(gamma, int | float) and (1 if shape == MCP else 2) < gamma < np.inf):
+            if not (is_number(gamma) and (1 if shape == MCP else 2) < gamma < np.inf):
                 raise OptionError("`gamma` must exceed 1 for MCP, and 2 for SCAD.")
         return cls(name, float(ratio if l1_ratio is None else l1_ratio), float(gamma or bend or 0))
 
@@ -63,6 +72,20 @@ class Penalty(NamedTuple):
         """The smallest λ with no penalised term, from the gradient of the model without them."""
         pull = np.abs(gradient[factor > 0]) / factor[factor > 0]
         return float(pull.max(initial=0.0) / max(self.l1_ratio, 0.001))
+
+
+def named_factors(given: Any) -> Factors:
+    """`given`, as a dict if it is a Series by term, whose order need not be the formula's."""
+    if not (isinstance(given, pd.Series | xr.DataArray) and given.ndim == 1):
+        return given
+    series = given.to_series() if isinstance(given, xr.DataArray) else given
+    if "term" in series.index.names:
+        series = series.set_axis(series.index.get_level_values("term"))
+    if not all(isinstance(name, str) for name in series.index):
+        return series.tolist()
+    if not series.index.is_unique:
+        raise OptionError("`penalty_factor` names a term twice. Give one factor for all causes.")
+    return series.to_dict()
 
 
 def penalty_factors(given: Factors, terms: Sequence[str], sources: Sequence[str]) -> Floats:

@@ -80,3 +80,40 @@ def test_cross_validation_needs_events_in_two_folds():
     table = draw_table(120, 0).query("status != 1 or site == 'u'")
     with pytest.raises(RisksetError, match="one of the `folds`"):
         riskset.fine_gray_path(Cohort(table), "x", 1, select="cv", folds=3, cluster="site")
+
+
+def test_factors_by_term_are_matched_by_name():
+    cohort = Cohort(draw_table(120, 0))
+    factors = 1 / riskset.fine_gray(cohort, "z + x", 1).summary().coef.abs()
+    given = factors, factors[1], factors[1].to_xarray(), dict(factors[1])
+    paths = [
+        riskset.fine_gray_path(cohort, "x + z", 1, lambdas=4, penalty_factor=each).dataset.coef_path
+        for each in given
+    ]
+    assert all(path.equals(paths[-1]) for path in paths)
+
+
+def test_numpy_scalars_are_options():
+    cohort = Cohort(draw_table(120, 0))
+    options = {"penalty": "mcp", "gamma": np.int64(3), "standardize": np.True_, "lambdas": 4}
+    fit = riskset.fine_gray_path(cohort, "x + z", 1, **options)
+    chosen = fit.predict(PROFILE, 1, lambda_=fit.dataset.selected_lambda[0], level=np.float32(0.9))
+    assert_allclose(chosen.cif, fit.predict(PROFILE, 1).cif)
+
+
+def test_predictions_refuse_what_they_would_misread():
+    table = draw_table(120, 0)
+    fit = riskset.cause_specific_cox(Cohort(table), "x + z + site")
+    profile = PROFILE | {"site": "u"}
+    for times in (np.timedelta64(1, "D"), [np.datetime64("2020-01-01")]):
+        with pytest.raises(RisksetError, match="not dates or durations"):
+            fit.predict(profile, times)
+    for name, value in (("extrapolate", "no"), ("band", [1, [2]])):
+        with pytest.raises(RisksetError, match=name):
+            fit.predict(profile, 1, **{name: value})
+    with pytest.raises(RisksetError, match="never saw"):
+        fit.standardize(1, by="site", values="uv")
+    assert fit.standardize(1, by="site", values=table.site.unique()).sizes["setting"] == 3
+    with np.errstate(over="raise", invalid="raise"):
+        extreme = fit.predict(profile | {"x": 1e4}, [0.5, 1], band=True)
+    assert np.isfinite(extreme.cif_band_upper).all()
