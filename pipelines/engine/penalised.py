@@ -44,7 +44,8 @@ class HazardProblem:
 
     def scaling(self, factor: Floats, standardize: bool) -> Scaling:
         """How the solver is to scale the columns."""
-        return Scaling(self.sd if standardize else np.sign(self.sd), factor, self.n, self.weight)
+        scale, spread = (self.sd, 1.0) if standardize else (np.sign(self.sd), self.sd)
+        return Scaling(scale, factor, self.n, self.weight, spread)
 
     def restricted(self, columns: Integers) -> Objective:
         """The objective on a compact copy of `columns`."""

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from riskset.kernels.hashing import mixed
 from riskset.kernels.jit import Floats, Integers, Keys
 from riskset.kernels.sorting import group_sums
 from riskset.pipelines.deferred import Deferred, evaluate
@@ -70,6 +71,15 @@ def _itself(value: T) -> T:
 def gram(values: Floats) -> Floats:
     """The sum of the rows' outer products."""
     return values.T @ values
+
+
+def unit_digest(blocks: Blocks) -> str:
+    """Equal where the same times belong to the same units, in any order of the rows."""
+    return f"{blocks.records.sum(_digest) % 2**64:016x}"
+
+
+def _digest(records: Records) -> int:
+    return int(mixed(records.units() ^ (records.time + 0.0).view(np.uint64)).sum())
 
 
 def some_units(blocks: Blocks, most: int) -> Keys:

@@ -9,11 +9,14 @@ from riskset.pipelines.cohort.formula import Formula
 from riskset.pipelines.cohort.grouping import Grouping, column_list
 from riskset.pipelines.cohort.rows import Rows, select_rows
 from riskset.pipelines.engine.blocks import Blocks, sorted_blocks
-from riskset.pipelines.engine.records import Terms
+from riskset.pipelines.engine.records import EXIT, Records, Terms
 from riskset.pipelines.engine.risk_sets import Outcome
 from riskset.pipelines.errors import DataError, OptionError, check_choice, listing
 
 Columns = str | Sequence[str] | None
+
+# Offsets are not centred, and a risk's square must stay a number.
+_LARGEST_OFFSET = 300
 
 
 class Hazards(NamedTuple):
@@ -36,7 +39,19 @@ class Hazards(NamedTuple):
             key: sorted_blocks(self.rows, terms, self.cluster, narrowed=narrowed)
             for key, terms in distinct.items()
         }
+        for key, terms in distinct.items():
+            if terms.encoder.has_offset and (far := made[key].records.sum(_far_offsets)):
+                raise DataError(
+                    f"The formula's offset lies beyond ±{_LARGEST_OFFSET} in {far:,} rows. It "
+                    "adds to the log hazard: take its log, or subtract a constant, which changes "
+                    "no estimate."
+                )
         return [made[id(terms)] for terms in self.terms]
+
+
+def _far_offsets(records: Records) -> int:
+    assert records.offset is not None
+    return int(((abs(records.offset) > _LARGEST_OFFSET) & (records.kind == EXIT)).sum())
 
 
 def subdistribution_hazard(

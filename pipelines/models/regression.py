@@ -13,7 +13,7 @@ from riskset.pipelines.engine.bootstrap import bootstrap
 from riskset.pipelines.engine.fitting import sandwich, solve
 from riskset.pipelines.engine.proportionality import proportionality
 from riskset.pipelines.engine.resampling import RESAMPLINGS, Replicates, replicates
-from riskset.pipelines.engine.units import some_units
+from riskset.pipelines.engine.units import some_units, unit_digest
 from riskset.pipelines.errors import DataError, OptionError, check_choice, check_count, warn
 from riskset.pipelines.fit import describe
 from riskset.pipelines.models.hazards import Hazards
@@ -64,6 +64,7 @@ def regress(model: str, hazards: Hazards, extras: Extras) -> xr.Dataset:
         dataset = dataset.assign_coords(replicate=np.arange(extras.bootstrap))
     options = {
         "cluster": hazards.cluster,
+        "units": unit_digest(blocks[0]) if hazards.cluster or hazards.rows.start_stop else None,
         "resampling": extras.resampling,
         "seed": int(extras.seed),
     }

@@ -15,6 +15,7 @@ from riskset.pipelines.engine.baseline import baseline_of
 from riskset.pipelines.engine.fitting import own_weights
 from riskset.pipelines.engine.information import Evaluation
 from riskset.pipelines.engine.likelihood import evaluate
+from riskset.pipelines.engine.units import unit_digest
 from riskset.pipelines.errors import DataError, OptionError, check_choice
 from riskset.pipelines.fit import Fit, checked_times
 from riskset.pipelines.intervals import Request, normal_quantile
@@ -76,6 +77,8 @@ class StepFit(Fit):
             _check_same(np.array_equal(found.time, stored.time))
             _check_same(np.allclose(found.jump, stored.jump, rtol=1e-8, atol=0))
             evaluations.append(Evaluation(state, blocks.x))
+        if digest := self._state.get("units"):  # Clusters move the variance, not the baseline.
+            _check_same(unit_digest(evaluations[0].state.sets.blocks) == digest)
         return evaluations
 
 

@@ -44,7 +44,7 @@ def fit_path(
     start, notes = _unpenalised(likelihood, null, factor, encoder, rows.causes)
     lambdas = options.lambdas
     if isinstance(lambdas, int):
-        scale, _, n, _ = _scaling(likelihood, factor, options.standardize)
+        scale, _, n, *_ = _scaling(likelihood, factor, options.standardize)
         gradient = likelihood.score(start) / (n * np.where(scale > 0, scale, np.inf))
         largest = options.penalty.largest_lambda(gradient, factor)
         lambdas = default_grid(lambdas, largest, options.penalty, min(rows.events) <= width)
@@ -106,9 +106,9 @@ def _unpenalised(
 
 def _scaling(likelihood: Likelihood, factor: Floats, standardize: bool) -> Scaling:
     weights, _, deviation = likelihood.spread()
-    scale = deviation if standardize else (deviation > 0) * 1.0
-    scale[0] = 1.0
-    return Scaling(np.tile(scale, len(likelihood.start)), factor, weights.sum())
+    deviation = np.tile(np.append(1.0, deviation[1:]), len(likelihood.start))
+    scale, spread = (deviation, 1.0) if standardize else (np.sign(deviation), deviation)
+    return Scaling(scale, factor, weights.sum(), spread=spread)
 
 
 def _trace(blocks: Parts[Any], job: _Job) -> dict[str, Floats]:

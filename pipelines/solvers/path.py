@@ -35,13 +35,15 @@ class Problem(Protocol):
 class Scaling(NamedTuple):
     """The objective is -loglik/n + penalty(coef·scale). A column with scale 0 stays out.
 
-    `weight` is the size of a case weight, which the score grows with.
+    `weight` is the size of a case weight, which the score grows with. So it does with `spread`,
+    the standard deviation of each column once it is scaled.
     """
 
     scale: Floats
     factor: Floats
     n: float
     weight: float = 1.0
+    spread: Floats | float = 1.0
 
 
 class PathPoint(NamedTuple):
@@ -62,6 +64,7 @@ class PathSolver:
         self.usable = (scaling.scale > 0) & np.isfinite(scaling.factor)
         self.scale = np.where(self.usable, scaling.scale, 1.0)
         self.factor = np.where(self.usable, scaling.factor, 1.0)
+        self.spread = np.where(self.usable, scaling.spread, 1.0)
         self.tolerance = _TOLERANCE * scaling.weight
         self._work_on(np.flatnonzero(self.usable & ((start != 0) | (self.factor == 0))), start)
         self.gradient = self._whole_gradient()
@@ -76,7 +79,7 @@ class PathSolver:
         while True:
             converged = self._solve_working_set(lambda_)
             self.gradient = self._whole_gradient()
-            if not converged or not self._admit(level * self.factor + self.tolerance):
+            if not converged or not self._admit(level * self.factor + self.tolerance * self.spread):
                 break
         self.level = level
         return PathPoint(self._coef(), self.point, self.columns, converged, self._df(lambda_))
@@ -128,12 +131,12 @@ class PathSolver:
 
     def _solve_working_set(self, lambda_: float) -> bool:
         scale, n = self.scale[self.columns], self.scaling.n
-        large = self.columns.size > MOST_GRAM
+        large, spread = self.columns.size > MOST_GRAM, self.spread[self.columns]
         stiffness, last = self.scaling.weight, np.inf
         for _ in range(_MOST_GRADIENT_STEPS if large else _MOST_STEPS):
             coef, gradient = self.point.coef * scale, self.point.score / (n * scale)
             cost = self._cost(lambda_)
-            violation = penalties.violations(cost, coef, gradient).max(initial=0.0)
+            violation = (penalties.violations(cost, coef, gradient) / spread).max(initial=0.0)
             if violation <= self.tolerance:
                 return True
             if large:
@@ -141,7 +144,7 @@ class PathSolver:
             else:
                 if self.gram is None or violation > 0.25 * last:
                     self.gram = self._fresh_gram()
-                inner = max(1e-4 * violation, 0.02 * self.tolerance)
+                inner = max(1e-4 * violation, 0.02 * self.tolerance) * spread.min()
                 target = penalties.descend(cost, coef, gradient, self.gram, inner)
             trial = self._line_search(cost, coef, target)
             if trial is None:

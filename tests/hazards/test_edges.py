@@ -117,3 +117,32 @@ def test_predictions_refuse_what_they_would_misread():
     with np.errstate(over="raise", invalid="raise"):
         extreme = fit.predict(profile | {"x": 1e4}, [0.5, 1], band=True)
     assert np.isfinite(extreme.cif_band_upper).all()
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1e9])
+def test_an_unstandardised_path_does_not_depend_on_the_unit(scale):
+    table = draw_table(120, 0)
+
+    def path(unit):
+        cohort = Cohort(table.assign(x=table.x * unit, z=table.z * unit))
+        lambdas = np.array([0.05, 0.005]) * unit
+        fit = riskset.fine_gray_path(cohort, "x + z", 1, standardize=False, lambdas=lambdas)
+        return fit.dataset.coef_path.values * unit
+
+    assert_allclose(path(scale), path(1), atol=1e-7)
+
+
+def test_an_offset_that_would_overflow_is_named():
+    with pytest.raises(RisksetError, match=r"offset lies beyond .* in 50 rows"):
+        riskset.cause_specific_cox(Cohort(draw_table(50, 0).assign(year=2020)), "x + offset(year)")
+
+
+def test_clusters_that_changed_since_the_fit_are_refused():
+    table = draw_table(120, 0)
+    fit = riskset.fine_gray(Cohort(table), "x + z", 1, cluster="family")
+    expected = fit.predict(PROFILE, 1).cif_se
+    table.sort_values("x", inplace=True)
+    assert_allclose(fit.predict(PROFILE, 1).cif_se, expected)
+    table["family"] = table.family.to_numpy()[::-1]
+    with pytest.raises(RisksetError, match="does not have the rows"):
+        fit.predict(PROFILE, 1)
