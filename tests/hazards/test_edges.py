@@ -141,7 +141,8 @@ def test_clusters_that_changed_since_the_fit_are_refused():
     table = draw_table(120, 0)
     fit = riskset.fine_gray(Cohort(table), "x + z", 1, cluster="family")
     expected = fit.predict(PROFILE, 1).cif_se
-    table.sort_values("x", inplace=True)
+    for name, column in table.sort_values("x").items():
+        table[name] = column.to_numpy()
     assert_allclose(fit.predict(PROFILE, 1).cif_se, expected)
     table["family"] = table.family.to_numpy()[::-1]
     with pytest.raises(RisksetError, match="does not have the rows"):
