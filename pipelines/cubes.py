@@ -5,6 +5,7 @@ import socket
 import uuid
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import dask.array as da
@@ -16,7 +17,7 @@ from dask.delayed import delayed
 from riskset.kernels.jit import Floats
 from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.cohort.rows import Chunk, Rows, select_rows
-from riskset.pipelines.errors import ResourceError, RisksetError, RisksetWarning
+from riskset.pipelines.errors import ResourceError, RisksetError, RisksetWarning, warn
 from riskset.pipelines.intervals import Request
 from riskset.pipelines.progress import report
 from riskset.pipelines.runtime import Parts, as_task
@@ -42,6 +43,10 @@ def cohort_cube(
     bare = type(fit)(fit.dataset)
     if request.uncertainty in (*bare._uncertainties, "none"):
         cube = _lazy(_Predictor(bare, times, request, options), rows)
+        # Tasks cannot warn, and the first rows need not be in the stratum that ends soonest.
+        ends = fit.dataset.get("follow_up")
+        if ends is not None and not request.extrapolate and ends.min() < times[-1] <= ends.max():
+            warn("Some strata end before the last of `times`, so their later risks are NaN.")
     else:
         cube = _from_driver(_Predictor(fit, times, request, options), rows)
     label = "row" if cohort.id is None else str(cohort.id)
@@ -109,10 +114,8 @@ def _lazy(predict: _Predictor, rows: Rows) -> xr.Dataset:
     token = uuid.uuid4().hex
     shared = delayed(predict, name=f"fit-{token}", traverse=False)
     # Keys that differ only in a number form a group, which Dask loads no faster than it is used.
-    tables = [
-        delayed(_Task(_load, load, columns), name="load")(dask_key_name=(f"load-{token}", i))
-        for i, load in enumerate(rows.loaders)
-    ]
+    read = delayed(_Task(partial(_load, columns=columns)), name="load")
+    tables = [read(each, dask_key_name=(f"load-{token}", i)) for i, each in enumerate(rows.loaders)]
     blocks: dict[Any, list[da.Array]] = {name: [] for name in by_profile}
     for j, pieces in enumerate(_even_chunks(rows.chunk_rows, size)):
         task = delayed(_Task(_predict, [span for _, span in pieces], dtypes), name="predict")

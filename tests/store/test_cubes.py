@@ -104,3 +104,20 @@ def test_a_label_reaches_the_caller_and_no_log(mgus2, on_cluster):
     logs = str([on_cluster.get_worker_logs(), on_cluster.get_scheduler_logs()])
     assert "a level that the fit never saw" in logs
     assert "MARKER" not in logs
+
+
+def test_a_stratum_that_ends_early_is_warned_of_wherever_its_rows_are(mgus2):
+    mgus2["centre"] = np.where((mgus2.index > 1000) & (mgus2.time < 50), "late", "early")
+    fit = riskset.fine_gray(cohort_of(mgus2), "age", "death", strata="centre")
+    with pytest.warns(riskset.RisksetWarning, match="strata end before"):
+        cube = fit.predict(fit.cohort, 60)
+    np.testing.assert_array_equal(cube.cif.isnull().values.ravel(), mgus2.centre == "late")
+
+
+def test_a_table_that_lives_on_the_workers_is_predicted_there(mgus2, on_cluster):
+    import dask.dataframe as dd
+
+    cohort = cohort_of(dd.from_pandas(mgus2, npartitions=3).persist())
+    fit = riskset.fine_gray(cohort, "age", "death")
+    expected = fit.predict(mgus2, 60, uncertainty="none")
+    np.testing.assert_allclose(fit.predict(cohort, 60).cif, expected.cif, rtol=1e-12)
