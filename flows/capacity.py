@@ -8,8 +8,9 @@ from typing import Any
 import psutil
 
 from riskset.pipelines.errors import ResourceError
-from riskset.pipelines.runtime import active_client, worker_memory
+from riskset.pipelines.runtime import worker_memory
 from riskset.pipelines.store.location import Location
+from riskset.pipelines.tasks import active_client
 
 # The information, its factor, the sandwich and the partial sums are each terms × terms.
 _SQUARE_MATRICES = 6

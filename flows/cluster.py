@@ -18,8 +18,8 @@ from riskset.flows.faults import ClusterLost
 from riskset.flows.scratch import scratch_folder
 from riskset.pipelines.errors import OptionError, ResourceError, RisksetWarning, StoreError, listing
 from riskset.pipelines.progress import report
-from riskset.pipelines.runtime import active_client
 from riskset.pipelines.store.location import Location
+from riskset.pipelines.tasks import active_client
 
 # Lost workers get this many times `dask.timeout` to come back.
 _PATIENCE = 10

@@ -17,7 +17,7 @@ def mix(key: np.uint64) -> np.uint64:
 @inline
 def uniform(key: np.uint64, stream: np.uint64) -> float:
     """The draw in (0, 1) that belongs to an already mixed `key` in `stream`."""
-    return (np.int64(mix(key ^ stream) >> np.uint64(12)) + 0.5) * 2.0**-52  # type: ignore[return-value]
+    return (np.int64(mix(key ^ stream) >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
 @kernel

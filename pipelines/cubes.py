@@ -20,7 +20,8 @@ from riskset.pipelines.cohort.rows import Chunk, Rows, select_rows
 from riskset.pipelines.errors import ResourceError, RisksetError, RisksetWarning, warn
 from riskset.pipelines.intervals import Request
 from riskset.pipelines.progress import report
-from riskset.pipelines.runtime import Parts, as_task
+from riskset.pipelines.runtime import Parts
+from riskset.pipelines.threads import as_task
 
 if TYPE_CHECKING:
     from riskset.pipelines.fit import Fit

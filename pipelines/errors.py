@@ -12,8 +12,8 @@ from typing import Any
 class RisksetError(Exception):
     """A fault in the user's input. The message names the column, the cause and the mend.
 
-    `public` holds only column names and counts, and may be logged. `private` is appended for the
-    caller alone: status codes, levels and term names go there.
+    Its text can quote labels from the data, such as status codes and levels. Log its `public`
+    attribute instead, which holds only column names and counts; the labels are in `private`.
     """
 
     def __init__(self, public: str, private: str = "") -> None:

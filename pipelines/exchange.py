@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from riskset.kernels.jit import Integers, Keys
-from riskset.pipelines.runtime import Parts, active_client, run_all, submit
+from riskset.pipelines.runtime import Parts, run_all
+from riskset.pipelines.tasks import active_client, submit
 
 Records = dict[str, Any]
 """Arrays that share their first axis."""

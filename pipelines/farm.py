@@ -4,15 +4,9 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from riskset.pipelines.progress import checkpoints, report, watching
-from riskset.pipelines.runtime import (
-    Parts,
-    active_client,
-    stream_here,
-    submit_all,
-    thread_count,
-    unwrap,
-    worker_memory,
-)
+from riskset.pipelines.runtime import Parts, thread_count, worker_memory
+from riskset.pipelines.tasks import active_client, submit_all, unwrap
+from riskset.pipelines.threads import stream_here
 
 Batch = dict[str, Any]
 

@@ -19,7 +19,7 @@ from riskset.pipelines.cohort.profiles import read_profiles
 from riskset.pipelines.cohort.rows import Rows
 from riskset.pipelines.errors import OptionError, check_choice, check_count, is_number, nearest
 from riskset.pipelines.intervals import TRANSFORMS, Request, normal_quantile
-from riskset.pipelines.runtime import single_threaded_blas
+from riskset.pipelines.threads import single_threaded_blas
 from riskset.pipelines.variables import labelled
 
 if TYPE_CHECKING:
@@ -84,8 +84,8 @@ class Fit:
 
     def predict(
         self,
-        profiles: Any,
-        times: Any,
+        profiles: Any = None,
+        times: Any = None,
         *,
         level: float = 0.95,
         transform: str = "loglog",

@@ -13,7 +13,8 @@ import pyarrow as pa
 from riskset.kernels.jit import Floats
 from riskset.pipelines.cohort.writing import write_folder
 from riskset.pipelines.errors import OptionError, check_count
-from riskset.pipelines.runtime import Parts, run_here
+from riskset.pipelines.runtime import Parts
+from riskset.pipelines.threads import run_here
 
 EFFECTS = (0.4, -0.4, 0, -0.5, 0, 0.6, 0.75, 0, 0, -0.8)
 

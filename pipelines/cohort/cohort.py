@@ -152,6 +152,18 @@ class Cohort:
         held_out._sides += (Side(float(share), int(seed), True),)
         return kept, held_out
 
+    def _where(self, filters: Sequence[Any] | None) -> "Cohort":
+        """The rows that also meet `filters`."""
+        if not (wanted := parse_filters(filters)):
+            return self
+        narrowed = copy(self)
+        narrowed.filters = [
+            [(name, how, some if how.endswith("in") else some[0]) for name, how, some in own + more]
+            for own in parse_filters(self.filters) or [()]
+            for more in wanted
+        ]
+        return narrowed
+
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "cache": {}, "_selections": {}, "_opened": None}
 
@@ -159,7 +171,7 @@ class Cohort:
         is_path = isinstance(self.source, str | os.PathLike)
         shown = repr(redacted(self.source)) if is_path else f"<{form_of(self.source)} table>"
         roles = [f"{role}={getattr(self, role)!r}" for role in ROLES if getattr(self, role)]
-        return f"Cohort({', '.join([shown, *roles])})"
+        return f"Cohort({', '.join([shown, *roles])}, censored={self.censored!r})"
 
 
 def column_kinds(source: Any) -> dict[str, str]:

@@ -15,7 +15,8 @@ from riskset.pipelines.cohort.filters import Filters
 from riskset.pipelines.cohort.source import Piece, Source, cuts
 from riskset.pipelines.cohort.tables import check_single, column_digest, digest_of, from_pandas
 from riskset.pipelines.errors import DataError
-from riskset.pipelines.runtime import Parts, active_client
+from riskset.pipelines.runtime import Parts
+from riskset.pipelines.tasks import active_client
 
 Partition = Callable[[], pd.DataFrame]
 

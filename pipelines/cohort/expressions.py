@@ -119,7 +119,8 @@ def check_factor(node: ast.expr) -> None:
 
 
 def _refusal(node: ast.expr, reason: str) -> OptionError:
-    return OptionError(f"`formula` cannot have `{ast.unparse(node)[:80]}`: {reason}.")
+    stop = "" if reason.endswith("?") else "."
+    return OptionError(f"`formula` cannot have `{ast.unparse(node)[:80]}`: {reason}{stop}")
 
 
 def _check(node: ast.expr, whole: bool = False) -> None:
@@ -150,7 +151,7 @@ def _check_call(node: ast.Call, whole: bool) -> None:
         hint = {"factor": "C", "ns": "cr", "mean": "center", "std": "scale"}.get(
             name.split(".")[-1]
         )
-        hint = nearest(hint or name, known).removesuffix("?")
+        hint = nearest(hint or name, known)
         raise _refusal(node, f"the functions are {', '.join(known)}{hint and f'.{hint}'}")
     if name in _WHOLE_FACTORS and not whole:
         raise _refusal(node, f"{name}() cannot stand inside another expression")

@@ -16,7 +16,8 @@ from riskset.pipelines.engine.sorting import sort_parts
 from riskset.pipelines.errors import ResourceError
 from riskset.pipelines.exchange import concatenate
 from riskset.pipelines.progress import report
-from riskset.pipelines.runtime import Parts, active_client, share, worker_memory
+from riskset.pipelines.runtime import Parts, share, worker_memory
+from riskset.pipelines.tasks import active_client
 
 # Values in a block. Threads want blocks that fit the cache; a cluster wants few tasks.
 _LOCAL_VALUES = 2**20

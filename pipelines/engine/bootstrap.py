@@ -16,9 +16,10 @@ from riskset.pipelines.engine.resampling import Replicates
 from riskset.pipelines.engine.risk_sets import Outcome, risk_sets
 from riskset.pipelines.engine.weights import Weights, weigh
 from riskset.pipelines.farm import farm
-from riskset.pipelines.runtime import Parts, as_task, share
+from riskset.pipelines.runtime import Parts, share
 from riskset.pipelines.solvers.batch import solve_batch
 from riskset.pipelines.solvers.newton import Solution, aliased, inverse, newton
+from riskset.pipelines.threads import as_task
 
 # Replicates to a batch: enough for matrix products to run near their peak.
 _BATCH = 32

@@ -17,7 +17,7 @@ from riskset.pipelines.engine.weights import Weights, weigh
 from riskset.pipelines.errors import DataError, ResourceError, warn
 from riskset.pipelines.exchange import concatenate, take
 from riskset.pipelines.progress import report
-from riskset.pipelines.runtime import Parts, as_task, worker_memory
+from riskset.pipelines.runtime import Parts, worker_memory
 from riskset.pipelines.solvers.newton import (
     Point,
     Solution,
@@ -26,6 +26,7 @@ from riskset.pipelines.solvers.newton import (
     refuse_aliased,
     solver_notes,
 )
+from riskset.pipelines.threads import as_task
 
 # A fit starts from that of a sample when the sample can have this many events a term.
 _EVENTS_PER_TERM = 60

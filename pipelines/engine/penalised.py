@@ -19,11 +19,11 @@ from riskset.pipelines.engine.resampling import Folds
 from riskset.pipelines.engine.risk_sets import Outcome, RiskSets, risk_sets
 from riskset.pipelines.engine.weights import Curve, Weights, weigh
 from riskset.pipelines.farm import farm
-from riskset.pipelines.progress import report
-from riskset.pipelines.runtime import Parts, active_client, share, thread_count
+from riskset.pipelines.runtime import Parts, share, thread_count
 from riskset.pipelines.solvers.newton import Point
 from riskset.pipelines.solvers.path import PathSolver, Scaling
 from riskset.pipelines.solvers.penalty import Penalty
+from riskset.pipelines.tasks import active_client
 
 # A stretch of the grid starts cold, so a shorter one than this is not worth a worker.
 _LEAST_STRETCH = 4
@@ -176,11 +176,7 @@ def _trace(
         solver = PathSolver(
             problem, task.penalty, problem.scaling(task.factor, task.standardize), task.start
         )
-        for i, lambda_ in enumerate(lambdas):
-            report("Path", i, lambdas.size)
-            coef, point, _, converged, df = solver.solve(lambda_)
-            if not converged:
-                break
+        for i, (coef, point, _, _, df) in enumerate(solver.trace(lambdas)):
             path["coef"][i], path["loglik"][i], path["df"][i] = coef, point.loglik, df
             if everyone is None:
                 path["baseline"][i] = stretches.sums(point.state.state)[0]

@@ -66,7 +66,7 @@ class AalenJohansenFit(Fit):
         return pd.DataFrame(flat).set_index(["group", "cause"])
 
     @wraps(Fit.predict)
-    def predict(self, profiles: Any, times: Any, **options: Any) -> xr.Dataset:  # noqa: D102
+    def predict(self, profiles: Any = None, times: Any = None, **options: Any) -> xr.Dataset:  # noqa: D102
         if profiles is None and self._columns:
             profiles = self._grouping.table
         return super().predict(profiles, times, **options)

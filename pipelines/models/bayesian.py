@@ -22,8 +22,8 @@ from riskset.pipelines.models.foreign_draws import read_draws
 from riskset.pipelines.models.smooth import Profiles, SmoothFit
 from riskset.pipelines.quadrature import draws as integrals
 from riskset.pipelines.quadrature.profiles import encoded, in_batches
-from riskset.pipelines.runtime import single_threaded_blas
 from riskset.pipelines.solvers.diagnostics import diagnose
+from riskset.pipelines.threads import single_threaded_blas
 from riskset.pipelines.variables import labelled
 
 _MOST_R_HAT = 1.01
@@ -137,7 +137,7 @@ class BayesianFit(SmoothFit):
     def summary(self, *, level: float = 0.95) -> pd.DataFrame:
         """Coefficients by cause and term, with hazard ratios, credible limits and diagnostics.
 
-        `p` is twice the posterior probability of the less likely sign.
+        `p` is twice the posterior probability of the less likely sign, and at least 1/draws.
         """
         normal_quantile(level)
         data, coef = self.dataset, self.dataset.coef_draws
@@ -147,7 +147,7 @@ class BayesianFit(SmoothFit):
         with np.errstate(over="ignore"):
             table[self._ratio] = np.exp(table.coef)
             table["lower"], table["upper"] = (np.exp(end.to_series()) for end in ends)
-        table["p"] = 2 * np.minimum(above, 1 - above)
+        table["p"] = np.maximum(2 * np.minimum(above, 1 - above), 1 / data.sizes["draw"])
         for name in "ess_bulk", "ess_tail", "r_hat":
             table[name] = data[name].values[:, :-1].ravel()
         return table
@@ -191,7 +191,9 @@ class BayesianFit(SmoothFit):
             self.dataset.draw.coords
         )
 
-    def _averages(self, groups: Sequence[Profiles], times: Floats, level: float) -> dict[str, Any]:
+    def _average_profiles(
+        self, groups: Sequence[Profiles], times: Floats, level: float
+    ) -> dict[str, Any]:
         means = [
             integrals.cohort_averages(group, self._draws, times, f"Average {number}")
             for number, group in enumerate(groups, 1)

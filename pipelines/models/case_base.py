@@ -17,7 +17,6 @@ from riskset.pipelines.cohort.profiles import read_profiles
 from riskset.pipelines.errors import DataError, OptionError, check_choice, check_count, warn
 from riskset.pipelines.fit import Fit, checked_times
 from riskset.pipelines.intervals import Request, normal_quantile
-from riskset.pipelines.models.penalised import PathOptions
 from riskset.pipelines.moments import curves
 from riskset.pipelines.moments.boosting import Trees, boost_settings
 from riskset.pipelines.moments.clock import Clock, exposures
@@ -26,6 +25,7 @@ from riskset.pipelines.moments.population import population_time
 from riskset.pipelines.moments.series import check_sampling
 from riskset.pipelines.quadrature.incidence import within_tolerance
 from riskset.pipelines.quadrature.profiles import in_batches
+from riskset.pipelines.solvers.path_options import PathOptions
 from riskset.pipelines.solvers.penalty import Penalty
 from riskset.pipelines.variables import labelled
 

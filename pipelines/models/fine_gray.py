@@ -23,7 +23,7 @@ class FineGrayFit(RegressionFit):
         super().__init__(dataset, cohort)
         logit = self._state["outcomes"][0]["logit"]
         self._title = "Proportional odds of incidence" if logit else "Fine-Gray regression"
-        self._ratio = "odds_ratio" if logit else "hazard_ratio"
+        self._ratio = "odds_ratio" if logit else "subhazard_ratio"
 
     def _risks(self, profiles: pd.DataFrame, times: Floats, request: Request) -> xr.Dataset:  # type: ignore[override]
         return self._predict(self._model(), profiles, times, request)

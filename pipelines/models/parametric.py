@@ -23,8 +23,8 @@ from riskset.pipelines.models.smooth import Profiles, SmoothFit
 from riskset.pipelines.quadrature.estimates import BATCH, Estimates, predict_batch, weighted_sums
 from riskset.pipelines.quadrature.profiles import encoded, in_batches
 from riskset.pipelines.risks.standardized import contrasts
-from riskset.pipelines.runtime import single_threaded_blas
 from riskset.pipelines.solvers.newton import Point, Solution, inverse, newton, solver_notes
+from riskset.pipelines.threads import single_threaded_blas
 from riskset.pipelines.variables import labelled
 
 DISTRIBUTIONS = {
@@ -185,7 +185,9 @@ class ParametricFit(SmoothFit):
     _title = "Parametric cause-specific regression"
     _ratio = "time_ratio"
 
-    def _averages(self, groups: list[Profiles], times: Floats, level: float) -> dict[str, Floats]:
+    def _average_profiles(
+        self, groups: list[Profiles], times: Floats, level: float
+    ) -> dict[str, Floats]:
         sums = [group.sum(weighted_sums, self._estimates, times) for group in groups]
         weight, *totals = map(np.array, zip(*sums, strict=True))
         cif, unadjusted, gradient = (total / weight[0] for total in totals)

@@ -14,12 +14,13 @@ from riskset.pipelines.engine.penalised import HazardProblem
 from riskset.pipelines.errors import DataError, OptionError, is_number
 from riskset.pipelines.intervals import Request
 from riskset.pipelines.models.hazards import cause_specific_hazards, subdistribution_hazard
-from riskset.pipelines.models.penalised import PathOptions, fit_paths
+from riskset.pipelines.models.penalised import fit_paths
 from riskset.pipelines.models.semiparametric import StepFit
 from riskset.pipelines.risks.model import RiskModel
 from riskset.pipelines.risks.prediction import predict_cube
 from riskset.pipelines.risks.storage import own_terms, stored_estimate
 from riskset.pipelines.solvers.path import PathSolver
+from riskset.pipelines.solvers.path_options import PathOptions
 from riskset.pipelines.solvers.penalty import Penalty
 
 
@@ -92,6 +93,7 @@ class FineGrayPathFit(PathFit):
 
     model = "fine_gray_path"
     _title = "Penalised Fine-Gray regression"
+    _ratio = "subhazard_ratio"
 
     def _risks(  # type: ignore[override]
         self,
@@ -195,7 +197,7 @@ def cox_path(
 ) -> CoxPathFit:
     """Fit a penalised Cox model of every cause at each λ of a grid, and choose one for each.
 
-    `formula`, `strata` and `ties` are as in `cause_specific_cox`, and the other options as in
+    `formula`, `strata` and `ties` are as in `cause_specific_cox`. The other options are those of
     `fine_gray_path`.
     """
     chosen = Penalty.of(penalty, l1_ratio, gamma)

@@ -14,12 +14,10 @@ from riskset.pipelines.engine.likelihood import evaluate
 from riskset.pipelines.engine.penalised import HazardProblem, PathTask, trace_paths
 from riskset.pipelines.engine.resampling import UNITS_PER_FOLD, Folds
 from riskset.pipelines.engine.units import some_units
-from riskset.pipelines.errors import check_choice, check_count
 from riskset.pipelines.fit import describe
 from riskset.pipelines.models.hazards import Hazards
 from riskset.pipelines.risks.model import CauseModel
 from riskset.pipelines.risks.storage import by_term, store_hazards, to_origin
-from riskset.pipelines.runtime import active_client, single_threaded_blas
 from riskset.pipelines.solvers import selection
 from riskset.pipelines.solvers.newton import (
     Solution,
@@ -30,46 +28,16 @@ from riskset.pipelines.solvers.newton import (
     solver_notes,
 )
 from riskset.pipelines.solvers.path import MOST_GRAM
+from riskset.pipelines.solvers.path_options import PathOptions
 from riskset.pipelines.solvers.penalty import (
     Factors,
-    Lambdas,
     Penalty,
-    check_lambdas,
     default_grid,
-    named_factors,
     penalty_factors,
 )
+from riskset.pipelines.tasks import active_client
+from riskset.pipelines.threads import single_threaded_blas
 from riskset.pipelines.variables import labelled
-
-
-class PathOptions(NamedTuple):
-    """The checked options of a path. `folds` is 0 without cross-validation."""
-
-    penalty: Penalty
-    lambdas: int | Floats
-    penalty_factor: Factors
-    standardize: bool
-    select: str
-    folds: int
-    seed: int
-
-    @classmethod
-    def of(
-        cls,
-        penalty: Penalty,
-        lambdas: Lambdas,
-        penalty_factor: Factors,
-        standardize: bool,
-        select: str,
-        folds: int,
-        seed: int,
-    ) -> "PathOptions":
-        """These options, or an error that names the wrong one."""
-        check_choice("standardize", standardize, (True, False))
-        check_count("seed", seed)
-        folds = selection.check_selection(select, folds)
-        grid, factors = check_lambdas(lambdas), named_factors(penalty_factor)
-        return cls(penalty, grid, factors, bool(standardize), select, folds, seed)
 
 
 class _Start(NamedTuple):

@@ -19,8 +19,8 @@ from riskset.pipelines.fit import describe
 from riskset.pipelines.models.hazards import Hazards
 from riskset.pipelines.risks.model import CauseModel
 from riskset.pipelines.risks.storage import by_term, store_hazards, to_origin
-from riskset.pipelines.runtime import single_threaded_blas
 from riskset.pipelines.solvers.newton import inverse
+from riskset.pipelines.threads import single_threaded_blas
 from riskset.pipelines.variables import labelled
 
 _FEW_CLUSTERS = 20

@@ -15,10 +15,10 @@ from riskset.pipelines.errors import OptionError, check_choice, check_count, lis
 from riskset.pipelines.fit import Fit, checked_times, describe
 from riskset.pipelines.intervals import limits, normal_quantile
 from riskset.pipelines.nonparametric.curves import ROUNDING
-from riskset.pipelines.runtime import single_threaded_blas
 from riskset.pipelines.scoring.accuracy import MEASURES
 from riskset.pipelines.scoring.horizons import Scores, score_rows
 from riskset.pipelines.scoring.sources import Risk, Supplied, named_risks, source_of
+from riskset.pipelines.threads import single_threaded_blas
 from riskset.pipelines.variables import labelled
 
 _NO_RISKS = "A score judges risks and gives none. Use the fit that it scored."

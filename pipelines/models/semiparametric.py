@@ -1,6 +1,6 @@
 """The fit of a model whose baselines are step functions: Fine-Gray and Cox."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -9,8 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from riskset.kernels.jit import Floats
+from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.cohort.profiles import read_profiles
-from riskset.pipelines.cohort.rows import select_rows
+from riskset.pipelines.cohort.rows import Rows, select_rows
 from riskset.pipelines.engine.baseline import baseline_of
 from riskset.pipelines.engine.fitting import own_weights
 from riskset.pipelines.engine.information import Evaluation
@@ -18,7 +19,8 @@ from riskset.pipelines.engine.likelihood import evaluate
 from riskset.pipelines.engine.units import unit_digest
 from riskset.pipelines.errors import DataError, OptionError, check_choice
 from riskset.pipelines.fit import Fit, checked_times
-from riskset.pipelines.intervals import Request, normal_quantile
+from riskset.pipelines.intervals import Request
+from riskset.pipelines.models.averaging import NEEDS_COHORT, AveragingFit
 from riskset.pipelines.models.hazards import Hazards
 from riskset.pipelines.risks import subjects
 from riskset.pipelines.risks.cause_specific import CauseSpecific
@@ -28,10 +30,8 @@ from riskset.pipelines.risks.prediction import predict_cube
 from riskset.pipelines.risks.standardized import Settings, standardize
 from riskset.pipelines.risks.storage import by_term, load_hazards, own_terms, stored_estimate
 from riskset.pipelines.risks.subdistribution import Subdistribution
-from riskset.pipelines.runtime import single_threaded_blas
+from riskset.pipelines.threads import single_threaded_blas
 from riskset.pipelines.variables import labelled
-
-NEEDS_COHORT = "That needs the patient rows, which a saved fit lacks: pass `cohort=` to `load_fit`."
 
 
 class StepFit(Fit):
@@ -54,19 +54,20 @@ class StepFit(Fit):
             return Subdistribution(self._causes)
         return CauseSpecific(self._causes, product_limit)
 
+    def _rows_of(self, cohort: Cohort) -> Rows:
+        columns = [column for cause in self._causes for column in cause.terms.columns]
+        start_stop = not self._causes[0].outcome.carried
+        return select_rows(cohort, columns, cluster=self._state["cluster"], start_stop=start_stop)
+
     def _hazards(self) -> Hazards:
         """What was fitted, on the cohort's rows as they are now."""
         if self.cohort is None:
             raise OptionError(NEEDS_COHORT)
         terms, outcomes = [c.terms for c in self._causes], [c.outcome for c in self._causes]
-        columns = list(dict.fromkeys(column for own in terms for column in own.columns))
-        cluster = self._state["cluster"]
-        rows = select_rows(
-            self.cohort, columns, cluster=cluster, start_stop=not outcomes[0].carried
-        )
+        rows = self._rows_of(self.cohort)
         counts = list(rows.status_counts.values())
         _check_same(np.array_equal(counts, self.dataset.status_count.values))
-        return Hazards(rows, terms, outcomes, cluster)
+        return Hazards(rows, terms, outcomes, self._state["cluster"])
 
     def _evaluations(self, hazards: Hazards) -> list[Evaluation]:
         """The risk sets at the estimates. A cohort that gives another baseline is refused."""
@@ -90,7 +91,7 @@ def _check_same(same: bool) -> None:
         )
 
 
-class RegressionFit(StepFit):
+class RegressionFit(StepFit, AveragingFit):
     """An unpenalised Fine-Gray or Cox fit."""
 
     def summary(self, *, level: float = 0.95, uncertainty: str = "influence") -> pd.DataFrame:
@@ -101,7 +102,7 @@ class RegressionFit(StepFit):
         """
         check_choice("uncertainty", uncertainty, ("influence", "bootstrap"))
         if uncertainty == "influence":
-            return super().summary(level=level)
+            return self._with_test(super().summary(level=level))
         if "coef_bootstrap" not in self.dataset:
             raise OptionError(f"This fit has no bootstrap uncertainty. {self._mend(uncertainty)}")
         data = self.dataset
@@ -111,35 +112,12 @@ class RegressionFit(StepFit):
         table["percentile_lower"] = np.exp(replicates.quantile(0.5 - level / 2))
         table["percentile_upper"] = np.exp(replicates.quantile(0.5 + level / 2))
         table.loc[np.isinf(table.se), ["percentile_lower", "percentile_upper"]] = 0.0, np.inf
+        return self._with_test(table)
+
+    def _with_test(self, table: pd.DataFrame) -> pd.DataFrame:
+        if "proportionality_p" in self.dataset:
+            table["proportionality_p"] = self.dataset.proportionality_p.to_series()
         return table
-
-    def standardize(
-        self,
-        times: Any,
-        *,
-        by: str | None = None,
-        values: Sequence[Any] | None = None,
-        level: float = 0.95,
-        extrapolate: bool = False,
-    ) -> xr.Dataset:
-        """The cohort's average incidence, had everyone each of `values` of the covariate `by`.
-
-        `values` defaults to all that the cohort has, and differences and ratios are against the
-        first. Without `by`, it is the average of the patients as they are. The standard errors
-        allow for both the fit and the sampling of the covariates.
-        """
-        normal_quantile(level)
-        check_choice("extrapolate", extrapolate, (True, False))
-        asked, hazards = checked_times(times), self._hazards()
-        if hazards.rows.start_stop:
-            raise OptionError("Standardised risk needs one row a patient, not start-stop rows.")
-        settings, grid = Settings.of(hazards.rows, self._columns, by, values), np.unique(asked)
-        with single_threaded_blas():
-            linearised = Linearised(self._model(), self._evaluations(hazards))
-            found = standardize(linearised, hazards.rows, grid, settings, level, bool(extrapolate))
-        axes = labelled({}, setting=settings.values, cause=self.dataset.cause.values, time=grid)
-        found = found.assign_coords(axes.coords).isel(time=np.searchsorted(grid, asked))
-        return found.assign_attrs(by=by or "", level=float(level))
 
     def influence(self, profiles: Any = None, times: Any = None, **options: Any) -> xr.Dataset:
         """Influence functions: the slope of each estimate in each subject's weight.
@@ -170,6 +148,11 @@ class RegressionFit(StepFit):
         if grid.size:
             found = found.assign_coords(time=grid).isel(time=np.searchsorted(grid, asked))
         return found
+
+    def _averages(
+        self, rows: Rows, settings: Settings, times: Floats, request: Request
+    ) -> dict[str, Floats]:
+        return standardize(self._linearised(self._model()), rows, times, settings, request)
 
     def _baseline_influence(
         self, linearised: Linearised, each: subjects.Subjects, times: Floats

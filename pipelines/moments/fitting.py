@@ -14,12 +14,12 @@ from riskset.pipelines.cohort.rows import Chunk, Rows, select_rows
 from riskset.pipelines.engine.resampling import UNITS_PER_FOLD, Folds
 from riskset.pipelines.errors import DataError, warn
 from riskset.pipelines.fit import describe
-from riskset.pipelines.models.penalised import PathOptions
 from riskset.pipelines.moments import boosting, series
 from riskset.pipelines.moments.clock import Clock
 from riskset.pipelines.moments.path import fit_path
 from riskset.pipelines.moments.regression import fit_regression
-from riskset.pipelines.runtime import single_threaded_blas
+from riskset.pipelines.solvers.path_options import PathOptions
+from riskset.pipelines.threads import single_threaded_blas
 from riskset.pipelines.variables import labelled
 
 

@@ -11,15 +11,14 @@ from riskset.pipelines.cohort.encoder import Encoder
 from riskset.pipelines.cohort.expressions import columns_in
 from riskset.pipelines.engine.resampling import Folds
 from riskset.pipelines.farm import farm
-from riskset.pipelines.models.penalised import PathOptions
 from riskset.pipelines.moments.likelihood import Likelihood, by_cause
 from riskset.pipelines.moments.regression import Fitted, null_fit, runaways, uncentring
 from riskset.pipelines.moments.series import Moments
-from riskset.pipelines.progress import report
 from riskset.pipelines.runtime import Parts
 from riskset.pipelines.solvers import selection
 from riskset.pipelines.solvers.newton import Point, newton, refuse_aliased, solver_notes
 from riskset.pipelines.solvers.path import PathSolver, Scaling
+from riskset.pipelines.solvers.path_options import PathOptions
 from riskset.pipelines.solvers.penalty import Factors, default_grid, penalty_factors
 
 
@@ -122,11 +121,7 @@ def _trace(blocks: Parts[Any], job: _Job) -> dict[str, Floats]:
     with np.errstate(all="ignore"):
         scaling = _scaling(likelihood, job.factor, job.options.standardize)
         solver = PathSolver(likelihood, job.options.penalty, scaling, job.start)
-        for i, lambda_ in enumerate(lambdas):
-            report("Path", i, lambdas.size)
-            coef, point, _, converged, df = solver.solve(lambda_)
-            if not converged:
-                break
+        for i, (coef, point, _, _, df) in enumerate(solver.trace(lambdas)):
             path["coef"][i], path["loglik"][i], path["df"][i] = coef, point.loglik, df
             if fold:
                 path["held_out"][i] = everyone.loglik(point.state) - point.loglik

@@ -69,9 +69,7 @@ def forest(
             size=SMALL,
             color=INK,
         )
-    label = fit._ratio.replace("_", " ")
-    if fit.model.startswith("fine_gray") and label == "hazard ratio":
-        label = f"subdistribution {label}"
+    label = fit._ratio.replace("_", " ").replace("subhazard", "subdistribution hazard")
     kind = "credible" if "coef_draws" in fit.dataset else uncertainty or "confidence"
     kind = kind.replace("influence", "confidence")
     suffix = f" ({100 * level:g}% {kind} interval)" if has_limits else " (penalised)"

@@ -16,7 +16,8 @@ from riskset.pipelines.fit import checked_times
 from riskset.pipelines.quadrature import routes
 from riskset.pipelines.quadrature.curves import function
 from riskset.pipelines.quadrature.forms import KNOT, Curve, Form, check_aligned
-from riskset.pipelines.runtime import Parts, as_task, thread_count
+from riskset.pipelines.runtime import Parts, thread_count
+from riskset.pipelines.threads import as_task
 from riskset.pipelines.variables import VARIABLES, labelled
 
 _RESULTS = {

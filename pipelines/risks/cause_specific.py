@@ -16,7 +16,7 @@ from riskset.kernels.absolute_risk import (
 )
 from riskset.kernels.jit import Floats, Integers
 from riskset.pipelines.risks.model import Gradient, Points, RiskModel
-from riskset.pipelines.runtime import run_here
+from riskset.pipelines.threads import run_here
 
 # Up to this many event times in a stratum (22 years of days), every jump is taken singly.
 _MOST_SINGLE_JUMPS = 2**13

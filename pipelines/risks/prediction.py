@@ -19,7 +19,7 @@ from riskset.pipelines.intervals import (
 )
 from riskset.pipelines.risks.linearised import Linearised
 from riskset.pipelines.risks.model import Points, RiskModel
-from riskset.pipelines.runtime import in_task
+from riskset.pipelines.threads import in_task
 from riskset.pipelines.variables import labelled
 
 _REPLICATE_VALUES = 2**24

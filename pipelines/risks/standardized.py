@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from riskset.kernels.jit import Floats, Integers
 from riskset.kernels.sorting import group_sums
@@ -15,12 +14,11 @@ from riskset.pipelines.engine.blocks import chunks_of
 from riskset.pipelines.engine.records import Records
 from riskset.pipelines.engine.units import gram, sum_over_units
 from riskset.pipelines.errors import OptionError, nearest, warn
-from riskset.pipelines.intervals import limits, normal_quantile
+from riskset.pipelines.intervals import Request, limits, normal_quantile
 from riskset.pipelines.progress import report
 from riskset.pipelines.risks.linearised import Linearised
 from riskset.pipelines.risks.model import Points, RiskModel
 from riskset.pipelines.runtime import share
-from riskset.pipelines.variables import labelled
 
 _MOST_VALUES = 20
 # In a larger cohort, rows whose η agree to this width share one gradient. Estimates stay exact.
@@ -75,14 +73,13 @@ def standardize(
     rows: Rows,
     times: Floats,
     settings: Settings,
-    level: float,
-    extrapolate: bool,
-) -> xr.Dataset:
+    request: Request,
+) -> dict[str, Floats]:
     """Average risks (equation 17), and each one's difference from and ratio to the first."""
     report("Standardised risk")
     model, chunks = linearised.model, chunks_of(rows)
     shared = share(model)
-    risks = chunks.then(_risks, shared, settings, times, extrapolate).keep()
+    risks = chunks.then(_risks, shared, settings, times, request.extrapolate).keep()
     records = chunks.then(_records).keep()
     total, weight = risks.sum(_weighted_sum, records)
     average = total / weight
@@ -106,7 +103,7 @@ def standardize(
             "Some times lie past the last follow-up of a stratum, so their average risk is NaN. "
             "`extrapolate=True` carries each stratum's last value forward."
         )
-    return labelled(contrasts(average.reshape(shape), between, normal_quantile(level)))
+    return contrasts(average.reshape(shape), between, normal_quantile(request.level))
 
 
 def contrasts(average: Floats, covariance: Floats, z: float) -> dict[str, Floats]:

@@ -1,6 +1,6 @@
 """Penalised fits along a grid of λ: proximal Newton steps on a working set of terms."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from riskset.kernels import penalties
 from riskset.kernels.jit import Floats, Integers
 from riskset.kernels.penalties import Cost
+from riskset.pipelines.progress import report
 from riskset.pipelines.solvers.newton import Point, secant_update
 from riskset.pipelines.solvers.penalty import Penalty
 
@@ -69,6 +70,14 @@ class PathSolver:
         self._work_on(np.flatnonzero(self.usable & ((start != 0) | (self.factor == 0))), start)
         self.gradient = self._whole_gradient()
         self.level = np.inf
+
+    def trace(self, lambdas: Floats) -> Iterator[PathPoint]:
+        """The fit at each of `lambdas`, up to the first that does not converge."""
+        for done, lambda_ in enumerate(lambdas):
+            report("Path", done, lambdas.size)
+            if not (found := self.solve(lambda_)).converged:
+                return
+            yield found
 
     def solve(self, lambda_: float) -> PathPoint:
         """The fit at `lambda_`, checked against the optimality conditions of all terms."""

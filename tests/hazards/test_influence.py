@@ -132,6 +132,24 @@ def test_standardised_risk_against_the_infinitesimal_jackknife(model, options):
     assert_allclose(se, np.sqrt((slopes**2).sum(axis=0)), rtol=1e-5, atol=1e-7)
 
 
+def test_the_average_of_a_subgroup(tmp_path):
+    table = draw_table(40, 11, ties=10)
+    table.to_parquet(tmp_path / "cohort.parquet", row_group_size=7)
+    chosen = table.site == "u"
+
+    def estimate(rows):
+        fit = riskset.cause_specific_cox(Cohort(rows, weight="weight"), "x")
+        risks = fit.predict(rows[chosen], 5, uncertainty="none").cif
+        return np.average(risks, axis=0, weights=rows.weight[chosen])
+
+    slopes = np.array([perturbed(estimate, table, row) * table.weight[row] for row in table.index])
+    for source in (table, tmp_path / "cohort.parquet"):
+        fit = riskset.cause_specific_cox(Cohort(source, weight="weight"), "x")
+        found = fit.standardize(5, filters=[("site", "==", "u")])
+        assert_allclose(found.average_cif[0], estimate(table))
+        assert_allclose(found.average_cif_se[0], np.sqrt((slopes**2).sum(axis=0)), rtol=1e-6)
+
+
 def test_standardising_on_cells_of_rows_barely_moves_the_standard_error(monkeypatch):
     fit = riskset.cause_specific_cox(Cohort(draw_table(3000, 9, ties=30)), "x + z")
     exact = fit.standardize([10, 20], by="z")
