@@ -153,7 +153,7 @@ class BayesianFit(SmoothFit):
         return table
 
     @wraps(SmoothFit.predict, assigned=())
-    def predict(self, profiles: Any, times: Any, **options: Any) -> xr.Dataset:
+    def predict(self, profiles: Any = None, times: Any = None, **options: Any) -> xr.Dataset:
         """The posterior mean of the incidence, with credible limits. See `Fit.predict`.
 
         `uncertainty` is "posterior" or "none". `draws=True` adds `cif_draws`, the incidence under
