@@ -76,7 +76,7 @@ class Dense:
         w = ((self.entry < t) & (t <= self.time)).astype(float)
         for i in np.flatnonzero(self.competing & (self.time < t) & (t <= self.end)):
             w[i] = self._curve(self.group[i], self.time[i], t)
-        return w * (self.stratum == stratum)
+        return np.where(self.stratum == stratum, w, 0.0)
 
     def _curve(self, group, start, stop):
         """G(stop-)H(stop-) / (G(start-)H(start-))."""

@@ -264,7 +264,9 @@ def test_bad_options(options):
 
 def test_description_shows_no_values():
     cohort = riskset.Cohort(patients(), id="id")
-    assert repr(cohort) == "Cohort(<pandas table>, time='time', status='status', id='id')"
+    assert (
+        repr(cohort) == "Cohort(<pandas table>, time='time', status='status', id='id', censored=0)"
+    )
     cohort.cache["blocks"] = 1
     assert pickle.loads(pickle.dumps(cohort)).cache == {}
     assert column_kinds(dated().assign(sex="F")) == {

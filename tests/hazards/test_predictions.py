@@ -182,6 +182,7 @@ def test_a_saved_fit_gives_what_its_summaries_allow(tmp_path):
         saved.predict(profile, 0.5, uncertainty="influence")
     again = riskset.load_fit(tmp_path / "fit", cohort=cohort)
     assert_allclose(again.predict(profile, 0.5).cif_se, fit.predict(profile, 0.5).cif_se)
+    with pytest.warns(RisksetWarning, match="not the input"):
+        wrong = riskset.load_fit(tmp_path / "fit", cohort=Cohort(table.assign(x=-table.x)))
     with pytest.raises(RisksetError, match="fitted"):
-        other = Cohort(table.assign(x=table.x.to_numpy()[::-1]))
-        riskset.load_fit(tmp_path / "fit", cohort=other).predict(profile, 0.5)
+        wrong.predict(profile, 0.5)
