@@ -134,10 +134,17 @@ def _run_shares(
 
 
 @kernel
-def fill_slopes(own: Floats, pull: Floats, value: Floats, stops: Integers, out: Floats) -> None:
-    """out[s, curve, t] = own - pull·value for the jumps s before each stop (equation 16)."""
-    for s in range(out.shape[0]):
-        for curve in range(out.shape[1]):
-            a, b = own[curve, s], pull[curve, s]
-            for t in range(stops.size):
-                out[s, curve, t] = a - b * value[curve, t] if s < stops[t] else 0.0
+def grouped_grams(values: Floats, size: int) -> Floats:
+    """The sum of the rows' outer products within each group of `size` neighbouring columns."""
+    columns = values.shape[1]
+    by_lag = np.zeros((size, columns))
+    for i in range(len(values)):
+        for lag in range(size):
+            for k in range(columns - lag):
+                by_lag[lag, k] += values[i, k] * values[i, np.uint64(k + lag)]
+    out = np.empty((columns // size, size, size))
+    for group in range(len(out)):
+        for a in range(size):
+            for b in range(size):
+                out[group, a, b] = by_lag[abs(a - b), group * size + min(a, b)]
+    return out

@@ -1,4 +1,4 @@
-"""Ordering, searching and grouping."""
+"""Ordering, searching, grouping and moving rows."""
 
 import numpy as np
 
@@ -37,6 +37,16 @@ def place_rows(x: Floats, centre: Floats, source: Integers, target: Integers, ou
         a, b = source[i], target[i]
         for k in range(centre.size):
             out[b, k] = x[a, k] - centre[k]
+
+
+@kernel
+def scale_rows(x: Floats, factor: Floats) -> Floats:
+    """x times each row's `factor`. NumPy's broadcast is slow on short rows."""
+    out = np.empty(x.shape)
+    for i in range(len(x)):
+        for k in range(x.shape[1]):
+            out[i, k] = factor[i] * x[i, k]
+    return out
 
 
 @kernel

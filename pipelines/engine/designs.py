@@ -224,8 +224,8 @@ def _derivatives(
             x = block.x[rows]
             value, slope, curvature = _row_terms(block, rows, family, cause, coef)
             loglik += value.sum()
-            score += slope @ x
-            information += (x.T * curvature) @ x
+            score += np.dot(slope, x)
+            information += np.dot(x.T * curvature, x)
     return loglik, score, information
 
 

@@ -8,7 +8,7 @@ from riskset.kernels import censoring
 from riskset.kernels import risk_sets as scan
 from riskset.kernels.jit import Floats, Integers
 from riskset.kernels.risk_sets import TIED, Layout
-from riskset.kernels.sorting import add_rows
+from riskset.kernels.sorting import add_rows, scale_rows
 from riskset.pipelines.deferred import Deferred
 from riskset.pipelines.engine import integrands
 from riskset.pipelines.engine.information import Evaluation
@@ -43,7 +43,7 @@ def score_influence(here: Evaluation) -> Deferred[Floats]:
     """Each record's contribution to the score: ∫(x - E) dM, and the term for estimating W."""
     state, block = here.state, blocks_of(here.state)
     carry = state.sets.blocks.carries(here.curvature.score_edges)
-    start = Deferred(np.multiply, here.x, state.residuals())
+    start = Deferred(scale_rows, here.x, state.residuals().then(np.ravel))
     influence = block.then(_score_integrals, here.means, here.feedback, carry, start)
     increments = block.then(
         _score_increments, here.means, here.feedback, carry, here.x, state.exposures
@@ -65,7 +65,7 @@ def baseline_influence(
     integrand = integrand.then(integrands.with_feedback, state.hazards, added)
     edges, slopes = zip(*block.then(_edges_and_slope, integrand, here.means).stream(), strict=True)
     carry = state.sets.blocks.carries(list(edges))
-    influence = block.then(_integrals, integrand, carry, start)
+    influence = block.then(integrals_of, integrand, carry, start)
     increments = block.then(_increments, integrand, carry)
     return _with_censoring(state, influence, increments, len(slopes[0])), np.sum(slopes, axis=0)
 
@@ -76,7 +76,7 @@ def integrals(
     """Each record's ∫c dM with W taken as known; without the observed events, its slope in η."""
     block = blocks_of(state)
     carry = state.sets.blocks.carries(list(block.then(_edges, integrand).stream()))
-    return block.then(_integrals, integrand, carry, None, observed)
+    return block.then(integrals_of, integrand, carry, None, observed)
 
 
 def _edges(block: Block, integrand: Integrand) -> Floats:
@@ -93,9 +93,10 @@ def _met(block: Block, integrand: Integrand, carry: Floats) -> Floats:
     return met(block.layout, block.curve, integrand.at_risk, integrand.spared, carry)
 
 
-def _integrals(
+def integrals_of(
     block: Block, integrand: Integrand, carry: Floats, out: Floats | None, observed: bool = True
 ) -> Floats:
+    """One block's ∫c dM, added to `out` if there is one."""
     layout = block.layout
     if out is None:
         out = np.zeros((layout.step.size, integrand.event.shape[1]))
@@ -114,7 +115,7 @@ def _score_integrand(block: Block, means: Means, added: Floats | None) -> Integr
 def _score_integrals(
     block: Block, means: Means, added: Floats | None, carry: Floats, start: Floats
 ) -> Floats:
-    return _integrals(block, _score_integrand(block, means, added), carry, start)
+    return integrals_of(block, _score_integrand(block, means, added), carry, start)
 
 
 def _carried_risk(block: Block) -> Floats:

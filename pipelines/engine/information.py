@@ -9,6 +9,7 @@ import numpy as np
 from riskset.kernels import risk_sets as scan
 from riskset.kernels.jit import Floats
 from riskset.kernels.risk_sets import Layout
+from riskset.kernels.sorting import scale_rows
 from riskset.pipelines.deferred import Deferred
 from riskset.pipelines.engine import integrands
 from riskset.pipelines.engine.integrands import Means
@@ -92,13 +93,13 @@ class Objective:
 def weighted_gram(x: Floats, weight: Floats) -> Floats:
     """Xᵀ diag(weight) X, by the symmetric product, which takes half the work."""
     if (weight < 0).any():
-        return (x * weight[:, None]).T @ x
+        return np.dot((x * weight[:, None]).T, x)
     gram = np.zeros((x.shape[1], x.shape[1]))
-    root = np.sqrt(weight)[:, None]
+    root = np.sqrt(weight)
     rows = max(512, 2**15 // max(x.shape[1], 1))  # A tile stays in the cache between its two uses.
     for start in range(0, len(x), rows):
-        tile = x[start : start + rows] * root[start : start + rows]
-        gram += tile.T @ tile
+        tile = scale_rows(x[start : start + rows], root[start : start + rows])
+        gram += np.dot(tile.T, tile)
     return gram
 
 

@@ -223,5 +223,5 @@ def _residuals(
 
 
 def _score(residuals: Floats, x: Floats) -> Floats:
-    with np.errstate(invalid="ignore", over="ignore"):
-        return (residuals.T @ x).T
+    # Not `@`, which holds the GIL when its result is small, however long the sum.
+    return np.dot(residuals.T, x).T

@@ -67,7 +67,12 @@ class HazardProblem:
 
 def _moments(records: Records, case: Floats, x: Floats) -> tuple[float, int, Floats, Floats]:
     weight = case[:, 0] * (records.kind == EXIT)
-    return weight.sum(), int(np.count_nonzero(weight)), weight @ x, scan.weighted_squares(weight, x)
+    return (
+        weight.sum(),
+        int(np.count_nonzero(weight)),
+        np.dot(weight, x),
+        scan.weighted_squares(weight, x),
+    )
 
 
 def _squared(block: Block) -> tuple[Curve, Floats, Floats | None]:
@@ -95,7 +100,9 @@ def _diagonal(block: Block, slopes: Floats, carry: Floats, frequency: bool) -> F
 
 
 def _weighted_squares(weight: Floats, x: Floats, mean: Floats) -> Floats:
-    return scan.weighted_squares(weight, x) - 2 * mean * (weight @ x) + mean**2 * weight.sum()
+    return (
+        scan.weighted_squares(weight, x) - 2 * mean * (np.dot(weight, x)) + mean**2 * weight.sum()
+    )
 
 
 class PathTask(NamedTuple):

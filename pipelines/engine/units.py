@@ -70,7 +70,7 @@ def _itself(value: T) -> T:
 
 def gram(values: Floats) -> Floats:
     """The sum of the rows' outer products."""
-    return values.T @ values
+    return np.dot(values.T, values)
 
 
 def unit_digest(blocks: Blocks) -> str:

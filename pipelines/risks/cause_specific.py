@@ -10,12 +10,11 @@ import numpy as np
 from riskset.kernels.absolute_risk import (
     Runs,
     absolute_risk,
-    fill_slopes,
     merged_jumps,
     single_jumps,
 )
 from riskset.kernels.jit import Floats, Integers
-from riskset.pipelines.risks.model import Gradient, Points, RiskModel
+from riskset.pipelines.risks.model import Factors, Gradient, Points, RiskModel
 from riskset.pipelines.threads import run_here
 
 # Up to this many event times in a stratum (22 years of days), every jump is taken singly.
@@ -43,7 +42,7 @@ class _Table(NamedTuple):
 class _Slopes(NamedTuple):
     """Equation 16: cause l's jump at s moves a quantity at t ≥ s by r_l·(own - pull·value(t))."""
 
-    own: Floats  # (profile, cause, quantity, run)
+    own: Floats  # (profile, cause, incidence, run)
     pull: Floats  # (profile, run)
     value: Floats  # (profile, quantity, time)
 
@@ -73,16 +72,21 @@ class CauseSpecific(RiskModel):
             out[:, count + 1 + k] = cause.baseline.at(stratum[:, k], times) * risk[:, k, None]
         return out
 
-    def gradients(self, points: Points, times: Floats, groups: int) -> Iterator[Gradient]:
+    def gradients(
+        self, points: Points, times: Floats, groups: int, factors: int
+    ) -> Iterator[Gradient]:
         """Each risk has weights of its own, while cumulative hazards share their stratum's."""
         count, risk = len(self.causes), np.exp(self.predictor(points))
         for profiles, table in self._tables(points.stratum):
-            size = max(1, groups // (count + 1))
+            size, stops = (
+                max(1, factors // (count + 1)),
+                np.searchsorted(table.time, times, "right"),
+            )
             for some in np.split(profiles, range(size, profiles.size, size)):
-                stops = np.searchsorted(table.time, times, "right")
                 slopes = self._slopes(single_jumps(table.jumps), risk[some], stops)
-                for quantities in np.array_split(np.arange(count + 1), -(-(count + 1) // groups)):
-                    yield self._gradient(points, some, quantities, table, slopes, times)
+                gradient = self._gradient(points.take(some), table, slopes, times)
+                gradient = gradient._replace(profile=some[gradient.profile])
+                yield from [gradient] if factors > count else _by_quantity(gradient)
         ones = np.ones((len(risk), times.size))
         for k in range(count):
             yield from self.cumulative_gradients(k, count + 1 + k, points, times, ones, groups)
@@ -103,9 +107,9 @@ class CauseSpecific(RiskModel):
                 own, pull, value = self._slopes(runs, risk[some], stops)
                 for k in range(count):
                     met, share = runs.hazard[:, k, None] * until, weight[some] * risk[some, k]
-                    moved = own[:, k, :count] @ met - (pull @ met)[:, None] * value[:, :count]
+                    moved = own[:, k] @ met - (pull @ met)[:, None] * value[:, :count]
                     by_eta[some, k] = risk[some, k, None, None] * moved
-                    total[k] += np.tensordot(share, own[:, k, :count], 1).T[:, :, None]
+                    total[k] += np.tensordot(share, own[:, k], 1).T[:, :, None]
                     total[k] -= np.tensordot(share[:, None] * pull, value[:, :count], (0, 0))
             for k, places in enumerate(table.places):
                 run = np.searchsorted(runs.stop, places, "right")
@@ -139,8 +143,8 @@ class CauseSpecific(RiskModel):
         if self.product_limit:
             pull = np.divide(1.0, 1 - total, where=total < 1, out=np.zeros_like(total))
             taken = free / np.maximum(total, 1.0)
-        own = np.zeros((len(risk), count, count + 1, total.shape[1]))
-        own[:, :, :count] = (pull[:, None] * course[:, :count, 1:])[:, None]
+        own = np.empty((len(risk), count, count, total.shape[1]))
+        own[:] = (pull[:, None] * course[:, :count, 1:])[:, None]
         for k in range(count):
             own[:, k, k] += taken
             if self.product_limit and (total > 1).any():  # The last step was cut to what was left.
@@ -148,30 +152,34 @@ class CauseSpecific(RiskModel):
                 own[:, :, k] -= np.where(total > 1, taken * share, 0.0)[:, None]
         return _Slopes(own, pull, course[:, :, stops])
 
-    def _gradient(
-        self,
-        points: Points,
-        profiles: Integers,
-        quantities: Integers,
-        table: _Table,
-        slopes: _Slopes,
-        times: Floats,
-    ) -> Gradient:
-        risk = np.exp(self.predictor(points.take(profiles)))
-        curves = profiles.size * quantities.size
-        value = slopes.value[:, quantities].reshape(curves, times.size)
-        direct = np.empty((curves, times.size, self.width))
-        weights: list[Floats | None] = []
+    def _gradient(self, points: Points, table: _Table, slopes: _Slopes, times: Floats) -> Gradient:
+        """Each cause's `own` and the `pull` are the factors of all risks and event-free survival."""
+        risk, count = np.exp(self.predictor(points)), len(self.causes)
+        mix = np.zeros((len(risk), count + 1, times.size, count + 1))
+        mix[:, :count, :, :count] = np.eye(count)[:, None]
+        mix[..., count] = -slopes.value
+        direct, factors = np.empty((*mix.shape[:3], self.width)), []
         for k, cause in enumerate(self.causes):
-            rows, places = table.rows[k], table.places[k]
-            own = slopes.own[:, k, quantities][..., places] * risk[:, k, None, None]
-            pull = np.repeat(slopes.pull[:, places] * risk[:, k, None], quantities.size, axis=0)
-            table_k = np.zeros((cause.baseline.time.size, curves, times.size))
-            stops = np.searchsorted(cause.baseline.time[rows], times, "right")
-            fill_slopes(own.reshape(curves, places.size), pull, value, stops, table_k[rows])
-            by_eta = np.tensordot(cause.baseline.jump[rows], table_k[rows], 1)
-            x = np.repeat(points.x[k][profiles], quantities.size, axis=0)
-            direct[..., self.coefficients(k)] = by_eta[:, :, None] * x[:, None]
-            weights.append(table_k)
-        profile, quantity = np.repeat(profiles, quantities.size), np.tile(quantities, profiles.size)
-        return Gradient(profile, quantity, np.arange(curves), np.ones_like(value), direct, weights)
+            baseline, rows, places = cause.baseline, table.rows[k], table.places[k]
+            found = np.zeros((baseline.time.size, len(risk), count + 1))
+            found[rows, :, :count] = slopes.own[:, k].transpose(2, 0, 1)[places]
+            found[rows, :, count] = slopes.pull.T[places]
+            found[rows] *= risk[:, k, None]
+            met = baseline.jump[rows] * (baseline.time[rows] <= times[:, None])
+            by_eta = np.einsum("pqtf,tpf->pqt", mix, np.tensordot(met, found[rows], 1))
+            direct[..., self.coefficients(k)] = by_eta[..., None] * points.x[k][:, None, None]
+            factors.append(found)
+        group = np.arange(len(risk) * (count + 1))
+        weights = Factors(int(points.stratum[0, 0]), times, factors, mix)
+        scale = np.ones((group.size, times.size))
+        direct = direct.reshape(*scale.shape, self.width)
+        return Gradient(*np.divmod(group, count + 1), group, scale, direct, weights)
+
+
+def _by_quantity(gradient: Gradient) -> Iterator[Gradient]:
+    """One profile's gradient in pieces, for when the times are too many for one pass."""
+    profile, quantity, group, scale, direct, weights = gradient
+    assert isinstance(weights, Factors)
+    for q in map(slice, quantity, quantity + 1):
+        own = weights._replace(mix=weights.mix[:, q])
+        yield Gradient(profile[q], quantity[q], group[:1], scale[q], direct[q], own)

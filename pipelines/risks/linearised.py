@@ -15,7 +15,8 @@ from riskset.pipelines.engine.records import Records
 from riskset.pipelines.engine.units import Influence, gram, sum_over_units
 from riskset.pipelines.intervals import Request, band_critical
 from riskset.pipelines.progress import report
-from riskset.pipelines.risks.model import Gradient, Points, RiskModel
+from riskset.pipelines.risks.factored import factored_moments
+from riskset.pipelines.risks.model import Factors, Gradient, Moments, Points, RiskModel
 from riskset.pipelines.runtime import Parts
 from riskset.pipelines.solvers.newton import inverse
 
@@ -30,6 +31,8 @@ class Linearised:
         self.model = model
         self.evaluations = evaluations
         self.blocks = [here.state.sets.blocks for here in evaluations]
+        # Each record is then a unit of its own, in the same place for every cause.
+        self.independent = all(each is self.blocks[0] and not each.grouped for each in self.blocks)
 
     @cached_property
     def coef_influence(self) -> list[Parts[Floats]]:
@@ -49,7 +52,7 @@ class Linearised:
         """How many estimates one pass should carry."""
         blocks, jumps = self.blocks[0], max(c.baseline.time.size for c in self.model.causes)
         most = min(_BLOCK_VALUES // max(blocks.sizes), _TABLE_VALUES // jumps)
-        if blocks.grouped or any(other is not blocks for other in self.blocks):
+        if not self.independent:
             most = min(most, _EXCHANGE_VALUES // sum(blocks.sizes))
         return max(most, 8)
 
@@ -82,9 +85,7 @@ class Linearised:
     def covariance(self, gradient: Gradient, joint: bool) -> Floats:
         """Of each curve: (curve, time, time) if `joint`, else the variances (curve, time)."""
         times = gradient.scale.shape[1]
-        pieces, slope = self.influences(gradient.weights)
-        product = partial(_moments, len(slope), times if joint else 1)
-        within, across, coef_cov = sum_over_units(pieces, product)
+        within, across, coef_cov, slope = self._moments(gradient, times if joint else 0)
         shape = (len(slope) // times, times, self.model.width)
         total = gradient.direct + slope.reshape(shape)[gradient.group]
         # Var(b + gβ) = Var(b) + g·(Cov(β, b) + Var(β)g/2) and its transpose.
@@ -96,6 +97,18 @@ class Linearised:
         covariance = within[gradient.group] + mixed + mixed.transpose(0, 2, 1)
         return gradient.scale[:, :, None] * covariance * gradient.scale[:, None]
 
+    def _moments(self, gradient: Gradient, joint_times: int) -> Moments:
+        weights = gradient.weights
+        if isinstance(weights, Factors) and self.independent and not joint_times:
+            pairs = zip(weights.factors, self._jumps, strict=True)
+            tables = [_rows_of(table.reshape(len(table), -1), jumps) for table, jumps in pairs]
+            return factored_moments(self.evaluations, self.coef_influence, tables, weights)
+        pieces, slope = self.influences(gradient.tables(self.model.causes))
+        within, across, coef_cov = sum_over_units(
+            pieces, partial(_products, len(slope), joint_times)
+        )
+        return Moments(within, across, coef_cov, slope)
+
     def spread(
         self, points: Points, times: Floats, request: Request, quantities: int
     ) -> tuple[Floats, Floats | None]:
@@ -104,10 +117,11 @@ class Linearised:
         critical = None if request.band is None else np.empty(variance.shape[:2])
         observed = self.model.observed(points, times) | request.extrapolate
         stretches = 1 if request.band is not None else -(-times.size // self.columns)
-        done = 0
+        done, factored = 0, self.independent and request.band is None
         for cut in np.array_split(np.arange(times.size), stretches):
+            groups = max(1, self.columns // cut.size)
             for gradient in self.model.gradients(
-                points, times[cut], max(1, self.columns // cut.size)
+                points, times[cut], groups, self.columns if factored else groups
             ):
                 report("Standard errors", done, variance.size)
                 done += gradient.scale.size
@@ -147,10 +161,10 @@ def _through(values: Floats, coef: Floats, slope: Floats) -> Floats:
     return values
 
 
-def _moments(size: int, times: int, values: Floats) -> tuple[Any, ...]:
+def _products(size: int, times: int, values: Floats) -> tuple[Any, ...]:
     held, coef = values[:, :size], values[:, size:]
-    if times == 1:
+    if not times:
         within = np.einsum("ik,ik->k", held, held)
     else:
         within = np.stack([gram(held[:, first : first + times]) for first in range(0, size, times)])
-    return within, held.T @ coef, gram(coef)
+    return within, np.dot(held.T, coef), gram(coef)

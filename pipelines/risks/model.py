@@ -33,6 +33,37 @@ class Points(NamedTuple):
         return Points(self.stratum[which], self.offset[which], [x[which] for x in self.x])
 
 
+class Factors(NamedTuple):
+    """Weights of jumps that are a few `factors`, mixed by `mix` and cut off at each of `times`."""
+
+    stratum: int
+    times: Floats
+    factors: list[Floats]  # by cause: (jump, profile, factor)
+    mix: Floats  # (profile, quantity, time, factor)
+
+    def weights(self, causes: Sequence[CauseModel]) -> list[Floats | None]:
+        """The weights in full, with a group for each profile and quantity."""
+        profiles, quantities, times, width = self.mix.shape
+        mix = self.mix.reshape(profiles, -1, width).swapaxes(1, 2)
+        tables: list[Floats | None] = []
+        for cause, factors in zip(causes, self.factors, strict=True):
+            table = np.empty((len(factors), profiles, quantities * times))
+            np.matmul(factors.swapaxes(0, 1), mix, out=table.swapaxes(0, 1))
+            table = table.reshape(len(factors), -1, times)
+            table *= cause.baseline.time[:, None, None] <= self.times
+            tables.append(table)
+        return tables
+
+
+class Moments(NamedTuple):
+    """Of some weighted sums of jumps, with the coefficients held."""
+
+    within: Floats  # their variances, or their covariances over the times
+    across: Floats  # their covariance with the coefficients
+    coef_cov: Floats
+    slope: Floats  # in the coefficients
+
+
 class Gradient(NamedTuple):
     """How some curves over time depend on the baselines' jumps and on the coefficients.
 
@@ -45,7 +76,11 @@ class Gradient(NamedTuple):
     group: Integers
     scale: Floats  # (curve, time)
     direct: Floats  # (curve, time, coefficient)
-    weights: list[Floats | None]  # by cause: (jump, group, time)
+    weights: list[Floats | None] | Factors  # by cause: (jump, group, time)
+
+    def tables(self, causes: Sequence[CauseModel]) -> list[Floats | None]:
+        """`weights` in full."""
+        return self.weights.weights(causes) if isinstance(self.weights, Factors) else self.weights
 
 
 @dataclass(frozen=True)
@@ -100,8 +135,10 @@ class RiskModel:
         """The quantities (profile, quantity, time)."""
         raise NotImplementedError
 
-    def gradients(self, points: Points, times: Floats, groups: int) -> Iterator[Gradient]:
-        """The gradient of every curve, at most `groups` groups of weights at a time."""
+    def gradients(
+        self, points: Points, times: Floats, groups: int, factors: int
+    ) -> Iterator[Gradient]:
+        """The gradient of every curve, about `groups` groups of weights or `factors` at a time."""
         raise NotImplementedError
 
     def total_gradient(

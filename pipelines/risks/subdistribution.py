@@ -22,7 +22,9 @@ class Subdistribution(RiskModel):
         hazard = self._hazard(stratum, eta, times)[:, None]
         return hazard / (1 + hazard) if self.causes[0].outcome.logit else -np.expm1(-hazard)
 
-    def gradients(self, points: Points, times: Floats, groups: int) -> Iterator[Gradient]:
+    def gradients(
+        self, points: Points, times: Floats, groups: int, factors: int
+    ) -> Iterator[Gradient]:
         """Profiles of one stratum share their weights, so their number hardly matters."""
         slope = self._slope(self._hazard(points.stratum, self.predictor(points), times))
         return self.cumulative_gradients(0, 0, points, times, slope, groups)

@@ -79,7 +79,8 @@ def curve_influence(
     """On each quantity that the model predicts for `points`."""
     model = linearised.model
     shape = model.values(points.stratum, model.predictor(points), times).shape
-    gradients = model.gradients(points, times, _groups(linearised, times))
+    groups = _groups(linearised, times)
+    gradients = model.gradients(points, times, groups, groups)
     found = _curves(linearised, subjects, gradients, shape)
     return labelled(
         {f"{name}_influence": found[:, :, at] for name, at in model.quantities().items()}
@@ -94,7 +95,8 @@ def _curves(linearised: Linearised, subjects: Subjects, gradients: Any, shape: A
     out = np.empty((subjects.labels.size, *shape))
     for gradient in gradients:
         weights = [
-            None if table is None else table[:, gradient.group] for table in gradient.weights
+            None if table is None else table[:, gradient.group]
+            for table in gradient.tables(linearised.model.causes)
         ]
         direct = gradient.direct.reshape(gradient.scale.size, linearised.model.width)
         found = subjects.gather(linearised.influences(weights, direct)[0])

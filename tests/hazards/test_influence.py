@@ -95,6 +95,17 @@ def test_cox_variances_of_independent_rows(ties):
     check_variance(fit, table, [1, 4, 8], ["cif", "event_free", "cumhaz"])
 
 
+def test_cox_variances_under_frequency_weights_in_many_passes(monkeypatch):
+    table, times = draw_table(120, 12, ties=12), np.arange(3, 15)
+    repeated = Cohort(table.loc[table.index.repeat(table.copies)])
+    expected = riskset.cause_specific_cox(repeated, "x + z").predict(table[:9], times, band=True)
+    monkeypatch.setattr("riskset.pipelines.risks.linearised._BLOCK_VALUES", 1)
+    weighted = Cohort(table, weight="copies", weight_type="frequency", block_rows=50)
+    found = riskset.cause_specific_cox(weighted, "x + z").predict(table[:9], times)
+    for name in found.data_vars:
+        assert_allclose(found[name], expected[name], rtol=1e-8, err_msg=name)
+
+
 def test_the_baseline():
     table = draw_table(150, 7).assign(status=lambda t: t.status.replace(0, 2))
 
