@@ -103,31 +103,23 @@ def add_step_terms(
     jumps: Floats,
     out: Floats,
 ) -> None:
-    """A step takes out of q, from its time on, its `jumps` times all that is carried into it.
+    """A step takes out of q, from its time on, its `jumps` times the risk that is carried into it.
 
-    `tallied` is the tallies with their carry. Either they or `jumps` have one column.
+    `tallied` is the tallies of risk with their carry, for a batch of one.
     """
     sums, carry = tallied
     stratum = layout.steps.stratum
     for lane in range(rank.shape[1]):
-        running = carry[BEFORE, CARRIED + lane].copy()
+        running = carry[BEFORE, CARRIED + lane, 0]
         for j in range(stratum.size):
             if j > 0 and stratum[j] != stratum[j - 1]:
-                running[:] = 0.0
-            row, weight = rank[j, lane], layout.steps.own[j] * curve[layout.step_read[j, lane], 0]
-            if running.size == 1:
-                weight *= running[0]
-                for k in range(out.shape[1]):
-                    out[row, k] -= weight * jumps[j, k]
-            else:
-                weight *= jumps[j, 0]
-                for k in range(out.shape[1]):
-                    out[row, k] -= weight * running[k]
-            for k in range(running.size):
-                running[k] += sums[j, CARRIED + lane, k]
-            if j == 0:  # Earlier blocks may share this step.
-                for k in range(running.size):
-                    running[k] = carry[BEFORE, CARRIED + lane, k] + carry[FIRST, CARRIED + lane, k]
+                running = 0.0
+            row = rank[j, lane]
+            weight = layout.steps.own[j] * curve[layout.step_read[j, lane], 0] * running
+            for k in range(out.shape[1]):
+                out[row, k] -= weight * jumps[j, k]
+            # Earlier blocks may share the first step.
+            running += sums[j, CARRIED + lane, 0] if j else carry[FIRST, CARRIED + lane, 0]
 
 
 @kernel

@@ -2,7 +2,7 @@
 
 Equations are those of docs/methods/risk-sets.md. Tables per step are (step, channel, column). A
 column is a replicate in the kernels that take a batch, and else a covariate or an estimate.
-`curve` and `inverse` are W and 1/W, (row of the censoring table, replicate).
+`curve` and `inverse` are W and 1/W, (row of the censoring table, replicate). columns.py has S1.
 """
 
 from typing import NamedTuple
@@ -86,24 +86,6 @@ def tally_exactly(layout: Layout, inverse: Floats, risk: Floats, rounder: Floats
 
 
 @kernel
-def tally_columns(
-    layout: Layout, inverse: Floats, risk: Floats, x: Floats, bins: Integers, size: int
-) -> Floats:
-    """Sum risk·x (record, covariate) by channel, and by the bin of each record's step."""
-    out = np.zeros((size, CARRIED + layout.step_read.shape[1], x.shape[1]))
-    for i in range(layout.step.size):
-        j, channel = bins[layout.step[i]], layout.channel[i]
-        first = layout.sign[i] * risk[i, 0]
-        second = layout.second[i] * risk[i, 0] * inverse[layout.read[i], 0]
-        for k in range(x.shape[1]):
-            out[j, AT_RISK, k] += first * x[i, k]
-        if second != 0.0:
-            for k in range(x.shape[1]):
-                out[j, channel, k] += second * x[i, k]
-    return out
-
-
-@kernel
 def risk_set_sums(layout: Layout, curve: Floats, sums: Floats, carry: Floats) -> Floats:
     """S at each step, from the tallies: one scan backward, and one forward (equation 2)."""
     stratum = layout.steps.stratum
@@ -127,14 +109,8 @@ def risk_set_sums(layout: Layout, curve: Floats, sums: Floats, carry: Floats) ->
             if j > 0 and stratum[j] != stratum[j - 1]:
                 running[:] = 0.0
             read = layout.step_read[j, channel - CARRIED]
-            if curve.shape[1] == 1:
-                weight = curve[read, 0]
-                for k in range(width):
-                    out[j, k] += weight * running[k]
-            else:
-                for k in range(width):
-                    out[j, k] += curve[read, k] * running[k]
             for k in range(width):
+                out[j, k] += curve[read, k] * running[k]
                 running[k] += sums[j, channel, k]
             if j == 0:
                 for k in range(width):

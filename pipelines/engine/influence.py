@@ -6,6 +6,7 @@ import numpy as np
 
 from riskset.kernels import censoring
 from riskset.kernels import risk_sets as scan
+from riskset.kernels.columns import add_carried_sums
 from riskset.kernels.jit import Floats, Integers
 from riskset.kernels.risk_sets import TIED, Layout
 from riskset.kernels.sorting import add_rows, scale_rows
@@ -45,9 +46,7 @@ def score_influence(here: Evaluation) -> Deferred[Floats]:
     carry = state.sets.blocks.carries(here.curvature.score_edges)
     start = Deferred(scale_rows, here.x, state.residuals().then(np.ravel))
     influence = block.then(_score_integrals, here.means, here.feedback, carry, start)
-    increments = block.then(
-        _score_increments, here.means, here.feedback, carry, here.x, state.exposures
-    )
+    increments = block.then(_score_increments, here.means, here.feedback, carry, state.exposures)
     return _with_censoring(state, influence, increments, len(here.curvature.information))
 
 
@@ -135,16 +134,15 @@ def _increments(block: Block, integrand: Integrand, carry: Floats) -> tuple[Inte
 
 
 def _score_increments(
-    block: Block, means: Means, added: Floats | None, carry: Floats, x: Floats, exposure: Floats
+    block: Block, means: Means, added: Floats | None, carry: Floats, exposure: Floats
 ) -> tuple[Integers, Floats]:
     """`_increments` of -E, and the same for x."""
     rows, out = _increments(block, _score_integrand(block, means, added), carry)
     layout, ranks = block.layout, block.ranks
     expected = _carried_risk(block) * exposure[layout.step, layout.channel, 0]
-    censoring.add_covariate_terms(layout, ranks.record, expected, x, out)
-    tallied = means.sums, means.carry
-    rank = ranks.step
-    censoring.add_step_terms(layout, rank, block.curve.value, tallied, block.hazard.jump, out)
+    censoring.add_covariate_terms(layout, ranks.record, expected, means.columns.x, out)
+    taken = block.curve.value[layout.step_read, 0] * block.hazard.jump * layout.steps.own[:, None]
+    add_carried_sums(layout, means.columns, means.carry, -taken, ranks.step, out)
     return rows, out
 
 

@@ -18,6 +18,9 @@ from riskset.pipelines.engine.weights import Curve, Events, Weights
 from riskset.pipelines.runtime import Parts, add
 from riskset.pipelines.solvers.newton import Point
 
+# A tile stays in the cache between its two uses.
+_TILE_ROWS = 1024
+
 
 class Curvature(NamedTuple):
     """The information with two measures of its rounding, and the edges of the score's c·dΛ."""
@@ -91,16 +94,16 @@ class Objective:
 
 
 def weighted_gram(x: Floats, weight: Floats) -> Floats:
-    """Xᵀ diag(weight) X, by the symmetric product, which takes half the work."""
-    if (weight < 0).any():
-        return np.dot((x * weight[:, None]).T, x)
-    gram = np.zeros((x.shape[1], x.shape[1]))
-    root = np.sqrt(weight)
-    rows = max(512, 2**15 // max(x.shape[1], 1))  # A tile stays in the cache between its two uses.
-    for start in range(0, len(x), rows):
-        tile = scale_rows(x[start : start + rows], root[start : start + rows])
-        gram += np.dot(tile.T, tile)
-    return gram
+    """Xᵀ diag(weight) X."""
+    width = x.shape[1]
+    # The symmetric product does half the work, but BLAS is quick at it only on many columns.
+    symmetric = width > 32 and not (weight < 0).any()
+    factor, gram = np.sqrt(weight) if symmetric else weight, np.zeros((width, width))
+    for start in range(0, len(x), _TILE_ROWS):
+        rows = slice(start, start + _TILE_ROWS)
+        tile = scale_rows(x[rows], factor[rows])
+        gram += np.dot(tile.T, tile if symmetric else x[rows])
+    return (gram + gram.T) / 2
 
 
 def _record_term(slopes: Floats, x: Floats) -> tuple[Floats, Floats]:

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from riskset.kernels import risk_sets as scan
+from riskset.kernels import columns as scan
 from riskset.kernels.jit import Floats
 from riskset.kernels.risk_sets import TIED, Layout
-from riskset.kernels.scans import INSIDE, complete
+from riskset.kernels.scans import complete
 from riskset.pipelines.deferred import Deferred
 from riskset.pipelines.engine.likelihood import Hazard, Risks, State, running_sums
 from riskset.pipelines.engine.weights import Curve, Events
@@ -18,11 +18,11 @@ from riskset.pipelines.runtime import Parts
 
 
 class Means(NamedTuple):
-    """E = S1/S0 at each step, (step, term), with the tallies of r·x and their carry."""
+    """E = S1/S0 at each step, (step, term), with the columns that it comes from and their carry."""
 
     mean: Floats
     tied: Floats | None  # the tied events' share of E, for Efron's ties and the logit link
-    sums: Floats
+    columns: scan.Weighted
     carry: Floats
 
 
@@ -47,20 +47,21 @@ def covariate_means(state: State, x: Parts[Floats]) -> Deferred[Means]:
 
 
 def _column_edges(x: Floats, layout: Layout, curve: Curve, risks: Risks) -> Floats:
-    bins = layout.steps.edge
-    return scan.tally_columns(layout, curve.inverse, risks.risk, x, bins, INSIDE + 1)[:INSIDE]
+    return scan.column_edges(layout, scan.weighted(layout, curve.inverse, risks.risk, x))
 
 
 def _means(
     x: Floats, layout: Layout, curve: Curve, risks: Risks, hazard: Hazard, carry: Floats
 ) -> Means:
-    bins = np.arange(len(hazard.jump), dtype=np.int32)
-    sums = scan.tally_columns(layout, curve.inverse, risks.risk, x, bins, bins.size)
-    mean = scan.risk_set_sums(layout, curve.value, sums, carry)
+    columns = scan.weighted(layout, curve.inverse, risks.risk, x)
+    tied = np.zeros((0 if hazard.share is None else len(hazard.share), x.shape[1]))
+    mean = scan.at_risk_sums(layout, columns, carry, tied)
+    steps = np.indices(layout.step_read.shape, np.int32)[0]
+    scan.add_carried_sums(layout, columns, carry, curve.value[layout.step_read, 0], steps, mean)
     mean *= hazard.inverse
     if hazard.share is None:
-        return Means(mean, None, sums, carry)
-    return Means(mean, complete(sums[:, TIED], carry[:, TIED]) * hazard.inverse, sums, carry)
+        return Means(mean, None, columns, carry)
+    return Means(mean, complete(tied, carry[:, TIED]) * hazard.inverse, columns, carry)
 
 
 def score_integrand(means: Means, hazard: Hazard, events: Events) -> Integrand:

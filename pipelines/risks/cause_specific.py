@@ -153,7 +153,7 @@ class CauseSpecific(RiskModel):
         return _Slopes(own, pull, course[:, :, stops])
 
     def _gradient(self, points: Points, table: _Table, slopes: _Slopes, times: Floats) -> Gradient:
-        """Each cause's `own` and the `pull` are the factors of all risks and event-free survival."""
+        """Each cause's `own` and the `pull` are the factors of risks and event-free survival."""
         risk, count = np.exp(self.predictor(points)), len(self.causes)
         mix = np.zeros((len(risk), count + 1, times.size, count + 1))
         mix[:, :count, :, :count] = np.eye(count)[:, None]

@@ -1,8 +1,8 @@
 """Variances of Cox risks at all times from one integral a row, where rows are independent.
 
-By equation 16 the weights at every time are mixes of a few factors, cut off at that time. A row that
-has ended by then has its whole integral of each factor. A row that has not has -r times the factor's
-running sum, which is the same for all such rows. So moments by interval between the times suffice.
+By equation 16 the weights at every time are mixes of a few factors, cut off at that time. A row
+that has ended by then has its whole integral of each factor. A row that has not has -r times the
+factor's running sum, the same for all such rows. So moments by interval between the times suffice.
 """
 
 from collections.abc import Sequence
@@ -65,7 +65,7 @@ def factored_moments(
 
 
 def _intervals(time: Floats, chosen: Any, times: Floats) -> list[slice]:
-    """The `chosen` stretch of sorted `time`, cut after each of `times`. The last piece is the rest."""
+    """The `chosen` stretch of sorted `time`, cut after each of `times`, and then the rest."""
     first = int(np.argmax(chosen))
     stops = first + np.searchsorted(time[chosen], np.append(times, np.inf), "right")
     return list(map(slice, np.append(first, stops[:-1]), stops))

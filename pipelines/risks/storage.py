@@ -42,7 +42,9 @@ def own_terms(terms: Terms, array: xr.DataArray) -> Floats:
 def to_origin(jumps: Floats, terms: Terms, coef: Floats) -> Floats:
     """Jumps at the centre as logs at x = 0, which always exist and depend on no centre."""
     with np.errstate(divide="ignore"):
-        return np.log(jumps) - (coef @ terms.encoder.centre)[..., None]
+        logs = np.log(jumps)
+    logs -= (coef @ terms.encoder.centre)[..., None]
+    return logs
 
 
 def from_origin(logs: Floats, terms: Terms, coef: Floats) -> Floats:

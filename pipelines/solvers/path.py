@@ -120,6 +120,9 @@ class PathSolver:
         # start most terms pass, and few of them are needed.
         room = 16 + self.columns.size
         count = wanted if self.penalty.l1_ratio == 0 else min(wanted + room // 3, 2 * room)
+        # Past half of the terms, a copy of the working set costs memory and saves no time.
+        if self.scale.size <= min(2 * (self.columns.size + count), MOST_GRAM):
+            count = self.scale.size
         pull = np.abs(self.gradient) / np.maximum(self.factor, 1e-300)
         candidates = np.flatnonzero(outside)
         added = candidates[np.argsort(-pull[candidates], kind="stable")[:count]]
