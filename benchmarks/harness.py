@@ -75,6 +75,8 @@ def run_r(package: str, script: str, tables: dict[str, pd.DataFrame], **settings
         lines = (f"{name} <- {json.dumps(value)}\n" for name, value in settings.items())
         (folder / "settings.R").write_text("".join(lines))
         command = ["Rscript", "-e", f"source('{PEERS / 'bridge.R'}'); source('{PEERS / script}')"]
-        subprocess.run(command, cwd=folder, check=True, stdout=subprocess.DEVNULL)
+        ran = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+        if ran.returncode:
+            raise RuntimeError(f"{package} failed:\n{ran.stderr}")
         result = np.fromfile(folder / "result")
     return Timed(result[0], result[1:])

@@ -14,9 +14,11 @@ from resource import RUSAGE_SELF, getrusage
 import numpy as np
 import pandas as pd
 import xarray as xr
-from distributed import Client, LocalCluster
+from distributed import get_client
 
 import riskset
+from riskset.flows.cluster import running_cluster
+from riskset.flows.config.schema import Dask
 
 ROWS, DRAWS, TIMES = 1000, 5000, np.linspace(11, 110, 10)
 
@@ -43,10 +45,8 @@ def peak_megabytes():
 
 def main():
     table = patients()
-    loopback = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, memory_limit="2GB", **loopback) as cluster,
-        Client(cluster) as client,
+        running_cluster(Dask(workers=2, threads=1, memory_limit="2GB")),
         tempfile.TemporaryDirectory() as scratch,
     ):
         with step("Sampling, with the workers' imports"):
@@ -58,7 +58,7 @@ def main():
         store = Path(scratch) / "cube.zarr"
         with step(f"Writing {cube.cif_draws.nbytes / 1e9:.1f} GB of draws"):
             cube.to_zarr(store, zarr_format=2)
-        workers = list(client.run(peak_megabytes).values())
+        workers = list(get_client().run(peak_megabytes).values())
         print(f"Peak MB: workers {workers}, driver {peak_megabytes()}")
         last = xr.open_zarr(store).isel(profile=-1)
         np.testing.assert_allclose(last.cif_draws.mean("draw"), last.cif)

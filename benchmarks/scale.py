@@ -10,18 +10,16 @@ import tempfile
 import time
 from pathlib import Path
 
-import dask
 import numpy as np
 import psutil
-from distributed import Client
 from measure import peak_memory, publish
 from workloads.hazards import EFFECTS
 
 import riskset
+from riskset.flows.cluster import running_cluster
+from riskset.flows.config.schema import Dask
 from riskset.pipelines.progress import watching
 from riskset.pipelines.runtime import Parts
-
-LOCAL = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
 
 
 class Meter:
@@ -61,12 +59,9 @@ def largest_process():
 
 
 def main(rows):
-    dask.config.set({"distributed.scheduler.work-stealing": False})
     with (
         tempfile.TemporaryDirectory() as scratch,
-        Client(
-            n_workers=2, threads_per_worker=1, memory_limit="3GB", local_directory=scratch, **LOCAL
-        ),
+        running_cluster(Dask(workers=2, threads=1, memory_limit="3GB")),
     ):
         folder = riskset.simulate(rows, terms=20, days=True, seed=1, out=Path(scratch) / "cohort")
         formula, meter = " + ".join(f"x{j + 1}" for j in range(20)), Meter()

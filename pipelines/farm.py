@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+from riskset.pipelines.allocator import reusing_memory
 from riskset.pipelines.progress import checkpoints, report, watching
 from riskset.pipelines.runtime import Parts, thread_count, worker_memory
 from riskset.pipelines.tasks import active_client, submit_all, unwrap
@@ -60,5 +61,5 @@ def _run(
 
 
 def _job(function: Callable[..., Batch], job: Any, *blocks: Any) -> Batch:
-    with watching(None):
+    with watching(None), reusing_memory():
         return function(Parts(blocks), job)

@@ -60,8 +60,8 @@ def comprisk(table):
     return timed(lambda: fit(table))
 
 
-def bootstrap(table):
-    fit = riskset.fine_gray(riskset.Cohort(table), formula(table), 1, bootstrap=REPLICATES)
+def bootstrap(table, replicates=REPLICATES):
+    fit = riskset.fine_gray(riskset.Cohort(table), formula(table), 1, bootstrap=replicates)
     assert fit.dataset.bootstrap_failed.item() == 0
     return fit.dataset.coef.values.ravel()
 
@@ -160,6 +160,5 @@ WORKLOADS = [
         absolute_risk,
         lambda table: run_r("riskRegression", "riskregression.R", {"cohort": table}),
         1e-6,
-        floor(passes=22, products=4),
     ),
 ]

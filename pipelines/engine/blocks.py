@@ -114,11 +114,8 @@ def chunks_of(rows: Rows) -> Deferred[Chunk]:
 
 def block_size(n: int, width: int) -> int:
     """The default number of records in a block. It does not depend on the number of workers."""
-    values = width + _OVERHEAD // 2
-    most = _LOCAL_VALUES // values
-    if active_client():
-        most = int(np.clip(n // 8, most, _CLUSTER_VALUES * (2 if n > 2**24 else 1) // values))
-    most = max(most, 1024)
+    values = _CLUSTER_VALUES * (2 if n > 2**24 else 1) if active_client() else _LOCAL_VALUES
+    most = max(values // (width + _OVERHEAD // 2), 1024)
     count = 2 * -(-n // most // 2) if n > min(most, 5000) else 1
     return -(-n // max(count, 1))
 

@@ -1,0 +1,43 @@
+"""Reuse of freed memory on Dask's workers, for work that makes many short-lived arrays."""
+
+import ctypes
+import os
+import platform
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+# glibc's numbers for its settings, and the most that it would choose for them by itself.
+_TRIM, _MMAP = -1, -3
+_REUSING = {_TRIM: 2**26, _MMAP: 2**25}
+
+_lock = threading.Lock()
+_users = 0
+
+
+@contextmanager
+def reusing_memory() -> Iterator[None]:
+    """Keep freed arrays for the next ones, and give them back at the end.
+
+    Dask has glibc return each array to the system at once, so that spilling frees memory. Every new
+    array is then cleared page by page, which doubles the time of a batch of replicates.
+    """
+    global _users
+    trim = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
+    if not trim.isdecimal() or platform.libc_ver()[0] != "glibc":
+        yield
+        return
+    libc = ctypes.CDLL(None)
+    with _lock:
+        _users += 1
+        for setting, value in _REUSING.items():
+            libc.mallopt(setting, value)
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if not _users:
+                libc.mallopt(_TRIM, min(int(trim), 2**31 - 1))
+                libc.mallopt(_MMAP, 2**17)
+                libc.malloc_trim(0)
