@@ -172,8 +172,8 @@ class CauseSpecific(RiskModel):
         group = np.arange(len(risk) * (count + 1))
         weights = Factors(int(points.stratum[0, 0]), times, factors, mix)
         scale = np.ones((group.size, times.size))
-        direct = direct.reshape(*scale.shape, self.width)
-        return Gradient(*np.divmod(group, count + 1), group, scale, direct, weights)
+        by_group = direct.reshape(*scale.shape, self.width)
+        return Gradient(*np.divmod(group, count + 1), group, scale, by_group, weights)
 
 
 def _by_quantity(gradient: Gradient) -> Iterator[Gradient]:

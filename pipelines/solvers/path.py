@@ -113,7 +113,7 @@ class PathSolver:
         """Add the terms whose gradient passes `threshold`. Says whether there were any."""
         outside = self.usable.copy()
         outside[self.columns] = False
-        wanted = np.count_nonzero(outside & (np.abs(self.gradient) > threshold))
+        wanted = int(np.count_nonzero(outside & (np.abs(self.gradient) > threshold)))
         if not wanted:
             return False
         # Take a few of the next in line too, as a new set costs a new Gram matrix; but from a cold
