@@ -7,7 +7,7 @@ example: .venv/installed
 	$(BIN)/riskset run configs/example.yaml
 
 test: .venv/installed
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -66,8 +66,11 @@ def show_run(store: str, run: str) -> None:
     tree = open_run(store, run)
     changes = json.loads(tree.attrs["changes"]) or {"analyses": {}}
     for name in json.loads(tree.attrs["analyses"]):
-        fit = rebuild(tree[name].to_dataset())
-        say(f"\n{name}\n{'-' * len(name)}\n{fit!r}")
+        group = tree[name].to_dataset()
+        fit = rebuild(group)
+        # Observed curves say more at the config's times than where the last patient leaves.
+        when = {"times": group.time.values} if {"curve_cif", "cif"} <= set(group) else {}
+        say(f"\n{name}\n{'-' * len(name)}\n{fit._text(**when)}")
         for warning in json.loads(tree[name].attrs["warnings"]):
             if warning not in fit.notes:
                 say(f"Note: {warning}")

@@ -271,7 +271,10 @@ class Fit:
         return lines
 
     def __repr__(self) -> str:
-        table = self.summary().to_string(float_format="{:.4g}".format, max_rows=60)
+        return self._text()
+
+    def _text(self, **options: Any) -> str:
+        table = self.summary(**options).to_string(float_format="{:.4g}".format, max_rows=60)
         return "\n".join([*self._headline(), table, *(f"Note: {note}" for note in self.notes)])
 
     def _repr_html_(self) -> str:

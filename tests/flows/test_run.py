@@ -261,3 +261,9 @@ def test_results_that_were_deleted_by_hand_are_made_again(project):
     shutil.rmtree(project.store / project.latest() / "results.zarr")
     assert project.run().status == 0
     assert project.results()["main"].cif.notnull().all()
+
+
+def test_observed_incidence_is_printed_at_the_times_of_the_config(project):
+    project.set(analyses={"observed": {"model": "aalen_johansen", "profiles": None}})
+    rows = [line.split() for line in project.run().out.splitlines()]
+    assert [row[1] for row in rows if row[:1] == ["progression"]] == ["60", "120"]
