@@ -49,7 +49,7 @@ def _run(
         from distributed import as_completed
 
         calls = [(function, job, *blocks.items) for job in jobs.values()]
-        futures = dict(zip(submit_all(client, _job, calls), jobs, strict=True))
+        futures = dict(zip(submit_all(client, _worker_job, calls), jobs, strict=True))
         for future in as_completed(futures):
             yield futures[future], unwrap(future.result())
     elif not client and len(jobs) >= thread_count():
@@ -61,5 +61,11 @@ def _run(
 
 
 def _job(function: Callable[..., Batch], job: Any, *blocks: Any) -> Batch:
-    with watching(None), reusing_memory():
+    with watching(None):
         return function(Parts(blocks), job)
+
+
+def _worker_job(*call: Any) -> Batch:
+    # Not in the driver: a local cluster leaves Dask's variables there, but they never took effect.
+    with reusing_memory():
+        return _job(*call)
