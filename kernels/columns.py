@@ -54,7 +54,7 @@ def at_risk_sums(layout: Layout, columns: Weighted, carry: Floats, tied: Floats)
     x, stratum = columns.x, layout.steps.stratum
     count, width = stratum.size, x.shape[1]
     out = np.zeros((count, width))
-    for i in range(len(x)):  # Forward, as memory is read several times faster that way.
+    for i in range(len(x)):  # Forward, as memory is read faster that way.
         j, first, second = layout.step[i], columns.first[i], columns.second[i]
         for k in range(width):
             out[j, k] += first * x[i, k]

@@ -139,7 +139,7 @@ def _score_increments(
     """`_increments` of -E, and the same for x."""
     rows, out = _increments(block, _score_integrand(block, means, added), carry)
     layout, ranks = block.layout, block.ranks
-    expected = _carried_risk(block) * exposure[layout.step, layout.channel, 0]
+    expected = means.columns.second * exposure[layout.step, layout.channel, 0]
     censoring.add_covariate_terms(layout, ranks.record, expected, means.columns.x, out)
     taken = block.curve.value[layout.step_read, 0] * block.hazard.jump * layout.steps.own[:, None]
     add_carried_sums(layout, means.columns, means.carry, -taken, ranks.step, out)
