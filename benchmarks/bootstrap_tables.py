@@ -7,7 +7,7 @@ import numpy as np
 from measure import publish
 
 import riskset
-from riskset.pipelines.threads import as_task
+from riskset.pipelines.execution.threads import as_task
 
 TRUTH = np.array([0.4, -0.4, 0.0])
 FORMULA = " + ".join(f"x{j + 1}" for j in range(100))

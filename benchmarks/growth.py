@@ -7,9 +7,9 @@ from measure import in_new_process, peak_memory, publish, resident, seconds
 from workloads.hazards import TIMES, bootstrap
 
 import riskset
-from riskset.flows.cluster import running_cluster
 from riskset.flows.config.schema import Dask
-from riskset.pipelines.progress import watching
+from riskset.flows.run.cluster import running_cluster
+from riskset.pipelines.execution.progress import watching
 
 REPLICATES = 100, 1000
 FORMULA = " + ".join(f"x{j + 1}" for j in range(20))

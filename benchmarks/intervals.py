@@ -8,7 +8,7 @@ import pandas as pd
 from measure import publish
 
 import riskset
-from riskset.pipelines.threads import as_task
+from riskset.pipelines.execution.threads import as_task
 
 ROWS, EFFECT, TIMES = 2000, np.array([0.5, -0.4]), np.linspace(0.3, 1.5, 9)
 PROFILE = {"x": 0.5, "z": 1.0}

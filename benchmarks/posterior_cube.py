@@ -17,8 +17,8 @@ import xarray as xr
 from distributed import get_client
 
 import riskset
-from riskset.flows.cluster import running_cluster
 from riskset.flows.config.schema import Dask
+from riskset.flows.run.cluster import running_cluster
 
 ROWS, DRAWS, TIMES = 1000, 5000, np.linspace(11, 110, 10)
 

@@ -16,10 +16,10 @@ from measure import peak_memory, publish
 from workloads.hazards import EFFECTS
 
 import riskset
-from riskset.flows.cluster import running_cluster
 from riskset.flows.config.schema import Dask
-from riskset.pipelines.progress import watching
-from riskset.pipelines.runtime import Parts
+from riskset.flows.run.cluster import running_cluster
+from riskset.pipelines.execution.parts import Parts
+from riskset.pipelines.execution.progress import watching
 
 
 class Meter:

@@ -4,7 +4,7 @@
 NOT RUN by the tests.
 """
 
-import riskset.flows.server  # noqa: F401, I001 - it must silence Prefect before Prefect is imported
+import riskset.flows.run.server  # noqa: F401, I001 - it must silence Prefect before Prefect is imported
 
 import sys
 

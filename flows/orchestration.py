@@ -1,6 +1,6 @@
 """The Prefect flow and its schedules. Prefect gets paths, counts and columns, never a value."""
 
-import riskset.flows.server  # noqa: I001 - it must silence Prefect before Prefect is imported
+import riskset.flows.run.server  # noqa: I001 - it must silence Prefect before Prefect is imported
 
 import logging
 import time
@@ -17,10 +17,10 @@ from prefect.schedules import Cron, Interval
 from prefect.states import Completed
 from prefect.types.entrypoint import EntrypointType
 
-from riskset.flows import faults
+from riskset.flows.run import faults
 from riskset.flows.config.load import Config, Overrides, load_config
-from riskset.flows.observer import Observer
-from riskset.flows.refit import Outcome, refit
+from riskset.flows.run.observer import Observer
+from riskset.flows.run.refit import Outcome, refit
 
 _SECONDS_BETWEEN_LOGS = 30
 
@@ -106,7 +106,7 @@ def run_flow(config: Config, overrides: Overrides, observer: Observer, *, force:
     caller = _Caller(observer)
     _caller.set(caller)
     _leave_terminal_to_caller()
-    with riskset.flows.server.prefect_server():
+    with riskset.flows.run.server.prefect_server():
         named = refit_flow.with_options(flow_run_name=config.path.stem)
         state = named(str(config.path), *overrides, force, return_state=True)
     if isinstance(caller.result, Outcome):
@@ -117,7 +117,7 @@ def run_flow(config: Config, overrides: Overrides, observer: Observer, *, force:
 def serve_configs(configs: Sequence[Config], announce: Callable[[str], None]) -> None:
     """Refit each config on its schedule, until interrupted. Each refit reads its config anew."""
     stems = [config.path.stem for config in configs]
-    with riskset.flows.server.prefect_server(schedules=True) as url:
+    with riskset.flows.run.server.prefect_server(schedules=True) as url:
         deployments: list[Any] = [
             refit_flow.to_deployment(
                 stem if stems.count(stem) == 1 else f"{stem}-{stems[: i + 1].count(stem)}",

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import matplotlib.style
 
-from riskset.pipelines.fit import Fit
-from riskset.pipelines.plots import plot
-from riskset.pipelines.plots.fits import kinds_of
-from riskset.pipelines.plots.style import Sheet
+from riskset.pipelines.display.fits import kinds_of
+from riskset.pipelines.display.plots import plot
+from riskset.pipelines.display.style import Sheet
+from riskset.pipelines.results.fit import Fit
 
 _MOST_CAUSES = 4
 _MOST_GROUPS = 16

@@ -11,9 +11,9 @@ import xarray as xr
 from riskset.flows.config.load import EVERY_PATIENT
 from riskset.flows.report import figures, tables
 from riskset.flows.report.methods import methods
-from riskset.pipelines.fit import Fit
-from riskset.pipelines.plots.cubes import MOST_CURVES, mean_over
-from riskset.pipelines.store.runs import rebuild
+from riskset.pipelines.display.cubes import MOST_CURVES, mean_over
+from riskset.pipelines.results.fit import Fit
+from riskset.pipelines.results.store.runs import rebuild
 
 _MOST_PROFILES = 16
 

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from riskset.pipelines.fit import Fit
-from riskset.pipelines.plots.coefficients import strongest
-from riskset.pipelines.plots.cubes import laid_out
-from riskset.pipelines.plots.curves import limits_label
-from riskset.pipelines.plots.style import number
+from riskset.pipelines.display.coefficients import strongest
+from riskset.pipelines.display.cubes import laid_out
+from riskset.pipelines.display.curves import limits_label
+from riskset.pipelines.display.style import number
+from riskset.pipelines.results.fit import Fit
 
 _MOST_ROWS = 100
 _MOST_CHANGES = 20

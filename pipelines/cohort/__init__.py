@@ -1,1 +1,1 @@
-"""From a source to checked and encoded rows."""
+"""A cohort, and its rows checked for one analysis."""

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from riskset.pipelines.cohort.files import redacted
-from riskset.pipelines.cohort.filters import parse_filters
-from riskset.pipelines.cohort.inference import settle
-from riskset.pipelines.cohort.labels import plain
-from riskset.pipelines.cohort.opening import form_of, open_source
-from riskset.pipelines.cohort.source import Source
 from riskset.pipelines.errors import OptionError, check_choice, check_count
+from riskset.pipelines.readers.files import redacted
+from riskset.pipelines.readers.filters import parse_filters
+from riskset.pipelines.readers.labels import plain
+from riskset.pipelines.readers.opening import form_of, open_source
+from riskset.pipelines.readers.source import Source
+from riskset.pipelines.readers.untyped import settle
 
 _DAY = 86_400
 UNIT_SECONDS = {

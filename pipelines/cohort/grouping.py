@@ -9,9 +9,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from riskset.kernels.jit import Integers
-from riskset.pipelines.cohort.labels import absent_column, level_codes, plain, rows_of
 from riskset.pipelines.cohort.rows import Chunk, Columns, Rows
 from riskset.pipelines.errors import DataError, OptionError, listing
+from riskset.pipelines.readers.labels import absent_column, level_codes, plain, rows_of
 
 
 def column_list(option: str, value: str | Sequence[str] | None) -> list[str]:

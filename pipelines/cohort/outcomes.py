@@ -6,9 +6,9 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from riskset.pipelines.cohort.labels import canonical, rows_of
 from riskset.pipelines.cohort.survey import MOST_CODES, Survey
 from riskset.pipelines.errors import DataError, listing, warn
+from riskset.pipelines.readers.labels import canonical, rows_of
 
 _LIKE_CENSORING = re.compile(
     r"cens|^(0|c|no|none|alive|living|lost.*|ltfu|ongoing|(no.?event|event.?free))$"

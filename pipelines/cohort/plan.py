@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from riskset.kernels.jit import Flags, Floats, Integers
-from riskset.pipelines.cohort import columns as decode
 from riskset.pipelines.cohort.cohort import ROLES, UNIT_SECONDS, Cohort, Side
-from riskset.pipelines.cohort.columns import Field, Labels, Raw
-from riskset.pipelines.cohort.filters import Filters, parse_filters, passing, typed
-from riskset.pipelines.cohort.inference import settle
-from riskset.pipelines.cohort.labels import Faults, absent_column, find_column
-from riskset.pipelines.cohort.source import Piece, Source
 from riskset.pipelines.cohort.subjects import on_sides, subject_keys
 from riskset.pipelines.errors import DataError
+from riskset.pipelines.readers import columns as decode
+from riskset.pipelines.readers.columns import Field, Labels, Raw
+from riskset.pipelines.readers.filters import Filters, parse_filters, passing, typed
+from riskset.pipelines.readers.labels import Faults, absent_column, find_column
+from riskset.pipelines.readers.source import Piece, Source
+from riskset.pipelines.readers.untyped import settle
 
 
 class Plan(NamedTuple):

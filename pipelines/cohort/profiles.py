@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from riskset.pipelines.cohort import columns as decode
-from riskset.pipelines.cohort.columns import Field
-from riskset.pipelines.cohort.inference import settle
-from riskset.pipelines.cohort.labels import Faults, absent_column, find_column
-from riskset.pipelines.cohort.opening import open_source
-from riskset.pipelines.cohort.source import Piece
-from riskset.pipelines.cohort.tables import check_single
 from riskset.pipelines.errors import DataError, OptionError
+from riskset.pipelines.readers import columns as decode
+from riskset.pipelines.readers.columns import Field
+from riskset.pipelines.readers.labels import Faults, absent_column, find_column
+from riskset.pipelines.readers.opening import open_source
+from riskset.pipelines.readers.source import Piece
+from riskset.pipelines.readers.tables import check_single
+from riskset.pipelines.readers.untyped import settle
 
 
 def read_profiles(profiles: Any, columns: Sequence[str]) -> pd.DataFrame:

@@ -14,14 +14,14 @@ from numpy.typing import NDArray
 from riskset.kernels.jit import Floats, Integers, Keys
 from riskset.pipelines.cohort import survey as checks
 from riskset.pipelines.cohort.cohort import Cohort
-from riskset.pipelines.cohort.columns import Labels
-from riskset.pipelines.cohort.labels import Faults, plain, positions, rows_of
 from riskset.pipelines.cohort.outcomes import outcomes
 from riskset.pipelines.cohort.plan import Plan, date_faults, locate, make_plan, read_piece
-from riskset.pipelines.cohort.source import Piece, Source
 from riskset.pipelines.cohort.subjects import count_repeats, subject_keys
 from riskset.pipelines.errors import DataError, OptionError, listing, nearest
-from riskset.pipelines.runtime import Parts
+from riskset.pipelines.execution.parts import Parts
+from riskset.pipelines.readers.columns import Labels
+from riskset.pipelines.readers.labels import Faults, plain, positions, rows_of
+from riskset.pipelines.readers.source import Piece, Source
 
 T = TypeVar("T")
 

@@ -8,8 +8,8 @@ import pandas as pd
 
 from riskset.kernels.hashing import mixed, streams, uniforms
 from riskset.kernels.jit import Flags, Integers, Keys
-from riskset.pipelines.exchange import Records, by_key, exchange
-from riskset.pipelines.runtime import Parts
+from riskset.pipelines.execution.exchange import Records, by_key, exchange
+from riskset.pipelines.execution.parts import Parts
 
 _ROWS_PER_PART = 2**21
 

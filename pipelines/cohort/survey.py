@@ -11,12 +11,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from riskset.kernels.jit import Integers
-from riskset.pipelines.cohort.columns import Labels, Raw, declared_orders
-from riskset.pipelines.cohort.inference import MANY_VALUES
-from riskset.pipelines.cohort.labels import folded, plain, rows_of
 from riskset.pipelines.cohort.plan import Plan, read_piece
-from riskset.pipelines.cohort.source import Piece
-from riskset.pipelines.cohort.spelling import (
+from riskset.pipelines.errors import DataError, listing
+from riskset.pipelines.readers.columns import Labels, Raw, declared_orders
+from riskset.pipelines.readers.labels import folded, plain, rows_of
+from riskset.pipelines.readers.source import Piece
+from riskset.pipelines.readers.spelling import (
     DATE_STYLES,
     NUMBER_STYLES,
     Spelling,
@@ -24,7 +24,7 @@ from riskset.pipelines.cohort.spelling import (
     spell,
     stray_error,
 )
-from riskset.pipelines.errors import DataError, listing
+from riskset.pipelines.readers.untyped import MANY_VALUES
 
 MOST_CODES = 100
 # A column with more levels than this is for strata and clusters, not for a formula.

@@ -15,15 +15,15 @@ from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.cohort.grouping import Grouping, column_list
 from riskset.pipelines.cohort.rows import select_rows
 from riskset.pipelines.errors import DataError, OptionError, warn
-from riskset.pipelines.fit import Fit, checked_times, describe
-from riskset.pipelines.intervals import Request, band_critical, limits, normal_quantile
+from riskset.pipelines.execution.progress import report
+from riskset.pipelines.inference.intervals import Request, band_critical, limits, normal_quantile
 from riskset.pipelines.nonparametric.curves import Curves, covariance
 from riskset.pipelines.nonparametric.entry import RowCovariance, carried
 from riskset.pipelines.nonparametric.gray import gray_test
 from riskset.pipelines.nonparametric.tally import tally_rows
-from riskset.pipelines.progress import report
-from riskset.pipelines.risks.prediction import with_follow_up
-from riskset.pipelines.variables import labelled
+from riskset.pipelines.results.fit import Fit, checked_times, describe
+from riskset.pipelines.results.variables import labelled
+from riskset.pipelines.semiparametric.prediction.cubes import with_follow_up
 
 # The one cause of a cohort in which everybody is censored.
 _ANY_CAUSE = "any"

@@ -10,21 +10,21 @@ import xarray as xr
 
 from riskset.kernels.jit import Floats
 from riskset.pipelines.cohort.cohort import Cohort
-from riskset.pipelines.cohort.encoder import Encoder
-from riskset.pipelines.cohort.formula import Formula
 from riskset.pipelines.cohort.rows import Rows, select_rows
-from riskset.pipelines.engine.designs import Designs
-from riskset.pipelines.engine.posterior import Prior, sample
+from riskset.pipelines.design.encoder import Encoder
+from riskset.pipelines.design.formula import Formula
 from riskset.pipelines.errors import OptionError, check_choice, check_count, listing, warn
-from riskset.pipelines.fit import describe
-from riskset.pipelines.intervals import Request, normal_quantile
-from riskset.pipelines.models.foreign_draws import read_draws
-from riskset.pipelines.models.smooth import Profiles, SmoothFit
+from riskset.pipelines.execution.threads import single_threaded_blas
+from riskset.pipelines.inference.intervals import Request, normal_quantile
+from riskset.pipelines.parametric.foreign_draws import read_draws
+from riskset.pipelines.parametric.likelihood import Designs
+from riskset.pipelines.parametric.posterior import Prior, sample
+from riskset.pipelines.parametric.smooth import Profiles, SmoothFit
 from riskset.pipelines.quadrature import draws as integrals
 from riskset.pipelines.quadrature.profiles import encoded, in_batches
+from riskset.pipelines.results.fit import describe
+from riskset.pipelines.results.variables import labelled
 from riskset.pipelines.solvers.diagnostics import diagnose
-from riskset.pipelines.threads import single_threaded_blas
-from riskset.pipelines.variables import labelled
 
 _MOST_R_HAT = 1.01
 _LEAST_ESS = 400

@@ -11,23 +11,23 @@ import xarray as xr
 from scipy.special import chdtrc
 
 from riskset.kernels.jit import Flags, Floats
+from riskset.pipelines.case_base import curves
+from riskset.pipelines.case_base.boosting import Trees, boost_settings
+from riskset.pipelines.case_base.clock import Clock, exposures
+from riskset.pipelines.case_base.fitting import Options, fit_case_base
+from riskset.pipelines.case_base.population import population_time
+from riskset.pipelines.case_base.series import check_sampling
 from riskset.pipelines.cohort.cohort import Cohort
-from riskset.pipelines.cohort.formula import Formula
 from riskset.pipelines.cohort.profiles import read_profiles
+from riskset.pipelines.design.formula import Formula
 from riskset.pipelines.errors import DataError, OptionError, check_choice, check_count, warn
-from riskset.pipelines.fit import Fit, checked_times
-from riskset.pipelines.intervals import Request, normal_quantile
-from riskset.pipelines.moments import curves
-from riskset.pipelines.moments.boosting import Trees, boost_settings
-from riskset.pipelines.moments.clock import Clock, exposures
-from riskset.pipelines.moments.fitting import Options, fit_case_base
-from riskset.pipelines.moments.population import population_time
-from riskset.pipelines.moments.series import check_sampling
+from riskset.pipelines.inference.intervals import Request, normal_quantile
 from riskset.pipelines.quadrature.incidence import within_tolerance
 from riskset.pipelines.quadrature.profiles import in_batches
+from riskset.pipelines.results.fit import Fit, checked_times
+from riskset.pipelines.results.variables import labelled
 from riskset.pipelines.solvers.path_options import PathOptions
 from riskset.pipelines.solvers.penalty import Penalty
-from riskset.pipelines.variables import labelled
 
 # Each method, with the options that are its own.
 METHODS = {

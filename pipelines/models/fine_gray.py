@@ -8,10 +8,10 @@ import xarray as xr
 
 from riskset.kernels.jit import Floats
 from riskset.pipelines.cohort.cohort import Cohort
-from riskset.pipelines.intervals import Request
-from riskset.pipelines.models.hazards import subdistribution_hazard
-from riskset.pipelines.models.regression import Extras, regress
-from riskset.pipelines.models.semiparametric import RegressionFit
+from riskset.pipelines.inference.intervals import Request
+from riskset.pipelines.semiparametric.fits import RegressionFit
+from riskset.pipelines.semiparametric.hazards import subdistribution_hazard
+from riskset.pipelines.semiparametric.regression import Extras, regress
 
 
 class FineGrayFit(RegressionFit):

@@ -12,20 +12,20 @@ from scipy.special import chdtrc
 from riskset.kernels.families import LOGLOGISTIC, LOGNORMAL, WEIBULL
 from riskset.kernels.jit import Flags, Floats
 from riskset.pipelines.cohort.cohort import Cohort
-from riskset.pipelines.cohort.encoder import Encoder
-from riskset.pipelines.cohort.formula import Formula
 from riskset.pipelines.cohort.rows import Rows, select_rows
-from riskset.pipelines.engine.designs import Designs
+from riskset.pipelines.design.encoder import Encoder
+from riskset.pipelines.design.formula import Formula
 from riskset.pipelines.errors import OptionError, check_choice, listing
-from riskset.pipelines.fit import describe
-from riskset.pipelines.intervals import Request, normal_quantile
-from riskset.pipelines.models.smooth import Profiles, SmoothFit
+from riskset.pipelines.execution.threads import single_threaded_blas
+from riskset.pipelines.inference.intervals import Request, normal_quantile
+from riskset.pipelines.parametric.likelihood import Designs
+from riskset.pipelines.parametric.smooth import Profiles, SmoothFit
 from riskset.pipelines.quadrature.estimates import BATCH, Estimates, predict_batch, weighted_sums
 from riskset.pipelines.quadrature.profiles import encoded, in_batches
-from riskset.pipelines.risks.standardized import contrasts
+from riskset.pipelines.results.fit import describe
+from riskset.pipelines.results.variables import labelled
+from riskset.pipelines.semiparametric.prediction.standardized import contrasts
 from riskset.pipelines.solvers.newton import Point, Solution, inverse, newton, solver_notes
-from riskset.pipelines.threads import single_threaded_blas
-from riskset.pipelines.variables import labelled
 
 DISTRIBUTIONS = {
     "weibull": WEIBULL,

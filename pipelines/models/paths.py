@@ -9,16 +9,16 @@ import xarray as xr
 
 from riskset.kernels.jit import Floats
 from riskset.pipelines.cohort.cohort import Cohort
-from riskset.pipelines.engine.baseline import Baseline, baseline_of
-from riskset.pipelines.engine.penalised import HazardProblem
 from riskset.pipelines.errors import DataError, OptionError, is_number
-from riskset.pipelines.intervals import Request
-from riskset.pipelines.models.hazards import cause_specific_hazards, subdistribution_hazard
-from riskset.pipelines.models.penalised import fit_paths
-from riskset.pipelines.models.semiparametric import StepFit
-from riskset.pipelines.risks.model import RiskModel
-from riskset.pipelines.risks.prediction import predict_cube
-from riskset.pipelines.risks.storage import own_terms, stored_estimate
+from riskset.pipelines.inference.intervals import Request
+from riskset.pipelines.semiparametric.baseline import Baseline, baseline_of
+from riskset.pipelines.semiparametric.fits import StepFit
+from riskset.pipelines.semiparametric.hazards import cause_specific_hazards, subdistribution_hazard
+from riskset.pipelines.semiparametric.path_problem import HazardProblem
+from riskset.pipelines.semiparametric.paths import fit_paths
+from riskset.pipelines.semiparametric.prediction.cubes import predict_cube
+from riskset.pipelines.semiparametric.prediction.model import RiskModel
+from riskset.pipelines.semiparametric.prediction.storage import own_terms, stored_estimate
 from riskset.pipelines.solvers.path import PathSolver
 from riskset.pipelines.solvers.path_options import PathOptions
 from riskset.pipelines.solvers.penalty import Penalty

@@ -12,14 +12,14 @@ from riskset.kernels.jit import Floats
 from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.cohort.rows import select_rows
 from riskset.pipelines.errors import OptionError, check_choice, check_count, listing, warn
-from riskset.pipelines.fit import Fit, checked_times, describe
-from riskset.pipelines.intervals import limits, normal_quantile
+from riskset.pipelines.execution.threads import single_threaded_blas
+from riskset.pipelines.inference.intervals import limits, normal_quantile
 from riskset.pipelines.nonparametric.curves import ROUNDING
-from riskset.pipelines.scoring.accuracy import MEASURES
-from riskset.pipelines.scoring.horizons import Scores, score_rows
-from riskset.pipelines.scoring.sources import Risk, Supplied, named_risks, source_of
-from riskset.pipelines.threads import single_threaded_blas
-from riskset.pipelines.variables import labelled
+from riskset.pipelines.results.fit import Fit, checked_times, describe
+from riskset.pipelines.results.variables import labelled
+from riskset.pipelines.validation.accuracy import MEASURES
+from riskset.pipelines.validation.horizons import Scores, score_rows
+from riskset.pipelines.validation.sources import Risk, Supplied, named_risks, source_of
 
 _NO_RISKS = "A score judges risks and gives none. Use the fit that it scored."
 _RANGES = {"brier": (0.0, 1.0), "ipa": (-np.inf, 1.0), "auc": (0.0, 1.0)}

@@ -8,10 +8,10 @@ from riskset.kernels.jit import Floats, Integers
 from riskset.kernels.sorting import add_rows, group_starts, group_sums, search
 from riskset.pipelines.cohort.grouping import Grouping
 from riskset.pipelines.cohort.rows import Chunk, Rows
-from riskset.pipelines.engine.blocks import chunks_of
+from riskset.pipelines.execution.parts import share
 from riskset.pipelines.nonparametric.curves import Curves
 from riskset.pipelines.nonparametric.tally import square_weights
-from riskset.pipelines.runtime import share
+from riskset.pipelines.semiparametric.blocks import chunks_of
 
 _TILE_VALUES = 2**20
 

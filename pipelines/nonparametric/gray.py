@@ -7,8 +7,8 @@ from riskset.kernels.gray import Exits, gray_score
 from riskset.kernels.jit import Floats, Integers
 from riskset.kernels.sorting import group_starts
 from riskset.pipelines.errors import warn
+from riskset.pipelines.execution.threads import run_here
 from riskset.pipelines.nonparametric.curves import Curves
-from riskset.pipelines.threads import run_here
 
 _MOST_GROUPS = 300
 _NAMES = ("gray_statistic", "gray_df", "gray_p")

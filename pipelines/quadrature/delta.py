@@ -3,7 +3,7 @@
 import numpy as np
 
 from riskset.kernels.jit import Floats
-from riskset.pipelines.intervals import Request, band_critical, with_limits
+from riskset.pipelines.inference.intervals import Request, band_critical, with_limits
 
 
 def delta_method(

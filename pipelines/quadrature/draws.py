@@ -8,11 +8,11 @@ import numpy as np
 from riskset.kernels.families import WEIBULL
 from riskset.kernels.jit import Floats
 from riskset.kernels.lobatto import Incidence
-from riskset.pipelines.farm import Batch, farm
-from riskset.pipelines.intervals import Request, around, band_variables, transformed
+from riskset.pipelines.execution.farm import Batch, farm
+from riskset.pipelines.execution.parts import Parts
+from riskset.pipelines.execution.threads import as_task
+from riskset.pipelines.inference.intervals import Request, around, band_variables, transformed
 from riskset.pipelines.quadrature.profiles import checked_incidence
-from riskset.pipelines.runtime import Parts
-from riskset.pipelines.threads import as_task
 
 # Far below the Monte Carlo error of any summary.
 _RTOL = 1e-5

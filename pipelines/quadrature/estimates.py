@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from riskset.kernels.jit import Floats
-from riskset.pipelines.intervals import Request
+from riskset.pipelines.inference.intervals import Request
 from riskset.pipelines.quadrature.delta import delta_method
 from riskset.pipelines.quadrature.profiles import checked_incidence
 

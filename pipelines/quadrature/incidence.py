@@ -12,13 +12,13 @@ import xarray as xr
 from riskset.kernels.jit import Floats
 from riskset.kernels.simpson import ABSOLUTE_TOLERANCE
 from riskset.pipelines.errors import OptionError, warn
-from riskset.pipelines.fit import checked_times
+from riskset.pipelines.execution.parts import Parts, thread_count
+from riskset.pipelines.execution.threads import as_task
 from riskset.pipelines.quadrature import routes
 from riskset.pipelines.quadrature.curves import function
 from riskset.pipelines.quadrature.forms import KNOT, Curve, Form, check_aligned
-from riskset.pipelines.runtime import Parts, thread_count
-from riskset.pipelines.threads import as_task
-from riskset.pipelines.variables import VARIABLES, labelled
+from riskset.pipelines.results.fit import checked_times
+from riskset.pipelines.results.variables import VARIABLES, labelled
 
 _RESULTS = {
     "cif": float,

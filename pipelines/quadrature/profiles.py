@@ -7,12 +7,12 @@ import numpy as np
 
 from riskset.kernels.jit import Floats
 from riskset.kernels.lobatto import Incidence
-from riskset.pipelines.cohort.encoder import Encoder
+from riskset.pipelines.design.encoder import Encoder
 from riskset.pipelines.errors import DataError
-from riskset.pipelines.progress import report
+from riskset.pipelines.execution.parts import Parts, share
+from riskset.pipelines.execution.progress import report
 from riskset.pipelines.quadrature.incidence import within_tolerance
 from riskset.pipelines.quadrature.routes import family_incidence
-from riskset.pipelines.runtime import Parts, share
 
 
 def encoded(encoder: Encoder, columns: Any, n: int) -> Floats:

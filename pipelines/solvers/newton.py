@@ -8,7 +8,7 @@ import numpy as np
 
 from riskset.kernels.jit import Flags, Floats
 from riskset.pipelines.errors import DataError, listing, warn
-from riskset.pipelines.progress import report
+from riskset.pipelines.execution.progress import report
 
 # The Newton decrement, score·step, is the squared length of the step in standard errors.
 _CONVERGED = 1e-17

@@ -8,7 +8,7 @@ import numpy as np
 from riskset.kernels import penalties
 from riskset.kernels.jit import Floats, Integers
 from riskset.kernels.penalties import Cost
-from riskset.pipelines.progress import report
+from riskset.pipelines.execution.progress import report
 from riskset.pipelines.solvers.newton import Point, secant_update
 from riskset.pipelines.solvers.penalty import Penalty
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from riskset.kernels.jit import Floats
-from riskset.pipelines.progress import report
+from riskset.pipelines.execution.progress import report
 
 # Independent proposals are kept only if their importance weights are this even.
 _LEAST_EFFICIENCY = 0.6

@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from riskset.pipelines.case_base.sampling import sample_case_base as sample_case_base
     from riskset.pipelines.cohort.cohort import Cohort as Cohort
+    from riskset.pipelines.cohort.simulate import simulate as simulate
+    from riskset.pipelines.display.plots import plot as plot
     from riskset.pipelines.errors import RisksetError as RisksetError
     from riskset.pipelines.errors import RisksetWarning as RisksetWarning
-    from riskset.pipelines.fit import Fit as Fit
     from riskset.pipelines.models.aalen_johansen import aalen_johansen as aalen_johansen
     from riskset.pipelines.models.bayesian import bayesian_weibull as bayesian_weibull
     from riskset.pipelines.models.case_base import case_base as case_base
@@ -19,18 +21,16 @@ if TYPE_CHECKING:
     from riskset.pipelines.models.paths import cox_path as cox_path
     from riskset.pipelines.models.paths import fine_gray_path as fine_gray_path
     from riskset.pipelines.models.score import score as score
-    from riskset.pipelines.moments.sampling import sample_case_base as sample_case_base
-    from riskset.pipelines.plots import plot as plot
     from riskset.pipelines.quadrature import curves as curves
     from riskset.pipelines.quadrature.incidence import cumulative_incidence as cumulative_incidence
-    from riskset.pipelines.simulate import simulate as simulate
-    from riskset.pipelines.store.runs import load_fit as load_fit
-    from riskset.pipelines.store.runs import open_run as open_run
+    from riskset.pipelines.results.fit import Fit as Fit
+    from riskset.pipelines.results.store.runs import load_fit as load_fit
+    from riskset.pipelines.results.store.runs import open_run as open_run
 
 # Each name loads on first use, so that importing the package costs nothing.
 _HOMES = {
     "Cohort": "cohort.cohort",
-    "Fit": "fit",
+    "Fit": "results.fit",
     "RisksetError": "errors",
     "RisksetWarning": "errors",
     "aalen_johansen": "models.aalen_johansen",
@@ -42,13 +42,13 @@ _HOMES = {
     "curves": "quadrature.curves",
     "fine_gray": "models.fine_gray",
     "fine_gray_path": "models.paths",
-    "load_fit": "store.runs",
-    "open_run": "store.runs",
+    "load_fit": "results.store.runs",
+    "open_run": "results.store.runs",
     "parametric": "models.parametric",
-    "plot": "plots",
-    "sample_case_base": "moments.sampling",
+    "plot": "display.plots",
+    "sample_case_base": "case_base.sampling",
     "score": "models.score",
-    "simulate": "simulate",
+    "simulate": "cohort.simulate",
 }
 
 __all__ = list(_HOMES)

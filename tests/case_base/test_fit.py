@@ -7,7 +7,7 @@ from scipy.special import log_softmax
 
 import riskset
 from riskset import Cohort, RisksetError, RisksetWarning, case_base, sample_case_base
-from riskset.pipelines.moments import likelihood, regression
+from riskset.pipelines.case_base import likelihood, regression
 
 
 def dense_fit(moments, x, weight=1.0):

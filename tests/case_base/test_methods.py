@@ -9,7 +9,7 @@ import riskset
 from riskset import Cohort, RisksetError, RisksetWarning, case_base, sample_case_base
 from riskset.kernels.hashing import streams
 from riskset.pipelines.cohort.subjects import subject_keys
-from riskset.pipelines.engine.resampling import Folds
+from riskset.pipelines.inference.resampling import Folds
 
 FORMULA = "log(time) + x + arm + noise"
 

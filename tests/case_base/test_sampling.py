@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy.stats import chisquare, kstest
 
 from riskset import Cohort, RisksetError, case_base, sample_case_base
-from riskset.pipelines.moments import sampling, series
+from riskset.pipelines.case_base import sampling, series
 
 
 @given(

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 import riskset
-from riskset.pipelines.cohort.encoder import Encoder
-from riskset.pipelines.cohort.formula import Formula
 from riskset.pipelines.cohort.rows import select_rows
+from riskset.pipelines.design.encoder import Encoder
+from riskset.pipelines.design.formula import Formula
 
 
 def rows_of(source, columns=(), **options):

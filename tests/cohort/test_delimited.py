@@ -9,9 +9,9 @@ import pytest
 from cohort.reading import design_of, patients, rows_of, table_of
 from pandas.testing import assert_frame_equal
 
-from riskset.pipelines.cohort import delimited
 from riskset.pipelines.cohort.profiles import read_profiles
 from riskset.pipelines.errors import DataError
+from riskset.pipelines.readers import delimited
 
 COLUMNS = ["age", "dose", "site", "sex"]
 

@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
-from riskset.pipelines.cohort.encoder import Encoder
-from riskset.pipelines.cohort.formula import Formula
-from riskset.pipelines.cohort.quantiles import Sample, quantiles
+from riskset.pipelines.design.encoder import Encoder
+from riskset.pipelines.design.formula import Formula
+from riskset.pipelines.design.quantiles import Sample, quantiles
 from riskset.pipelines.errors import DataError, OptionError
-from riskset.pipelines.runtime import Parts
+from riskset.pipelines.execution.parts import Parts
 
 STATEFUL = "bs(dose, df=5) + cr(age, df=3) + poly(time, 3) + scale(log(dose)):site + center(age)"
 

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import riskset
-from riskset.pipelines import simulate as simulation
+from riskset.pipelines.cohort import simulate as simulation
 from riskset.pipelines.errors import OptionError
 
 

@@ -9,7 +9,7 @@ import pytest
 from docs.pages import ROOT, blocks, having
 from ruamel.yaml import YAML
 
-from riskset.flows.cli import invoke
+from riskset.flows.cli.main import invoke
 from riskset.flows.config.load import load_config
 
 TUTORIAL = "docs/tutorial.md"

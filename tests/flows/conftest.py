@@ -12,7 +12,7 @@ from typing import NamedTuple
 import pytest
 import xarray as xr
 
-from riskset.flows.cli import invoke
+from riskset.flows.cli.main import invoke
 
 HERE = Path(__file__).parent
 ROOT = HERE.parent.parent

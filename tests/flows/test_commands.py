@@ -6,14 +6,14 @@ import pandas as pd
 import pytest
 
 import riskset
-from riskset.flows import export
+from riskset.flows.cli import export
 from riskset.flows.config.load import load_config
-from riskset.flows.server import is_chosen
+from riskset.flows.run.server import is_chosen
 
 
 def test_help_imports_no_heavy_library(project):
     script = (
-        "import sys; from riskset.flows.cli import invoke; invoke(['--help']);"
+        "import sys; from riskset.flows.cli.main import invoke; invoke(['--help']);"
         "print({'numpy', 'pandas', 'pydantic', 'dask', 'prefect'} & set(sys.modules))"
     )
     out = project.python("-c", script).out

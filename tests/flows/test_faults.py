@@ -13,15 +13,15 @@ import pytest
 import xarray as xr
 
 import riskset
-from riskset.flows import faults
 from riskset.flows.config.load import Overrides, load_config
-from riskset.flows.inputs import InputChanged
-from riskset.flows.observer import Observer
-from riskset.flows.refit import refit
-from riskset.flows.scratch import scratch_folder
-from riskset.pipelines.store.draft import Draft
-from riskset.pipelines.store.location import Location
-from riskset.pipelines.store.records import Record, records
+from riskset.flows.run import faults
+from riskset.flows.run.inputs import InputChanged
+from riskset.flows.run.observer import Observer
+from riskset.flows.run.refit import refit
+from riskset.flows.run.scratch import scratch_folder
+from riskset.pipelines.results.store.draft import Draft
+from riskset.pipelines.results.store.location import Location
+from riskset.pipelines.results.store.records import Record, records
 
 
 class Calling(Observer):
@@ -84,7 +84,7 @@ def test_a_cluster_that_stays_without_workers_ends_the_run(project):
                 cluster.sync(cluster._correct_state)
 
         with pytest.MonkeyPatch.context() as patch, pytest.raises(faults.ClusterLost) as caught:
-            patch.setattr("riskset.flows.cluster._PATIENCE", 0.2)
+            patch.setattr("riskset.flows.run.cluster._PATIENCE", 0.2)
             refit(load_config(project.config), Calling(desert))
     assert faults.exit_status(caught.value) == 1
 
@@ -92,8 +92,8 @@ def test_a_cluster_that_stays_without_workers_ends_the_run(project):
 DRIVER = """
 import os, signal, sys
 from riskset.flows.config.load import load_config
-from riskset.flows.observer import Observer
-from riskset.flows.refit import refit
+from riskset.flows.run.observer import Observer
+from riskset.flows.run.refit import refit
 
 def die_before(event, arguments):
     writes = event == "open" and arguments[1] == "w"
@@ -158,7 +158,7 @@ FULL_DISK = """
 import json, shutil, subprocess
 from pathlib import Path
 import riskset
-from riskset.flows.cli import invoke
+from riskset.flows.cli.main import invoke
 
 subprocess.run("mount -t tmpfs -o size=4m tmpfs runs".split(), check=True)
 run = ["run", "config.yaml", "--no-prefect", "--quiet"]
@@ -243,7 +243,7 @@ def test_a_run_that_was_taken_for_dead_publishes_nothing(project):
 def test_scratch_left_by_a_killed_run_goes_with_the_next(project):
 
     script = (
-        "import os; from riskset.flows.scratch import scratch_folder\n"
+        "import os; from riskset.flows.run.scratch import scratch_folder\n"
         "with scratch_folder('scratch'): os._exit(1)"
     )
     project.python("-c", script)

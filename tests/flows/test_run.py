@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import riskset
-from riskset.flows import capacity
+from riskset.flows.run import capacity
 
 
 def cohort_of(project):

@@ -17,7 +17,7 @@ import pytest
 from ruamel.yaml import YAML
 
 import riskset
-from riskset.flows import cluster
+from riskset.flows.run import cluster
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 RISKSET = "-m", "riskset.flows.cli"
@@ -98,8 +98,8 @@ def test_the_flow_runs_on_a_tls_cluster_of_two_workers(project, deployed, wait_u
 
 THREE_FAULTS = f"""
 import sys
-from riskset.flows import analysis
-from riskset.flows.cli import invoke
+from riskset.flows.run import analysis
+from riskset.flows.cli.main import invoke
 
 def quote_a_cell(*arguments, **options):
     try:
@@ -169,7 +169,7 @@ def test_a_schedule_fires_twice_and_finds_a_new_partition(project, wait_until):
         shutil.move(aside, project.cohort)
         [url] = re.findall(r"through (\S+/api)", log.read_text())
         assert httpx.post(f"{url}/flow_runs/filter", trust_env=False, timeout=60).status_code == 401
-        [server] = [p for p in serving.children() if "riskset.flows.server" in p.cmdline()]
+        [server] = [p for p in serving.children() if "riskset.flows.run.server" in p.cmdline()]
         assert listening([serving, server]) == {"127.0.0.1"}
         wait_until(lambda: rows_stored() == 1384)
     finally:
@@ -183,7 +183,7 @@ def test_a_schedule_fires_twice_and_finds_a_new_partition(project, wait_until):
 
 ON_S3 = """
 import fsspec, riskset
-from riskset.flows.cli import invoke
+from riskset.flows.cli.main import invoke
 
 s3 = fsspec.filesystem("s3")
 s3.mkdir("hospital")

@@ -9,7 +9,7 @@ import pytest
 COUNT_FAULTS = """
 from resource import RUSAGE_SELF, getrusage
 import numpy as np
-from riskset.pipelines.allocator import reusing_memory
+from riskset.pipelines.execution.allocator import reusing_memory
 
 def faults():
     start = getrusage(RUSAGE_SELF).ru_minflt

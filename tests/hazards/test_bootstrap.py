@@ -6,9 +6,9 @@ from scipy import stats
 
 import riskset
 from riskset import Cohort
-from riskset.pipelines.engine.records import EXIT
-from riskset.pipelines.engine.resampling import replicates
-from riskset.pipelines.progress import watching
+from riskset.pipelines.execution.progress import watching
+from riskset.pipelines.inference.resampling import replicates
+from riskset.pipelines.semiparametric.records import EXIT
 
 PROFILE = {"x": 0.5, "z": 1, "stratum": "a"}
 
@@ -101,7 +101,7 @@ def test_a_seed_gives_the_same_replicates_anywhere(request, monkeypatch, fits_a_
 
     expected = run(table, 20)
     client = request.getfixturevalue("on_cluster")
-    monkeypatch.setattr("riskset.pipelines.farm._SHARE_OF_WORKER", 0.3 * fits_a_worker)
+    monkeypatch.setattr("riskset.pipelines.execution.farm._SHARE_OF_WORKER", 0.3 * fits_a_worker)
     assert len(client.nthreads()) == 2
     assert_allclose(run(table.iloc[::-1], 8, block_rows=110), expected[:8], atol=1e-8)
 
@@ -142,7 +142,7 @@ def test_stored_stretches_stand_in_for_single_jumps(monkeypatch):
         return fit.dataset.sizes["stretch"], cube.cif_se
 
     many, exact = width()
-    monkeypatch.setattr("riskset.pipelines.engine.baseline._MOST_STORED", 4000)
+    monkeypatch.setattr("riskset.pipelines.semiparametric.baseline._MOST_STORED", 4000)
     few, pooled = width()
     assert few < many / 2
     assert_allclose(pooled, exact, rtol=0.03)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from riskset.pipelines.engine.information import weighted_gram
+from riskset.pipelines.semiparametric.information import weighted_gram
 
 
 @pytest.mark.parametrize("width", [0, 3, 40])

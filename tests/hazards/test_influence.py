@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import riskset
 from riskset import Cohort
-from riskset.pipelines.engine.weights import _influence_factors as influence_factors
+from riskset.pipelines.semiparametric.weights import _influence_factors as influence_factors
 
 PROFILES = [
     {"x": 0.5, "z": 1, "stratum": "a", "site": "u"},
@@ -65,7 +65,9 @@ def test_fine_gray_with_strata_clusters_weights_and_entry(link, monkeypatch):
         hazard, factor = influence_factors(table, jumping, at_risk)
         return hazard, factor / np.where(table.is_entry | (hazard == 1), 1, 1 - hazard)
 
-    monkeypatch.setattr("riskset.pipelines.engine.weights._influence_factors", exact_factors)
+    monkeypatch.setattr(
+        "riskset.pipelines.semiparametric.weights._influence_factors", exact_factors
+    )
     check_slopes(fitted, table, times, ["cif"], 1e-6)
     assert_allclose(as_in_crr, fitted(table).dataset.coef_se, rtol=2e-3)
 
@@ -99,7 +101,7 @@ def test_cox_variances_under_frequency_weights_in_many_passes(monkeypatch):
     table, times = draw_table(120, 12, ties=12), np.arange(3, 15)
     repeated = Cohort(table.loc[table.index.repeat(table.copies)])
     expected = riskset.cause_specific_cox(repeated, "x + z").predict(table[:9], times, band=True)
-    monkeypatch.setattr("riskset.pipelines.risks.linearised._BLOCK_VALUES", 1)
+    monkeypatch.setattr("riskset.pipelines.semiparametric.prediction.linearised._BLOCK_VALUES", 1)
     weighted = Cohort(table, weight="copies", weight_type="frequency", block_rows=50)
     found = riskset.cause_specific_cox(weighted, "x + z").predict(table[:9], times)
     for name in found.data_vars:
@@ -164,7 +166,9 @@ def test_the_average_of_a_subgroup(tmp_path):
 def test_standardising_on_cells_of_rows_barely_moves_the_standard_error(monkeypatch):
     fit = riskset.cause_specific_cox(Cohort(draw_table(3000, 9, ties=30)), "x + z")
     exact = fit.standardize([10, 20], by="z")
-    monkeypatch.setattr("riskset.pipelines.risks.standardized._MOST_SINGLE_ROWS", 0)
+    monkeypatch.setattr(
+        "riskset.pipelines.semiparametric.prediction.standardized._MOST_SINGLE_ROWS", 0
+    )
     pooled = fit.standardize([10, 20], by="z")
     assert_allclose(pooled.average_cif, exact.average_cif, rtol=1e-13)
     assert_allclose(pooled.risk_difference_se, exact.risk_difference_se, rtol=1e-3)

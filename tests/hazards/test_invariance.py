@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 
 import riskset
 from riskset import Cohort
-from riskset.pipelines.exchange import exchange
-from riskset.pipelines.runtime import Parts
+from riskset.pipelines.execution.exchange import exchange
+from riskset.pipelines.execution.parts import Parts
 
 PROFILE = {"x": 0.5, "z": 1, "stratum": "a"}
 MODELS = [
@@ -90,7 +90,7 @@ def test_a_start_from_a_sample_reaches_the_same_solution(monkeypatch):
     table["rare"] = (np.arange(len(table)) < 12).astype(float)
     formula = "x1 + x2 + x3 + x4 + rare"
     quick = riskset.fine_gray(Cohort(table), formula, 1).dataset
-    monkeypatch.setattr("riskset.pipelines.engine.fitting._LEAST_THINNING", np.inf)
+    monkeypatch.setattr("riskset.pipelines.semiparametric.fitting._LEAST_THINNING", np.inf)
     plain = riskset.fine_gray(Cohort(table), formula, 1).dataset
     assert_allclose(quick.coef, plain.coef, atol=1e-9)
     assert_allclose(quick.coef_se, plain.coef_se, rtol=1e-9)

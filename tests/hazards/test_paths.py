@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import riskset
 from riskset import Cohort
 from riskset.kernels.hashing import mixed, streams
-from riskset.pipelines.engine.resampling import Folds
+from riskset.pipelines.inference.resampling import Folds
 
 PENALTIES = ["lasso", "ridge", "elastic_net", "mcp", "scad"]
 

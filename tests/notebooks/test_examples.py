@@ -10,7 +10,7 @@ import pytest
 from matplotlib import pyplot
 
 import riskset
-from riskset.flows.cli import invoke
+from riskset.flows.cli.main import invoke
 from riskset.flows.config.load import load_config
 from riskset.pipelines.models import MODELS
 

@@ -16,8 +16,8 @@ from riskset import (
     load_fit,
     parametric,
 )
-from riskset.pipelines.engine import posterior
-from riskset.pipelines.progress import watching
+from riskset.pipelines.execution.progress import watching
+from riskset.pipelines.parametric import posterior
 from riskset.pipelines.solvers.diagnostics import diagnose
 
 PROFILES = pd.DataFrame({"platelet": [0, 1, 1], "age": [-1, 0.5, 2]})

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from riskset import Cohort, bayesian_weibull, cumulative_incidence, curves
-from riskset.flows.cli import invoke
+from riskset.flows.cli.main import invoke
 
 TIMES = [1, 12]
 

@@ -14,8 +14,8 @@ from matplotlib import pyplot
 from matplotlib.cbook import is_math_text
 
 import riskset
+from riskset.pipelines.display.style import plain
 from riskset.pipelines.errors import OptionError
-from riskset.pipelines.plots.style import plain
 
 PROFILES = [{"age": 60, "sex": "F"}, {"age": 80, "sex": "F"}]
 

@@ -14,7 +14,7 @@ import pytest
 import xarray as xr
 
 import riskset
-from riskset.flows.cli import invoke
+from riskset.flows.cli.main import invoke
 from riskset.flows.report import figures, render_report, tables
 from riskset.flows.report.methods import methods
 

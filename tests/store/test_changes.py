@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from riskset.pipelines.store import changes as module
-from riskset.pipelines.store.changes import changes
+from riskset.pipelines.results.store import changes as module
+from riskset.pipelines.results.store.changes import changes
 
 
 def group(terms, coef, times, cif, ages=(60, 70)):

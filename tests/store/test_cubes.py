@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import riskset
-from riskset.pipelines import cubes
 from riskset.pipelines.errors import DataError, ResourceError
-from riskset.pipelines.store import groups
-from riskset.pipelines.store.location import Location
+from riskset.pipelines.results import cubes
+from riskset.pipelines.results.store import groups
+from riskset.pipelines.results.store.location import Location
 
 TIMES = [120, 12, 60, 12]
 

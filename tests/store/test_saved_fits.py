@@ -8,10 +8,10 @@ import xarray as xr
 
 import riskset
 from riskset.pipelines.errors import StoreError
-from riskset.pipelines.store import groups
-from riskset.pipelines.store.draft import BatchFiles
-from riskset.pipelines.store.location import Location
-from riskset.pipelines.store.reference import with_variables
+from riskset.pipelines.results.store import groups
+from riskset.pipelines.results.store.draft import BatchFiles
+from riskset.pipelines.results.store.location import Location
+from riskset.pipelines.results.store.reference import with_variables
 
 HERE = Path(__file__).parent
 PROFILE = {"age": 70, "sex": "F"}
@@ -104,7 +104,7 @@ def test_a_newer_format_is_refused(fit, tmp_path, monkeypatch):
 
 def test_the_documented_variables_are_current():
     page = (HERE.parents[1] / "docs" / "store.md").read_text(encoding="utf-8")
-    command = "python -m riskset.pipelines.store.reference docs/store.md"
+    command = "python -m riskset.pipelines.results.store.reference docs/store.md"
     assert page == with_variables(page), f"Run: {command}"
     assert re.search(r"^\| `cif` \| profile, cause, time \|", page, re.MULTILINE)
 

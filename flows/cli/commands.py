@@ -1,0 +1,89 @@
+"""The commands that take a config: check, run and serve."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from riskset.flows.cli.browse import show_run
+from riskset.flows.cli.terminal import Terminal, say
+from riskset.flows.config.load import Config, Overrides, load_config
+from riskset.flows.run import capacity, faults
+from riskset.flows.run.cluster import running_cluster
+from riskset.flows.run.inputs import Inputs
+from riskset.flows.run.preflight import Needs, survey
+from riskset.flows.run.refit import refit
+from riskset.pipelines.errors import OptionError, listing
+from riskset.pipelines.execution.parts import worker_memory
+from riskset.pipelines.readers.files import redacted
+
+
+def run_config(
+    path: Path, overrides: Overrides, *, prefect: bool, force: bool, quiet: bool
+) -> None:
+    """Make a run, and print its results."""
+    config = load_config(path, overrides)
+    with Terminal() as terminal:
+        if prefect:
+            from riskset.flows.orchestration import run_flow
+
+            outcome = run_flow(config, overrides, terminal, force=force)
+        else:
+            outcome = refit(config, terminal, force=force)
+    if quiet:
+        say(f"The results are in {config.store}/{outcome.run}.")
+    else:
+        show_run(config.store, outcome.run)
+
+
+def check_config(config: Config) -> None:
+    """Print what each analysis would use, then raise every fault."""
+    with Terminal():
+        inputs = Inputs(config)
+        with running_cluster(config.dask):
+            found, memory = survey(inputs, config.analyses), worker_memory()
+    for name, needs in found.needs.items():
+        if needs.rows:
+            say(f"{name} ({config.analyses[name].model})")
+            for label, text in _described(needs, memory).items():
+                say(f"  {label:<13}{text}")
+            say()
+    faults.raise_all(found.faults)
+    say("No faults found.")
+
+
+def _described(needs: Needs, memory: list[int]) -> dict[str, str]:
+    rows = needs.rows
+    assert rows is not None
+    counts = {code: f"{code}: {count:,}" for code, count in rows.status_counts.items()}
+    events = [counts.pop(cause) for cause in rows.causes]
+    lines = {
+        "Rows": f"{rows.n_rows:,}, followed up to {rows.max_time:g}",
+        "Events": ", ".join(events) or "none",
+        "Censored": ", ".join(counts.values()) or "none",
+        "Missing": f"values in {rows.n_dropped:,} more rows" if rows.n_dropped else "none",
+    }
+    if needs.block_bytes:
+        lines["Terms"] = f"{len(needs.terms):,}: {listing(needs.terms, 20)}"
+        lines["Memory"] = (
+            f"about {capacity.size(needs.block_bytes)} of {capacity.size(sum(memory))}"
+        )
+    if needs.cube_bytes:
+        lines["Predictions"] = f"{capacity.size(needs.cube_bytes)}; profiles: {needs.n_profiles:,}"
+    return lines | ({"Notes": " ".join(rows.notes)} if rows.notes else {})
+
+
+def serve_schedules(paths: Sequence[Path]) -> None:
+    """Check that the configs can be served side by side, and serve them."""
+    configs = [load_config(path) for path in paths]
+    owners: dict[str, Config] = {}
+    for config in configs:
+        if config.schedule is None:
+            raise OptionError(
+                f'{config.path.name} has no `schedule`. Add one, such as {{cron: "0 2 * * *"}}.'
+            )
+        if (owner := owners.setdefault(config.store, config)) is not config:
+            raise OptionError(f"{owner.path} and {config.path} share a store. Give each its own.")
+
+    from riskset.flows.orchestration import serve_configs
+
+    names = ", ".join(config.path.name for config in configs)
+    serve_configs(configs, lambda url: say(f"Serving {names} through {redacted(url)}."))

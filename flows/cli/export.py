@@ -1,0 +1,121 @@
+"""`riskset predict`: the risks of a file of patients as one long table, written as it is made."""
+
+import json
+import os
+import re
+import sys
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from riskset.flows.cli.terminal import say
+from riskset.flows.config.schema import is_score
+from riskset.pipelines.cohort.cohort import Cohort
+from riskset.pipelines.cohort.profiles import profile_tables
+from riskset.pipelines.errors import DataError, OptionError, RisksetWarning
+from riskset.pipelines.results.fit import Fit
+from riskset.pipelines.results.store.runs import load_fit, open_run
+
+_CELLS_AT_ONCE = 2**20
+
+
+def predict_file(
+    store: str,
+    analysis: str,
+    profiles: str,
+    *,
+    times: str | None,
+    out: Path | None,
+    run: str | None,
+    uncertainty: str | None,
+) -> None:
+    """Predict as the stored analysis did, for other profiles and perhaps other times."""
+    if out and out.suffix.lower() not in (".csv", ".parquet"):
+        raise OptionError("`--out` must end in .csv or .parquet.")
+    if out and out.exists() and Path(profiles).exists() and out.samefile(profiles):
+        raise OptionError("`--out` is the file of profiles. Choose another name.")
+    attrs = open_run(store, run).attrs
+    config = json.loads(attrs["config"])
+    with warnings.catch_warnings(record=True, action="always", category=RisksetWarning) as caught:
+        cohort = Cohort(**config["cohort"]) if uncertainty == "influence" else None
+        fit = load_fit(store, analysis, attrs["run"], cohort=cohort)
+        if is_score(fit.model):
+            raise OptionError(f"`{analysis}` is a score, which gives no risks. Name a model.")
+        settings = config["analyses"][analysis]
+        horizons = _numbers(times) if times else settings.get("times")
+        if not horizons:
+            raise OptionError("The run has no `times`. Give some, such as --times 12,60.")
+        options = settings.get("predict", {}) | {"uncertainty": uncertainty, "band": False}
+        tables = _risk_tables(fit, profiles, horizons, options)
+        if out:
+            _write_file(tables, out)
+        else:
+            _write_csv(tables, sys.stdout)
+    for note in dict.fromkeys(str(w.message) for w in caught if w.category is RisksetWarning):
+        say(f"Note: {note}", aside=True)
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(each) for each in re.split(r"[,\s]+", text.strip())]
+    except ValueError:
+        raise OptionError("`--times` must be numbers with commas between, such as 12,60.") from None
+
+
+def _risk_tables(
+    fit: Fit, path: str, times: list[float], options: dict[str, Any]
+) -> Iterator[pd.DataFrame]:
+    """A row for each profile, cause and time. Profiles are numbered from 0, in the file's order."""
+    done, step = 0, max(1, _CELLS_AT_ONCE // len(times))
+    axes = ["profile", "cause", "time"]
+    for table in profile_tables(path, fit._columns):
+        for start in range(0, len(table), step):
+            cube = fit.predict(table[start : start + step], times, **options)
+            cube = cube.assign_coords(profile=cube.profile + done)
+            done += cube.sizes["profile"]
+            figures = [name for name in cube.data_vars if set(cube[name].dims) <= set(axes)]
+            labels = [name for name in cube.coords if cube[name].dims == ("profile",)]
+            long = cube[figures].to_dataframe(axes).reset_index()
+            yield long[list(dict.fromkeys(["profile", *labels, *axes, *figures]))]
+    if not done:
+        raise DataError("`profiles` has no rows.")
+
+
+def _write_file(tables: Iterator[pd.DataFrame], out: Path) -> None:
+    """Write a private file, which appears only when it is whole."""
+    partial = out.with_name(f".{out.name}.{os.getpid()}")
+    try:
+        partial.touch(mode=0o600)
+    except OSError as error:
+        raise OptionError(f"Cannot write {out}: {error.strerror}.") from None
+    try:
+        if out.suffix.lower() == ".csv":
+            with partial.open("w", encoding="utf-8", newline="") as file:
+                _write_csv(tables, file)
+        else:
+            first = pa.Table.from_pandas(next(tables), preserve_index=False)
+            with pq.ParquetWriter(partial, first.schema) as writer:
+                writer.write_table(first)
+                for table in tables:
+                    writer.write_table(pa.Table.from_pandas(table, first.schema, False))
+        partial.replace(out)
+    finally:
+        partial.unlink(missing_ok=True)
+    say(f"Wrote {out}.", aside=True)
+
+
+def _write_csv(tables: Iterator[pd.DataFrame], file: IO[str]) -> None:
+    for i, table in enumerate(tables):
+        for name in table.select_dtypes(exclude=["number", "bool"]):
+            table[name] = table[name].map(_inert)
+        table.rename(columns=_inert).to_csv(file, index=False, header=i == 0, lineterminator="\n")
+
+
+def _inert(cell: Any) -> Any:
+    """Text that a spreadsheet will not run as a formula."""
+    return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+@-]|[\t\r]", cell) else cell

@@ -1,0 +1,1 @@
+"""One run of a config: its checks, its cluster, its analyses and its publication."""

@@ -1,0 +1,104 @@
+"""A run from start to end, in a few coarse steps that Prefect may or may not watch."""
+
+import warnings
+from concurrent.futures import CancelledError
+from contextlib import ExitStack
+from functools import partial
+from typing import NamedTuple
+
+from riskset.flows.config.load import Config
+from riskset.flows.report import render_report
+from riskset.flows.run import faults
+from riskset.flows.run.analysis import AnalysisRun
+from riskset.flows.run.cluster import check_shared, running_cluster
+from riskset.flows.run.inputs import InputChanged, Inputs
+from riskset.flows.run.observer import Observer
+from riskset.flows.run.overview import root_attributes
+from riskset.flows.run.preflight import survey
+from riskset.pipelines.execution.progress import report, watching
+from riskset.pipelines.results.store import groups
+from riskset.pipelines.results.store.draft import Draft
+from riskset.pipelines.results.store.location import Location
+from riskset.pipelines.results.store.records import RECORD, latest, remove_run, surplus
+
+
+class Outcome(NamedTuple):
+    """The run that holds the results, and whether it was there already."""
+
+    run: str
+    skipped: bool = False
+
+
+def refit(config: Config, observer: Observer, *, force: bool = False) -> Outcome:
+    """Fit what has to be fitted, and publish the run. `force` reuses nothing."""
+    store = Location(config.store)
+    draft = Draft(store)
+    try:
+        with watching(observer.progress):
+            draft.wait_for_turn()
+            inputs = Inputs(config)
+            if not force and draft.repeats_latest(inputs.key):
+                draft.discard()
+                observer.note("The cohort and the config are unchanged, so nothing was refitted.")
+                return Outcome(str(latest(store)), skipped=True)
+            if not force:
+                draft.inherit(inputs.keys)
+            _complete(inputs, draft, observer)
+    except BaseException as error:
+        if isinstance(error, InputChanged):
+            draft.discard()
+        elif draft.fail("Interrupted." if _is_signal(error) else faults.for_log(error)):
+            observer.note("The finished work is kept, and the next run resumes from it.")
+        raise
+    for name in surplus(store, config.keep) if config.keep else ():
+        remove_run(store, name)
+    return Outcome(draft.name)
+
+
+def _complete(inputs: Inputs, draft: Draft, observer: Observer) -> None:
+    config = inputs.config
+    waiting = [name for name in config.analyses if name not in draft.record.analyses]
+    for name in draft.record.analyses:
+        observer.note(f"{name} is reused from an earlier run.")
+
+    # Each analysis stores its own warnings. None may reach the standard error, which may be a log.
+    with warnings.catch_warnings(record=True), ExitStack() as cluster:
+
+        def check() -> None:
+            cluster.enter_context(running_cluster(config.dask))
+            check_shared(draft.folder / RECORD)
+            faults.raise_all(survey(inputs, waiting).faults)
+
+        try:
+            if waiting:
+                observer.step("check", check)
+            _analyse(inputs, draft, observer, waiting)
+        except Exception:
+            # Files that change under a reader cause errors that mislead.
+            inputs.check_unchanged()
+            raise
+        observer.step("publish", partial(_publish, inputs, draft))
+
+
+def _analyse(inputs: Inputs, draft: Draft, observer: Observer, names: list[str]) -> None:
+    """Run every analysis that can run, and only then raise the failures."""
+    failures: list[Exception] = []
+    for name in names:
+        analysis = inputs.config.analyses[name]
+        needed = set(analysis.scored) & set(inputs.config.analyses)
+        if needed <= set(draft.record.analyses):
+            with faults.collecting(failures, name):
+                observer.step(name, AnalysisRun(analysis, inputs, draft, observer.progress))
+        if failures and isinstance(failures[-1], InputChanged | CancelledError):
+            raise failures[-1]
+    faults.raise_all(failures)
+
+
+def _publish(inputs: Inputs, draft: Draft) -> None:
+    report("Writing the report")
+    groups.seal(draft.results, root_attributes(inputs, draft))
+    draft.publish(inputs.key, render_report(groups.read_tree(draft.results)))
+
+
+def _is_signal(error: BaseException) -> bool:
+    return not isinstance(error, Exception)

@@ -1,0 +1,255 @@
+"""The moments as blocks, and their multinomial likelihood as a problem for the solvers.
+
+Coefficients are one vector, a cause after another, and belong to the centred columns.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import combinations_with_replacement
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from riskset.kernels.case_base import multinomial
+from riskset.kernels.hashing import mixed
+from riskset.kernels.jit import Floats, Integers, Keys
+from riskset.kernels.sorting import group_sums
+from riskset.pipelines.case_base.series import OFFSET, Moments, moment_keys
+from riskset.pipelines.cohort.rows import Chunk
+from riskset.pipelines.design.encoder import Encoder
+from riskset.pipelines.execution.exchange import Records, by_key, exchange
+from riskset.pipelines.execution.parts import Parts, worker_memory
+from riskset.pipelines.execution.progress import report
+from riskset.pipelines.inference.resampling import Folds
+from riskset.pipelines.semiparametric.information import weighted_gram
+from riskset.pipelines.solvers.newton import Point
+
+# Blocks that need more than this share of the memory are made again for every pass.
+_SHARE_OF_MEMORY = 0.4
+_NO_TERMS = np.zeros(0, np.int64)
+
+
+class Block(NamedTuple):
+    """Moments. `x` is (term, moment), less the encoder's centre. `unit` keys cluster or subject."""
+
+    x: Floats
+    offset: Floats
+    weight: Floats
+    cause: Integers
+    unit: Keys
+    fold: Integers | None
+
+
+Lazy = Block | Callable[[], Block]
+
+
+def loaded(block: Lazy) -> Block:
+    """A block that was kept, or one made now."""
+    return block if isinstance(block, Block) else block()
+
+
+def by_cause(matrix: Any, causes: int) -> Floats:
+    """A `matrix` on one cause's coefficients, repeated along the diagonal for all of them."""
+    return np.asarray(np.kron(np.eye(causes), matrix), float)
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """The likelihood of all the moments, or of all but those of fold `left_out`.
+
+    Attributes:
+        start: (cause, term): constant hazards that give the observed number of events.
+        n: The number of moments.
+        kept: Whether the blocks are held, instead of made again for every pass.
+        digest: Equal for the same moments, in any order.
+    """
+
+    blocks: Parts[Lazy]
+    start: Floats
+    n: float
+    nbytes: int
+    kept: bool
+    digest: str
+    left_out: int | None = None
+
+    @classmethod
+    def of(cls, moments: Moments, encoder: Encoder, folds: Folds | None = None) -> "Likelihood":
+        """Encode `moments`. Sampling weights are scaled to average 1 over the events."""
+        report("Encoding moments")
+        rows, width = moments.rows, len(encoder.terms)
+        scale = 1.0 if rows.frequency else moments.extent.mean_event_weight
+        nbytes = rows.n_rows * 8 * (width + 4)
+        build = partial(_block, encoder=encoder, offset=moments.offset, scale=scale, folds=folds)
+        keep = nbytes < _SHARE_OF_MEMORY * sum(worker_memory())
+        built = Parts(rows.loaders).map(_prepare, build, len(rows.causes), keep)
+        totals, digest = built.sum(_totals)
+        start = np.zeros((len(rows.causes), width))
+        start[:, 0] = np.log(totals[1:] / totals[0])
+        return cls(built.pick(0), start, rows.n, nbytes, keep, f"{digest % 2**64:016x}")
+
+    def without(self, fold: int | None) -> "Likelihood":
+        """The likelihood of the other folds."""
+        return replace(self, left_out=fold)
+
+    def thinned(self, step: int) -> "Likelihood":
+        """Every `step`-th moment, standing for them all."""
+        return replace(self, blocks=self.blocks.map(_thinned, step))
+
+    def restricted(self, columns: Integers) -> Callable[[Floats], Point]:
+        """The objective in these `columns` alone. A point's state is all the coefficients."""
+        cause, term = np.divmod(columns, self.start.shape[1])
+        terms, among = np.unique(term, return_inverse=True)
+        own = cause * terms.size + among
+
+        def objective(values: Floats) -> Point:
+            coef = np.zeros(self.start.shape)
+            coef[cause, term] = values
+            loglik, score = self.blocks.sum(_value, coef, self.left_out, terms)
+
+            def information() -> Floats:
+                return self.blocks.sum(_information, coef, self.left_out, terms)[np.ix_(own, own)]
+
+            return Point(values, loglik, score.ravel()[own], information, coef)
+
+        return objective
+
+    def score(self, point: Point) -> Floats:
+        """The score of all columns."""
+        terms = np.arange(self.start.shape[1])
+        return self.blocks.sum(_value, point.state, self.left_out, terms)[1].ravel()
+
+    def diagonal(self, point: Point, columns: Integers) -> Floats:
+        """Σ w·(x - mean)², with w = p·(1 - p)."""
+        mean = self.spread()[1]
+        return self.blocks.sum(_diagonal, point.state, self.left_out, mean).ravel()[columns]
+
+    def loglik(self, coef: Floats) -> float:
+        """The log-likelihood alone."""
+        return self.blocks.sum(_value, coef, self.left_out, _NO_TERMS)[0]
+
+    def spread(self) -> tuple[Floats, Floats, Floats]:
+        """The weight of the base series and each cause, and the columns' means and deviations."""
+        weights, first, second = self.blocks.sum(_moments, self.left_out, len(self.start))
+        mean, square = first / weights.sum(), second / weights.sum()
+        variance = square - mean**2
+        return weights, mean, np.where(variance > 1e-12 * square, np.sqrt(np.abs(variance)), 0.0)
+
+    def score_products(self, coef: Floats, scattered: bool) -> tuple[Floats, int]:
+        """Σ s·sᵀ over the units, and their number. `scattered` units may span several blocks."""
+        if not scattered:
+            return self.blocks.sum(_block_products, coef)
+        count = -(-len(self.blocks) // 8)
+        return exchange(self.blocks, _route, count, _by_unit, coef, count).sum(_products)
+
+
+def _block(
+    chunk: Chunk, encoder: Encoder, offset: float | None, scale: float, folds: Folds | None
+) -> Block:
+    n = chunk.time.size
+    design = encoder.encode(chunk.columns, n)
+    x = np.ascontiguousarray(design.x.T)
+    x -= encoder.centre[:, None]
+    shift = np.zeros(n) if design.offset is None else design.offset
+    unit = chunk.subject if chunk.cluster is None else chunk.cluster
+    return Block(
+        x,
+        shift + (np.asarray(chunk.columns[OFFSET]) if offset is None else offset),
+        np.ones(n) if chunk.weight is None else chunk.weight / scale,
+        chunk.cause,
+        unit,
+        None if folds is None else folds.of(unit).astype(np.int32),
+    )
+
+
+def _made(load: Callable[[], Chunk], build: Callable[[Chunk], Block]) -> Block:
+    return build(load())
+
+
+def _prepare(
+    load: Callable[[], Chunk], build: Callable[[Chunk], Block], causes: int, keep: bool
+) -> tuple[Lazy, Floats, int]:
+    """A block, its person-time and events, and its share of the digest."""
+    chunk = load()
+    block = build(chunk)
+    amount = block.weight * np.where(block.cause == 0, np.exp(block.offset), 1.0)
+    keys = moment_keys(chunk) ^ block.weight.astype(np.float32).view(np.uint32)
+    totals = np.bincount(block.cause, amount, causes + 1).astype(float)
+    return block if keep else partial(_made, load, build), totals, int(mixed(keys).sum())
+
+
+def _totals(built: tuple[Lazy, Floats, int]) -> tuple[Floats, int]:
+    return built[1], built[2]
+
+
+def _thinned(lazy: Lazy, step: int) -> Block:
+    block = loaded(lazy)
+    arrays: Any = block[:5]
+    x, offset, weight, cause, unit = (np.ascontiguousarray(each[..., ::step]) for each in arrays)
+    return Block(x, offset, weight * step, cause, unit, None)
+
+
+def _weights(block: Block, left_out: int | None) -> Floats:
+    return block.weight if left_out is None else block.weight * (block.fold != left_out)
+
+
+def _value(lazy: Lazy, coef: Floats, left_out: int | None, terms: Integers) -> tuple[float, Floats]:
+    block = loaded(lazy)
+    weight = _weights(block, left_out)
+    return multinomial(block.x, coef, block.offset, weight, block.cause, terms)[:2]
+
+
+def _probabilities(block: Block, coef: Floats) -> Floats:
+    return multinomial(block.x, coef, block.offset, block.weight, block.cause, _NO_TERMS)[2]
+
+
+def _information(lazy: Lazy, coef: Floats, left_out: int | None, terms: Integers) -> Floats:
+    """Equation 3, for every cause's `terms`."""
+    block = loaded(lazy)
+    p, weight = _probabilities(block, coef), _weights(block, left_out)
+    x = (block.x if terms.size == len(block.x) else block.x[terms]).T
+    matrix = np.empty((len(p), terms.size, len(p), terms.size))
+    for k, j in combinations_with_replacement(range(len(p)), 2):
+        gram = weighted_gram(x, weight * p[k] * (1 - p[k] if j == k else p[j]))
+        matrix[k, :, j] = matrix[j, :, k] = gram if j == k else -gram
+    return matrix.reshape(len(p) * terms.size, -1)
+
+
+def _diagonal(lazy: Lazy, coef: Floats, left_out: int | None, mean: Floats) -> Floats:
+    block = loaded(lazy)
+    p = _probabilities(block, coef)
+    return (_weights(block, left_out) * p * (1 - p)) @ (block.x.T - mean) ** 2
+
+
+def _moments(lazy: Lazy, left_out: int | None, causes: int) -> tuple[Floats, Floats, Floats]:
+    block = loaded(lazy)
+    weight = _weights(block, left_out)
+    by_series = np.bincount(block.cause, weight, causes + 1).astype(float)
+    return by_series, block.x @ weight, block.x**2 @ weight
+
+
+def _unit_scores(lazy: Lazy, coef: Floats) -> Records:
+    block = loaded(lazy)
+    observed = block.cause == np.arange(1, len(coef) + 1)[:, None]
+    residual = block.weight * (observed - _probabilities(block, coef))
+    scores = np.hstack([block.x.T * each[:, None] for each in residual])
+    return _by_unit({"unit": block.unit, "scores": scores})
+
+
+def _by_unit(records: Records) -> Records:
+    units, index = np.unique(records["unit"], return_inverse=True)
+    scores = group_sums(index, np.ascontiguousarray(records["scores"]), units.size)
+    return {"unit": units, "scores": scores}
+
+
+def _route(lazy: Lazy, coef: Floats, count: int) -> tuple[Records, Integers]:
+    summed = _unit_scores(lazy, coef)
+    return summed, by_key(summed["unit"], count)
+
+
+def _products(summed: Records) -> tuple[Any, int]:
+    return summed["scores"].T @ summed["scores"], summed["unit"].size
+
+
+def _block_products(lazy: Lazy, coef: Floats) -> tuple[Any, int]:
+    return _products(_unit_scores(lazy, coef))

@@ -1,0 +1,270 @@
+"""The case and base series as rows of their own: drawn from a cohort, or given by the user."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from riskset.kernels.case_base import arrivals
+from riskset.kernels.hashing import mixed, streams
+from riskset.kernels.jit import Floats, Integers, Keys
+from riskset.pipelines.case_base.clock import Clock
+from riskset.pipelines.cohort.cohort import Cohort
+from riskset.pipelines.cohort.rows import Chunk, Rows, select_rows
+from riskset.pipelines.errors import DataError, OptionError, check_count, listing, warn
+from riskset.pipelines.execution.progress import report
+from riskset.pipelines.readers.labels import find_column, positions
+
+OFFSET = "offset"
+
+_PIECE_VALUES, _PIECE_MOMENTS = 2**22, 2**16
+
+
+class Extent(NamedTuple):
+    """Totals over rows. `first` and `last` are the ends of follow-up."""
+
+    person_time: float
+    first: float
+    last: float
+    events_at_zero: int
+    mean_event_weight: float
+
+
+class Moments(NamedTuple):
+    """Person-moments, in which cause 0 is the base series and the time column holds the moment.
+
+    `offset` is None where it is a column. `places` are the rows of the source that each drawn
+    piece may come from. `subjects_known` says whether the moments of one subject can be told.
+    """
+
+    rows: Rows
+    offset: float | None
+    extent: Extent
+    places: Sequence[range] = ()
+    subjects_known: bool = True
+
+
+def check_sampling(ratio: Any, seed: Any) -> None:
+    """Refuse a wrong `ratio` or `seed`."""
+    if isinstance(ratio, bool) or not isinstance(ratio, Real) or not 0 < float(ratio) < np.inf:
+        raise OptionError(f"`ratio` must be a number above 0, such as 100, not {ratio!r}.")
+    check_count("seed", seed)
+
+
+def select_timed(
+    cohort: Cohort, columns: Sequence[str], clock: Clock, cluster: str | None = None
+) -> Rows:
+    """The rows with those `columns` that `clock` does not set, and with its start times."""
+    fixed = [name for name in columns if name not in clock.moving]
+    starts = list(clock.starts.values())
+    rows = select_rows(cohort, fixed, cluster=cluster, start_stop=True, nullable=starts)
+    for start in starts:
+        rows.check_numeric("exposure", start)
+    if not rows.causes:
+        raise DataError(f"Every row of `{cohort.status}` is censored: there is no event.")
+    return rows
+
+
+def base_size(rows: Rows, ratio: float) -> int:
+    """`ratio` base moments for each event of any cause."""
+    return max(1, round(ratio * sum(rows.events)))
+
+
+def draw_moments(rows: Rows, clock: Clock, size: int, seed: int) -> Moments:
+    """Every event, and the `size` base moments with the smallest marks (equation 1).
+
+    Nothing is held: a piece is drawn again, the same, whenever it is loaded.
+    """
+    report("Sampling moments")
+    extent = extent_of(rows)
+    if not extent.person_time > 0:
+        raise DataError(f"`{rows.cohort.time}` is 0 in every row, so there is no follow-up.")
+    draws = streams(seed, "case-base", 2)
+    # The last mark lies within ten standard deviations of its mean, so only those are sent here.
+    reach = 10 * np.sqrt(size) + 50
+    low, high = (max(end, 0.0) / extent.person_time for end in (size - reach, size + reach))
+    width = len(clock.moving) + sum(len(levels) for levels in rows.levels.values())
+    found = rows.collect(_pieces, rows.frequency, draws, low, high, width)
+    pieces = [(load, piece) for load, own in zip(rows.loaders, found, strict=True) for piece in own]
+    marks = np.sort(np.concatenate([piece.marks for _, piece in pieces]))
+    last = size - sum(piece.base for _, piece in pieces) - 1
+    cut = marks[last : last + 2].mean()
+    sizes = [p.cases + p.base + int(np.count_nonzero(p.marks < cut)) for _, p in pieces]
+    loaders: list[Callable[[], Chunk]] = [
+        partial(_drawn, load, piece.rows, clock, rows.frequency, draws, cut)
+        for load, piece in pieces
+    ]
+    moments = replace(
+        rows, loaders=loaders, chunk_rows=sizes, n_rows=sum(sizes), n=size + sum(rows.events)
+    )
+    # The last digits of a sum depend on the partitions.
+    offset = round(float(np.log(extent.person_time / size)), 12)
+    return Moments(replace(moments, token=None), offset, extent, [p.places for _, p in pieces])
+
+
+def read_moments(
+    source: Any, cohort_rows: Rows, columns: Sequence[str], clock: Clock, cluster: str | None
+) -> Moments:
+    """The user's own moments, whose outcome columns and codes are those of the cohort."""
+    cohort = cohort_rows.cohort
+    table = Cohort(
+        source,
+        time=cohort.time,
+        status=cohort.status,
+        censored=[*cohort._censoring_codes, base_code(cohort_rows)],
+        unit=cohort.unit,
+        weight=cohort.weight,
+        weight_type=cohort.weight_type,
+        missing=cohort.missing,
+        block_rows=cohort.block_rows,
+    )
+    needed = [cohort.time, cohort.status, OFFSET, cohort.weight, *clock.starts.values()]
+    needed += [name for name in columns if name not in clock.moving]
+    known = table.columns
+    if absent := [name for name in needed if name and not find_column(name, known)]:
+        raise DataError(
+            f"`moments` has no column {listing(absent)}. Start from `sample_case_base`, and add "
+            "the formula's other columns."
+        )
+    unit = cluster or (cohort.id if cohort.id and find_column(cohort.id, known) else None)
+    rows = select_timed(table, [*columns, OFFSET], clock, unit)
+    rows.check_numeric("moments", OFFSET)
+    if len(rows.status_counts) == len(rows.causes):
+        raise DataError(f"`moments` has no base series: no row of `{cohort.status}` is censored.")
+    if (positions(rows.causes, cohort_rows.causes) < 0).any():
+        raise DataError(
+            f"`{cohort.status}` of `moments` has a cause that the cohort lacks.",
+            f"The moments have {listing(rows.causes)}, and the cohort "
+            f"{listing(cohort_rows.causes)}.",
+        )
+    notes = [f"In the moments: {note}" for note in rows.notes]
+    too_many = sum(rows.events) > sum(cohort_rows.events)
+    if too_many or (rows.events != cohort_rows.events and not rows.n_dropped):
+        notes.append(
+            warn(
+                f"The moments have {sum(rows.events):,.0f} events and the cohort has "
+                f"{sum(cohort_rows.events):,.0f}, or their causes differ. The fit is that of the "
+                "moments: check that they were drawn from this cohort."
+            )
+        )
+    whole, own = extent_of(cohort_rows), extent_of(rows)
+    extent = own._replace(
+        person_time=whole.person_time, first=whole.first, last=max(whole.last, own.last)
+    )
+    loaders: list[Callable[[], Chunk]] = [partial(_given, load, clock) for load in rows.loaders]
+    rows = replace(rows, loaders=loaders, notes=notes, token=None)
+    return Moments(rows, None, extent, subjects_known=unit is not None)
+
+
+def base_code(rows: Rows) -> Any:
+    """The status of the base series: a censoring code, or a new one if the cohort has none."""
+    censoring = [code for code in rows.status_counts if code not in rows.causes]
+    codes = [*censoring, *rows.cohort._censoring_codes, 0, -1, "base"]
+    return next(code for code in codes if positions([code], rows.causes)[0] < 0)
+
+
+def extent_of(rows: Rows) -> Extent:
+    """The totals of `rows`, in one pass."""
+    totals = np.array(rows.collect(_totals, rows.frequency))
+    person_time, zeros, events, weight = totals[:, :4].sum(axis=0)
+    return Extent(person_time, totals[:, 4].min(), rows.max_time, int(zeros), weight / events)
+
+
+def _totals(chunk: Chunk, frequency: bool) -> list[float]:
+    events = chunk.cause > 0
+    return [
+        _person_time(chunk, frequency).sum(),
+        (events & (chunk.time == 0)).sum(),
+        events.sum(),
+        events.sum() if chunk.weight is None else chunk.weight[events].sum(),
+        entry_times(chunk).min(initial=np.inf),
+    ]
+
+
+def entry_times(chunk: Chunk) -> Floats:
+    """When each row's follow-up starts."""
+    return np.zeros(chunk.time.size) if chunk.entry is None else chunk.entry
+
+
+def _person_time(chunk: Chunk, frequency: bool) -> Floats:
+    length = chunk.time - entry_times(chunk)
+    return length * chunk.weight if frequency and chunk.weight is not None else length
+
+
+def _keys(chunk: Chunk) -> Keys:
+    """A key for each row. The intervals of one subject differ in their entry."""
+    return chunk.subject ^ (entry_times(chunk) + 0.0).view(np.uint64)
+
+
+class _Piece(NamedTuple):
+    """Some rows of a chunk, with the `base` moments that are surely in, and the doubtful marks."""
+
+    rows: slice
+    places: range
+    cases: int
+    base: int
+    marks: Floats
+
+
+def _pieces(
+    chunk: Chunk, frequency: bool, draws: Keys, low: float, high: float, width: int
+) -> list[_Piece]:
+    """A chunk may have a hundred moments a row, so it is cut into pieces of even size."""
+    if not chunk.time.size:
+        return []
+    base, row, marks, _ = arrivals(
+        mixed(_keys(chunk)), _person_time(chunk, frequency), draws, low, high
+    )
+    cases = chunk.cause > 0
+    running = np.cumsum(base + cases)
+    most = np.clip(_PIECE_VALUES // (width + len(chunk.columns)), 1, _PIECE_MOMENTS)
+    shares = np.linspace(0, running[-1], -(-running[-1] // most) + 1)[1:-1]
+    ends = np.unique([0, *np.searchsorted(running, shares), running.size])
+    return [
+        _Piece(
+            slice(a, b),
+            range(chunk.place[a], chunk.place[b - 1] + 1),
+            int(cases[a:b].sum()),
+            int(base[a:b].sum()),
+            marks[(row >= a) & (row < b)],
+        )
+        for a, b in pairwise(ends)
+    ]
+
+
+def _taken(chunk: Chunk, rows: slice | Integers) -> Chunk:
+    columns = {name: column[rows] for name, column in chunk.columns.items()}
+    arrays: list[Any] = [None if array is None else array[rows] for array in chunk[1:]]
+    return Chunk(columns, *arrays)
+
+
+def _drawn(
+    load: Callable[[], Chunk], rows: slice, clock: Clock, frequency: bool, draws: Keys, cut: float
+) -> Chunk:
+    chunk = _taken(load(), rows)
+    _, row, _, position = arrivals(
+        mixed(_keys(chunk)), _person_time(chunk, frequency), draws, 0.0, cut
+    )
+    cases = np.flatnonzero(chunk.cause)
+    moments, base = _taken(chunk, np.append(cases, row)), slice(cases.size, None)
+    entry = entry_times(chunk)[row]
+    moments.time[base] = entry + position * (moments.time[base] - entry)
+    moments.cause[base] = 0
+    if frequency and moments.weight is not None:
+        moments.weight[base] = 1  # The weight went into the number of moments.
+    return moments._replace(columns=clock.at(moments.columns, moments.time), entry=None)
+
+
+def _given(load: Callable[[], Chunk], clock: Clock) -> Chunk:
+    chunk = load()
+    return chunk._replace(columns=clock.at(chunk.columns, chunk.time))
+
+
+def moment_keys(chunk: Chunk) -> Keys:
+    """A key of each moment's time and series, which a trip through a text file leaves alone."""
+    time = (chunk.time + 0.0).astype(np.float32).view(np.uint32).astype(np.uint64)
+    return mixed(time << np.uint64(16) | chunk.cause.astype(np.uint64))

@@ -1,0 +1,263 @@
+"""From columns to the design matrix, the same way on every partition and for every profile."""
+
+import ast
+import itertools
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from riskset.kernels.jit import Floats
+from riskset.pipelines.cohort.rows import Chunk, Columns, Rows
+from riskset.pipelines.cohort.survey import MOST_LEVELS
+from riskset.pipelines.design.categories import Product, categorical, coding, products
+from riskset.pipelines.design.expressions import (
+    TRANSFORMS,
+    State,
+    called,
+    check_finite,
+    columns_in,
+    evaluate,
+    operands,
+    options_of,
+)
+from riskset.pipelines.design.formula import Formula
+from riskset.pipelines.design.quantiles import Sample
+from riskset.pipelines.design.transforms import Range, basis, learn
+from riskset.pipelines.errors import OptionError
+from riskset.pipelines.readers.columns import side_by_side
+from riskset.pipelines.readers.labels import absent_column, level_codes, plain
+
+_SAMPLED_CHUNKS = 4
+_SAMPLED_ROWS = 1024
+_MOST_TERMS = 50_000
+
+
+class Design(NamedTuple):
+    """The design matrix, rows by terms in any memory order, and the formula's offset."""
+
+    x: Floats
+    offset: Floats | None
+
+
+class Encoder:
+    """A formula with all that it learned from the cohort: levels, knots, centres and scales.
+
+    `terms` names the design's columns, and `sources` the term of the formula that each comes from.
+    `centre` is near the columns' means. It comes from a sample, and is for conditioning only.
+    """
+
+    def __init__(
+        self, formula: Formula, state: State, layout: list[list[Product]], intercept: bool
+    ) -> None:
+        self.formula, self.state, self.layout, self.intercept = formula, state, layout, intercept
+        self.columns = formula.columns
+        self.has_offset = bool(formula.offsets)
+        self.terms = ["Intercept"] * intercept
+        self.sources = ["1"] * intercept
+        for term, parts in zip(formula.terms, layout, strict=True):
+            for product in parts:
+                labels = [self._labels(*factor) for factor in reversed(product)]
+                if len(self.terms) + np.prod([len(each) for each in labels]) > _MOST_TERMS:
+                    raise OptionError(f"`formula` expands to over {_MOST_TERMS:,} terms.")
+                self.terms += [":".join(reversed(names)) for names in itertools.product(*labels)]
+            self.sources += [":".join(term)] * (len(self.terms) - len(self.sources))
+        self.centre = np.zeros(len(self.terms))
+
+    @classmethod
+    def fit(
+        cls,
+        formula: Formula,
+        rows: Rows,
+        *,
+        intercept: bool = False,
+        bounds: Mapping[str, Range] | None = None,
+    ) -> "Encoder":
+        """Learn from all of `rows`. Splines also cover the range that `bounds` gives a column."""
+        if intercept and not formula.has_intercept:
+            raise OptionError("This model needs its intercept: remove the 0 or -1 from `formula`.")
+        state: State = {}
+        for node in formula.factors.values():
+            _learn(node, rows, state, bounds or {}, whole=True)
+        kinds = {name: state.get(_key(node), {}) for name, node in formula.factors.items()}
+        layout = products(formula.terms, {name for name in kinds if "contrast" in kinds[name]})
+        encoder = cls(formula, state, layout, intercept)
+        if formula.terms:
+            sums, counts = _thinned(rows).sum(_sample_sums, encoder)
+            encoder.centre = sums / np.maximum(counts, 1)
+            encoder.centre[: int(intercept)] = 0
+        return encoder
+
+    def encode(self, columns: Columns | pd.DataFrame, n: int | None = None) -> Design:
+        """The design, not centred. `n` gives its rows where there is no column to tell."""
+        for name in self.columns:
+            if name not in columns:
+                raise absent_column(name, [str(known) for known in columns], "profiles")
+        if isinstance(columns, pd.DataFrame):
+            n, columns = len(columns), {name: columns[name] for name in self.columns}
+        elif columns:
+            n = len(next(iter(columns.values())))
+        design = self._design(columns, n or 0)
+        with np.errstate(all="ignore"):
+            totals = np.ones(len(design.x)) @ design.x
+        for j in np.flatnonzero(~np.isfinite(totals)):
+            check_finite(self.sources[j], design.x[:, j])
+        if design.offset is not None:
+            check_finite(" + ".join(self.formula.offsets), design.offset)
+        return design
+
+    def _design(self, columns: Mapping[str, Any], n: int) -> Design:
+        if not n:
+            return Design(np.zeros((0, len(self.terms))), np.zeros(0) if self.has_offset else None)
+        factors = self.formula.factors
+        offsets = [evaluate(factors[name], columns, self.state) for name in self.formula.offsets]
+        offset = np.sum(offsets, axis=0) if offsets else None
+        if self._is_plain and (view := side_by_side([columns[c] for c in self.terms])) is not None:
+            return Design(np.array(view, order="K"), offset)
+        x = np.empty((len(self.terms), n))
+        x[: int(self.intercept)] = 1
+        rows = iter(x[int(self.intercept) :])
+        found: dict[tuple[str, bool], Any] = {}
+        with np.errstate(all="ignore"):
+            for product in itertools.chain.from_iterable(self.layout):
+                for factor in product:
+                    if factor not in found:
+                        found[factor] = self._values(*factor, columns)
+                for parts in itertools.product(*(found[factor] for factor in reversed(product))):
+                    next(rows)[:] = reduce(np.multiply, parts)
+        return Design(x.T, offset)
+
+    @cached_property
+    def _is_plain(self) -> bool:
+        return not self.state and self.terms == self.columns
+
+    @cached_property
+    def _codings(self) -> dict[tuple[str, bool], tuple[list[str], Floats]]:
+        factors = {factor for parts in self.layout for product in parts for factor in product}
+        learned = {name: self._learned(name) for name, _ in factors}
+        return {f: coding(learned[f[0]], f[1]) for f in factors if "contrast" in learned[f[0]]}
+
+    def _learned(self, name: str) -> dict[str, Any]:
+        return self.state.get(_key(self.formula.factors[name]), {})
+
+    def _labels(self, name: str, reduced: bool) -> list[str]:
+        if (name, reduced) in self._codings:
+            return [name + label for label in self._codings[name, reduced][0]]
+        return [f"{name}[{label}]" for label in self._learned(name).get("labels", ())] or [name]
+
+    def _values(self, name: str, reduced: bool, columns: Mapping[str, Any]) -> Any:
+        """The columns of one factor."""
+        node, learned = self.formula.factors[name], self._learned(name)
+        if "contrast" in learned:
+            inner = node if isinstance(node, ast.Name) else operands(node)[0]
+            codes = level_codes(
+                _key(inner), _labels_of(inner, columns, self.state), learned["levels"]
+            )
+            return self._codings[name, reduced][1].take(codes, axis=1)
+        if "labels" in learned:
+            x = evaluate(operands(node)[0], columns, self.state)
+            return basis(name, learned, check_finite(name, x))
+        return [evaluate(node, columns, self.state)]
+
+    def to_json(self) -> dict[str, Any]:
+        """All that `from_json` needs."""
+        return {
+            "formula": self.formula.text,
+            "state": self.state,
+            "layout": [[[list(f) for f in product] for product in term] for term in self.layout],
+            "intercept": self.intercept,
+            "centre": self.centre.tolist(),
+        }
+
+    @classmethod
+    def from_json(cls, saved: Mapping[str, Any]) -> "Encoder":
+        """The encoder that gave `saved`."""
+        layout = [[[(n, r) for n, r in product] for product in term] for term in saved["layout"]]
+        encoder = cls(Formula(saved["formula"]), saved["state"], layout, saved["intercept"])
+        encoder.centre = np.array(saved["centre"], float)
+        return encoder
+
+
+def _key(node: ast.expr) -> str:
+    return node.id if isinstance(node, ast.Name) else ast.unparse(node)
+
+
+def _labels_of(node: ast.expr, columns: Mapping[str, Any], state: State) -> Any:
+    """The values that a categorical factor is made from."""
+    if isinstance(node, ast.Name):
+        return columns[node.id]
+    values = check_finite(_key(node), evaluate(node, columns, state))
+    return values.astype(bool) if isinstance(node, ast.Compare) else values
+
+
+def _learn(
+    node: Any, rows: Rows, state: State, bounds: Mapping[str, Range], whole: bool = False
+) -> None:
+    """Add to `state` what `node` needs, from the inside out."""
+    if isinstance(node, ast.Name):
+        if node.id in rows.levels and whole:
+            if node.id in rows.doubts:
+                raise rows.doubts[node.id]
+            state[node.id] = categorical(node.id, rows.levels[node.id])
+        elif node.id in rows.levels:
+            state.setdefault(node.id, {"levels": rows.levels[node.id]})
+        return
+    as_labels = called(node) == "C" or isinstance(node, ast.Compare)
+    for operand in operands(node):
+        if not as_labels and isinstance(operand, ast.Name) and operand.id in rows.doubts:
+            raise rows.doubts[operand.id]
+        _learn(operand, rows, state, bounds)
+    if called(node) not in TRANSFORMS or _key(node) in state:
+        return
+    inner = node.args[0]
+    if called(node) == "C":
+        options = options_of(node)
+        levels = rows.levels.get(_key(inner)) or _numeric_levels(inner, rows, state)
+        state[_key(node)] = categorical(
+            _key(inner), levels, options["contrasts"], options["levels"]
+        )
+    else:
+        samples = rows.map(_sample, inner, dict(state), rows.frequency)
+        state[_key(node)] = learn(node, samples, _wider(inner, state, bounds))
+
+
+def _numeric_levels(node: ast.expr, rows: Rows, state: State) -> list[Any]:
+    found = np.unique(np.concatenate(rows.collect(_distinct, node, dict(state))))
+    return found.tolist() if found.dtype == bool else [plain(value) for value in found]
+
+
+def _distinct(chunk: Chunk, node: ast.expr, state: State) -> Any:
+    return pd.unique(_labels_of(node, chunk.columns, state))[: MOST_LEVELS + 1]
+
+
+def _sample(chunk: Chunk, node: ast.expr, state: State, frequency: bool) -> Sample:
+    values = check_finite(_key(node), evaluate(node, chunk.columns, state))
+    counts = chunk.weight if frequency else None
+    return Sample(np.array(values), np.ones(values.size) if counts is None else counts)
+
+
+def _wider(node: ast.expr, state: State, bounds: Mapping[str, Range]) -> Range | None:
+    """The finite values of `node` at the bounds of its columns, if they all have some."""
+    if not set(columns_in(node)) <= bounds.keys():
+        return None
+    ends = evaluate(node, {name: np.array(pair, float) for name, pair in bounds.items()}, state)
+    ends = ends[np.isfinite(ends)]
+    return ends.min(initial=np.inf), ends.max(initial=-np.inf)
+
+
+def _thinned(rows: Rows) -> Rows:
+    """A few chunks from all over the cohort, so that a sample does not cost a whole pass."""
+    filled = [load for load, size in zip(rows.loaders, rows.chunk_rows, strict=True) if size]
+    return replace(rows, loaders=filled[:: -(-len(filled) // _SAMPLED_CHUNKS)])
+
+
+def _sample_sums(chunk: Chunk, encoder: Encoder) -> tuple[Floats, Floats]:
+    size = len(chunk.columns[encoder.columns[0]])
+    step = size // _SAMPLED_ROWS + 1
+    columns = {name: chunk.columns[name][::step] for name in encoder.columns}
+    x = encoder._design(columns, -(-size // step)).x
+    finite = np.isfinite(x)
+    return np.where(finite, x, 0).sum(axis=0), finite.sum(axis=0)

@@ -1,0 +1,137 @@
+"""Formulas. Their syntax is allow-listed, and what they compute is never handed to `eval`."""
+
+import ast
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from riskset.pipelines.design.expressions import (
+    check_factor,
+    columns_in,
+    mask_quoted,
+    parse_expression,
+)
+from riskset.pipelines.errors import OptionError
+
+Term = tuple[str, ...]
+"""The factors of a term, by the names that formulaic gives them."""
+
+_TOKEN = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|\*\*|[-+()\[\]{}~|^]""")
+_COLUMN = re.compile(r"([^\W\d][\w.]*)|`([^`]+)`")
+_HIGHEST_ORDER = 5
+
+
+class Formula:
+    """The right-hand side of a model, such as `age + sex + bs(bmi, df=4)`. "1" is the empty model.
+
+    `terms` are in formulaic's order, `offsets` are the factors written as offset(...), and
+    `factors` gives the syntax tree of each.
+    """
+
+    def __init__(self, text: str) -> None:
+        if not isinstance(text, str) or not text.strip():
+            raise OptionError('`formula` must be text, such as "age + sex", or "1" for no terms.')
+        self.text = text
+        self.factors: dict[str, ast.expr] = {}
+        self.has_intercept = True
+        terms: dict[frozenset[str], Term] = {}
+        # Formulaic's parser recurses on each +, so it is given one summand at a time.
+        for sign, summand in _summands(text.strip().removeprefix("~")):
+            if summand in ("0", "1"):
+                self.has_intercept = (summand == "1") == (sign == "+")
+                continue
+            for term in self._expand(summand):
+                if sign == "+":
+                    terms.setdefault(frozenset(term), term)
+                else:
+                    terms.pop(frozenset(term), None)
+        ordered = sorted(terms.values(), key=len)
+        self.factors = {name: self.factors[name] for term in ordered for name in term}
+        self.offsets = [name for name, node in self.factors.items() if _is_offset(node)]
+        if any(len(term) > 1 and set(term) & set(self.offsets) for term in ordered):
+            raise OptionError("An offset cannot be part of an interaction in `formula`.")
+        self.terms = [term for term in ordered if term[0] not in self.offsets]
+        used = (column for node in self.factors.values() for column in columns_in(node))
+        self.columns = list(dict.fromkeys(used))
+
+    def _expand(self, summand: str) -> list[Term]:
+        if plain := _COLUMN.fullmatch(summand):
+            name = plain[1] or plain[2]
+            self.factors[name] = ast.Name(name)
+            return [(name,)]
+        parsed, quoted = _parsed(summand)
+        terms = [term for term in parsed if str(term) != "1"]
+        return [tuple(self._factor(each, quoted) for each in term.factors) for term in terms]
+
+    def _factor(self, factor: Any, quoted: dict[str, str]) -> str:
+        """Record one of formulaic's factors, and give its name."""
+        method = factor.eval_method.value
+        if method == "literal":
+            raise OptionError(f"`formula` has the bare value {factor.expr}. Use it inside I().")
+        if method == "lookup":
+            name = quoted.get(factor.expr, factor.expr)
+            self.factors[name] = ast.Name(name)
+        else:
+            name = re.sub(
+                r"\w+", lambda m: f"`{quoted[m[0]]}`" if m[0] in quoted else m[0], factor.expr
+            )
+            self.factors[name] = parse_expression(name)
+        return name
+
+    def __repr__(self) -> str:
+        return f"Formula({self.text!r})"
+
+
+def _is_offset(node: ast.expr) -> bool:
+    return isinstance(node, ast.Call) and ast.unparse(node.func) == "offset"
+
+
+def _summands(text: str) -> Iterator[tuple[str, str]]:
+    """The parts of `text` between its outermost + and - signs, each with its sign."""
+    depth, start, sign = 0, 0, "+"
+    for token in _TOKEN.finditer(text):
+        symbol = token[0]
+        depth += (symbol in ("(", "[", "{")) - (symbol in (")", "]", "}"))
+        if depth == 0 and symbol in ("~", "|"):
+            raise OptionError(
+                "`formula` is the right-hand side only, without ~ or |. The outcome belongs to the"
+                " Cohort, and `strata` and `cluster` are options of the model."
+            )
+        if depth == 0 and symbol in ("+", "-"):
+            if summand := text[start : token.start()].strip():
+                yield sign, summand
+            elif start:
+                raise OptionError("`formula` has two signs in a row.")
+            start, sign = token.end(), symbol
+    if depth or not text[start:].strip():
+        raise OptionError("`formula` is incomplete: check its brackets and its last term.")
+    yield sign, text[start:].strip()
+
+
+def _parsed(summand: str) -> tuple[list[Any], dict[str, str]]:
+    """The terms that formulaic makes of a summand whose every token is allowed, and its names."""
+    import formulaic
+    from formulaic.parser.algos.tokenize import tokenize
+
+    # Formulaic confuses quoted names that are alike, so it sees only stand-ins for them.
+    masked, quoted = mask_quoted(summand)
+    try:
+        previous = ""
+        for token in tokenize(masked):
+            if token.kind is token.Kind.PYTHON:
+                check_factor(parse_expression(token.token, quoted))
+            elif token.token == ".":
+                raise OptionError("`formula` must name its columns: `.` is not supported.")
+            elif previous in ("**", "^") and int(token.token) > _HIGHEST_ORDER:
+                raise OptionError(f"`formula` may have interactions up to order {_HIGHEST_ORDER}.")
+            previous = token.token
+        return list(formulaic.Formula(masked, _ordering="none")), quoted
+    except OptionError:
+        raise
+    except RecursionError:
+        raise OptionError("`formula` nests too deeply. Write long sums outside brackets.") from None
+    except Exception:
+        raise OptionError(
+            f"`formula` cannot be read at `{summand[:80]}`. Join terms with +, and put names with"
+            " spaces or symbols in backticks."
+        ) from None

@@ -1,1 +1,0 @@
-"""The risk-set engine behind Fine-Gray and Cox models."""

@@ -1,0 +1,1 @@
+"""What every regression shares: units, the sandwich, resampling, paths and intervals."""

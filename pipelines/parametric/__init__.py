@@ -1,0 +1,1 @@
+"""Parametric cause-specific regression, by maximum likelihood or from a posterior."""

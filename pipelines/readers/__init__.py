@@ -1,0 +1,1 @@
+"""From files and tables to columns, with their types and labels."""

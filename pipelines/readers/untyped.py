@@ -1,0 +1,129 @@
+"""What untyped text holds, settled over a whole column. What has two readings is never guessed."""
+
+from collections.abc import Collection, Mapping
+
+from riskset.pipelines.errors import DataError
+from riskset.pipelines.execution.parts import Parts
+from riskset.pipelines.readers.columns import Field, texts
+from riskset.pipelines.readers.source import Piece, Source
+from riskset.pipelines.readers.spelling import (
+    DATE_STYLES,
+    NUMBER_STYLES,
+    Spelling,
+    merged,
+    spell,
+    stray_error,
+)
+
+STYLES = (*NUMBER_STYLES, *DATE_STYLES)
+# With more distinct values than this, a column of numbers is a measurement and not a code.
+MANY_VALUES = 20
+_FEW_WORDS = 3
+
+
+def settle(
+    source: Source,
+    names: Mapping[str, str],
+    *,
+    measures: Collection[str] = (),
+    keys: Collection[str] = (),
+    pieces: int | None = None,
+) -> tuple[dict[str, Field], list[DataError]]:
+    """The fields of the columns that can be read, and the faults of the others.
+
+    `measures` must hold numbers or dates, even if they are typed as text. `keys` are ids, which
+    are whole numbers or else text. `pieces` limits the look to the first partitions.
+    """
+    fields, faults = {}, []
+    for ours, name in names.items():
+        try:
+            fields[ours] = source.field(name)
+        except DataError as fault:
+            faults.append(fault)
+    unsure = {
+        name: field._replace(spelled=True)
+        for name, field in fields.items()
+        if field.spelled or (field.kind == "text" and name in measures)
+    }
+    if not unsure:
+        return fields, faults
+    parts = source.pieces(
+        {name: names[name] for name in unsure}, source.rows_per_piece(len(unsure))
+    )
+    found = Parts(parts[:pieces]).collect(_spell, unsure)
+    spellings = {name: merged([part[name] for part in found]) for name in unsure}
+    decimal = _decimal_style(spellings, source.decimal_style)
+    for name, spelling in spellings.items():
+        del fields[name]
+        try:
+            if name in keys:
+                fields[name] = Field("text", whole=spelling.whole, spelled=True)
+            else:
+                fields[name] = _field(name, spellings, decimal, name in measures)
+        except DataError as fault:
+            faults.append(fault)
+    return fields, faults
+
+
+def _spell(piece: Piece, fields: Mapping[str, Field]) -> dict[str, Spelling]:
+    raw, places = piece.read(), piece.places
+    return {name: spell(texts(raw[name], field), places) for name, field in fields.items()}
+
+
+def _decimal_style(spellings: Mapping[str, Spelling], at_start: str | None) -> str | None:
+    """The decimal mark, from whole columns that have one reading and from the file's first rows."""
+    fitting = [spelling.fitting(("point", "comma")) for spelling in spellings.values()]
+    shown = {styles[0] for styles in fitting if len(styles) == 1} | {at_start} - {None, "unknown"}
+    return "unknown" if len(shown) > 1 else next(iter(shown), at_start)
+
+
+def _field(name: str, all_of: Mapping[str, Spelling], decimal: str | None, measure: bool) -> Field:
+    spelling = all_of[name]
+    if not spelling.cells:
+        return Field("empty")
+    if styles := spelling.fitting(NUMBER_STYLES):
+        style = _number_style(name, spelling, styles, decimal)
+        return Field("number", spelled=True, style=style)
+    if styles := spelling.fitting(DATE_STYLES):
+        if 0 < spelling.zoned < spelling.cells:
+            raise DataError(
+                f"Only some dates of `{name}` have a time zone. Give it to all or none."
+            )
+        style = _date_style(name, styles, all_of)
+        return Field("date", zoned=spelling.zoned > 0, spelled=True, style=style)
+    _, misfit = spelling.nearest(STYLES)
+    strays = 2 * misfit.cells <= spelling.cells and len(misfit.examples) <= _FEW_WORDS
+    if measure or (strays and spelling.distinct > MANY_VALUES):
+        raise stray_error(name, spelling, STYLES)
+    return Field("text", spelled=True)
+
+
+def _number_style(name: str, spelling: Spelling, styles: list[str], decimal: str | None) -> str:
+    if len(styles) == 1 or not spelling.marks:
+        return styles[0]
+    if decimal in styles or (decimal is None and spelling.marks == {"."}):
+        return decimal or "point"
+    example = "1,234" if "," in spelling.marks else "1.234"
+    raise DataError(
+        f"`{name}` has numbers written like {example}, which may be thousands or decimals. Save"
+        " the file with commas between cells, decimal points, and no thousands separators."
+    )
+
+
+def _date_style(name: str, styles: list[str], all_of: Mapping[str, Spelling]) -> str:
+    # A file writes all its dates one way, so one column may settle the order for the others.
+    others = [other.fitting(DATE_STYLES) for other in all_of.values()]
+    orders = {other[0] for other in others if len(other) == 1} - {"ymd"}
+    if len(orders) > 1:
+        raise DataError(
+            f"`{name}` and another column have day and month in different orders. Write all dates"
+            " with the year first, as in 2024-02-01."
+        )
+    if len(styles) > 1:
+        styles = list(orders & set(styles))
+    if len(styles) != 1:
+        raise DataError(
+            f"The dates of `{name}` can be read with the day first or the month first. Write them"
+            " with the year first, as in 2024-02-01."
+        )
+    return styles[0]

@@ -1,0 +1,1 @@
+"""What a model returns: fits, their variables, cubes of predictions, and the store."""

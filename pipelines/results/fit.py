@@ -1,0 +1,283 @@
+"""The face that every model's result shares."""
+
+import inspect
+import json
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from html import escape
+from os import PathLike
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import ndtr
+
+from riskset.kernels.jit import Floats
+from riskset.pipelines.cohort.cohort import Cohort
+from riskset.pipelines.cohort.profiles import read_profiles
+from riskset.pipelines.cohort.rows import Rows
+from riskset.pipelines.errors import OptionError, check_choice, check_count, is_number, nearest
+from riskset.pipelines.execution.threads import single_threaded_blas
+from riskset.pipelines.inference.intervals import TRANSFORMS, Request, normal_quantile
+from riskset.pipelines.results.variables import labelled
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_BAND_GRID = 200
+
+
+def describe(
+    dataset: xr.Dataset, model: str, rows: Rows, *, notes: Iterable[str] = (), **state: Any
+) -> xr.Dataset:
+    """`dataset` with what every fit records: its rows, its notes, and `state` as JSON.
+
+    A fit must be rebuilt from this alone. `state` holds no patient rows.
+    """
+    counts = labelled(
+        {"status_count": list(rows.status_counts.values())}, status=list(rows.status_counts)
+    )
+    return dataset.merge(counts).assign_attrs(
+        model=model,
+        n_rows=rows.n_rows,
+        n_dropped=rows.n_dropped,
+        notes=json.dumps([*rows.notes, *notes]),
+        state=json.dumps(state),
+    )
+
+
+def checked_times(times: Any) -> Floats:
+    """`times` as a vector, in the caller's order."""
+    try:
+        if np.asarray(times).dtype.kind in "mM":  # NumPy would count their ticks.
+            raise OptionError(
+                "`times` must be plain numbers in the unit of follow-up, not dates or durations."
+            )
+        values = np.atleast_1d(np.asarray(times, dtype=float))
+    except (TypeError, ValueError):
+        values = np.array([np.nan])
+    if values.ndim != 1 or not values.size or not (np.isfinite(values) & (values >= 0)).all():
+        raise OptionError("`times` must be one or more finite numbers, none of them negative.")
+    return values
+
+
+class Fit:
+    """A fitted model. `dataset` holds all its results, and `cohort` is a reference to its rows."""
+
+    model: ClassVar[str]
+    _title: str
+    _ratio = "hazard_ratio"
+
+    def __init__(self, dataset: xr.Dataset, cohort: Cohort | None = None) -> None:
+        self.dataset = dataset
+        self.cohort = cohort
+
+    @property
+    def notes(self) -> list[str]:
+        """What a reader of these results should know: dropped rows, and every warning."""
+        return json.loads(self.dataset.attrs["notes"])
+
+    def summary(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Coefficients by cause and term, with ratios, their intervals and Wald p-values."""
+        return self._wald_table(self.dataset.coef, self.dataset.coef_se, level)
+
+    def predict(
+        self,
+        profiles: Any = None,
+        times: Any = None,
+        *,
+        level: float = 0.95,
+        transform: str = "loglog",
+        band: bool | Sequence[float] = False,
+        uncertainty: str | None = None,
+        extrapolate: bool = False,
+        seed: int = 0,
+        **options: Any,
+    ) -> xr.Dataset:
+        """Cumulative incidence by profile, cause and time.
+
+        Args:
+            profiles: A table, a file, a dict or a list of dicts of covariates. A `Cohort` gives
+                a lazy cube of every patient.
+            times: The horizons, in any order.
+            level: The confidence level of intervals and bands.
+            transform: The scale on which they are symmetric: "loglog", "log" or "plain".
+            band: True for a band that holds at all of `times` at once, or (first, last) for one
+                that holds over that whole range.
+            uncertainty: "influence", "bootstrap" or "none". The default is the best that the fit
+                can give, and "none" for a whole cohort.
+            extrapolate: Carry a step function forward past the last follow-up, instead of NaN.
+            seed: Of the draws behind a band.
+            **options: The model's own, such as `product_limit` for Cox.
+        """
+        self._check_options(options)
+        normal_quantile(level)
+        check_choice("transform", transform, TRANSFORMS)
+        check_choice("extrapolate", extrapolate, (True, False))
+        check_count("seed", seed)
+        asked = checked_times(times)
+        grid, covered = self._grid(asked, band)
+        whole_cohort = isinstance(profiles, Cohort)
+        uncertainty = self._uncertainty(uncertainty, covered is not None, whole_cohort)
+        request = Request(uncertainty, float(level), transform, covered, bool(extrapolate), seed)
+        with single_threaded_blas():
+            if whole_cohort:
+                from riskset.pipelines.results.cubes import cohort_cube
+
+                cube = cohort_cube(self, profiles, grid, request, options)
+            else:
+                table = read_profiles(profiles, self._columns)
+                cube = self._cube(table, grid, request, options)
+        if not np.array_equal(asked, grid):
+            cube = cube.isel(time=np.searchsorted(grid, asked))
+        return cube.assign_attrs(uncertainty=uncertainty, level=request.level, transform=transform)
+
+    def plot(self, kind: str | None = None, **options: Any) -> "Axes":
+        """Draw the fit, and return the matplotlib axes. An unknown `kind` lists those it has."""
+        from riskset.pipelines.display.plots import plot_fit
+
+        return plot_fit(self, kind, **options)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the fit as Zarr, for `load_fit(path)`. It holds no patient rows and no pickle."""
+        from riskset.pipelines.results.store.runs import save_fit
+
+        save_fit(self, path)
+
+    # What a model supplies.
+
+    @property
+    def _columns(self) -> list[str]:
+        """The columns that a profile must have."""
+        raise NotImplementedError
+
+    @property
+    def _uncertainties(self) -> tuple[str, ...]:
+        """The kinds of uncertainty that this fit can give as it stands, the default first."""
+        return ("none",)
+
+    def _risks(
+        self, profiles: pd.DataFrame, times: Floats, request: Request, **options: Any
+    ) -> dict[str, Any] | xr.Dataset:
+        """The cube's variables at sorted, distinct `times`. Keywords are the model's options."""
+        raise NotImplementedError
+
+    def _band_times(self, first: float, last: float) -> Floats:
+        """Where a band over a range is checked: at the jumps of a step function, else evenly."""
+        if "jump_time" not in self.dataset.coords:
+            return np.linspace(first, last, _BAND_GRID)
+        jumps = np.unique(self.dataset.jump_time.values)
+        inside = np.append(first, jumps[(jumps > first) & (jumps <= last)])
+        return inside[np.linspace(0, inside.size - 1, _BAND_GRID).round().astype(int)]
+
+    # What a model gets.
+
+    @cached_property
+    def _state(self) -> dict[str, Any]:
+        return json.loads(self.dataset.attrs["state"])
+
+    def _wald_table(self, coef: xr.DataArray, se: xr.DataArray, level: float) -> pd.DataFrame:
+        table = pd.DataFrame({"coef": coef.to_series(), "se": se.to_series()}).dropna(subset="coef")
+        margin = normal_quantile(level) * table.se
+        with np.errstate(over="ignore"):
+            table[self._ratio] = np.exp(table.coef)
+            table["lower"], table["upper"] = (
+                np.exp(table.coef - margin),
+                np.exp(table.coef + margin),
+            )
+        table["z"] = table.coef / table.se
+        table["p"] = 2 * ndtr(-table.z.abs())
+        return table
+
+    @classmethod
+    def _check_options(cls, options: Iterable[str]) -> None:
+        known = cls._predict_options()
+        for name in options:
+            if name not in known:
+                raise OptionError(
+                    f"`predict` of {cls.model} has no option `{name}`.{nearest(name, known)}"
+                )
+
+    @classmethod
+    def _predict_options(cls) -> dict[str, inspect.Parameter]:
+        return {
+            name: parameter
+            for method in (cls.predict, cls._risks)
+            for name, parameter in inspect.signature(method).parameters.items()
+            if parameter.kind is parameter.KEYWORD_ONLY
+        }
+
+    def _grid(self, asked: Floats, band: Any) -> tuple[Floats, Any]:
+        grid = np.unique(asked)
+        if isinstance(band, bool | np.bool_):
+            return grid, np.ones(grid.size, bool) if band else None
+        ends = np.array([end if is_number(end) else np.nan for end in np.array(band, object).flat])
+        if ends.size != 2 or not 0 <= ends[0] < ends[1] < np.inf:
+            raise OptionError("`band` must be true, false, or a range of times: (first, last).")
+        grid = np.union1d(grid, self._band_times(*ends))
+        return grid, (grid >= ends[0]) & (grid <= ends[1])
+
+    def _uncertainty(self, asked: str | None, band: bool, whole_cohort: bool) -> str:
+        if asked is None:
+            asked = "none" if whole_cohort and not band else self._uncertainties[0]
+        check_choice("uncertainty", asked, {"influence", "bootstrap", "none", *self._uncertainties})
+        if asked not in (*self._uncertainties, "none"):
+            raise OptionError(f"This fit has no {asked} uncertainty. {self._mend(asked)}")
+        if band and asked == "none":
+            raise OptionError(f"A band needs uncertainty. {self._mend('influence')}")
+        return asked
+
+    def _mend(self, uncertainty: str) -> str:
+        """How to get a kind of `uncertainty` that this fit lacks."""
+        return f"Choose `uncertainty` from {', '.join(map(repr, self._uncertainties))}."
+
+    def _cube(
+        self, profiles: pd.DataFrame, times: Floats, request: Request, options: dict[str, Any]
+    ) -> xr.Dataset:
+        cube = self._risks(profiles, times, request, **options)
+        if not isinstance(cube, xr.Dataset):
+            cube = labelled(cube)
+        taken = {"profile", "cause", "time", *cube.variables, *cube.dims}
+        covariates = {
+            f"{name}_" if name in taken else str(name): ("profile", np.asarray(column))
+            for name, column in profiles.items()
+        }
+        axes = {"profile": np.arange(len(profiles)), "cause": self.dataset.cause.values}
+        return cube.assign_coords(labelled({}, **axes, time=times, **covariates).coords)
+
+    def _headline(self) -> list[str]:
+        data = self.dataset
+        counts = zip(data.status.values, data.status_count.values, strict=True)
+        lines = [
+            f"{self._title} on {data.attrs['n_rows']:,} rows",
+            "Status: " + ", ".join(f"{code} ({count:,.0f})" for code, count in counts),
+        ]
+        labels = {
+            "loglik": "log-likelihood {:.2f}",
+            "lr_statistic": "likelihood ratio {:.2f}",
+            "lr_p": "p = {:.3g}",
+            "aic": "AIC {:.1f}",
+            "bic": "BIC {:.1f}",
+        }
+        for k, cause in enumerate(data.cause.values if "loglik" in data else ()):
+            figures = [
+                text.format(data[name].values[k])
+                for name, text in labels.items()
+                if name in data and np.isfinite(data[name].values[k])
+            ]
+            if figures:
+                lines.append(f"Cause {cause}: {', '.join(figures)}")
+        return lines
+
+    def __repr__(self) -> str:
+        return self._text()
+
+    def _text(self, **options: Any) -> str:
+        table = self.summary(**options).to_string(float_format="{:.4g}".format, max_rows=60)
+        return "\n".join([*self._headline(), table, *(f"Note: {note}" for note in self.notes)])
+
+    def _repr_html_(self) -> str:
+        table = self.summary().to_html(float_format="{:.4g}".format, max_rows=60)
+        notes = "".join(f"<p>Note: {escape(note)}</p>" for note in self.notes)
+        return f"<p>{'<br>'.join(map(escape, self._headline()))}</p>{table}{notes}"

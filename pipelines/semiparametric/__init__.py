@@ -1,0 +1,1 @@
+"""Fine-Gray and Cox models: risk sets, likelihood, influence and prediction."""

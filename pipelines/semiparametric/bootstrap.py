@@ -1,0 +1,123 @@
+"""Bootstrap replicates of one cause, each solved to convergence with its own censoring curve."""
+
+from functools import partial
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from riskset.kernels.jit import Floats, Integers
+from riskset.pipelines.execution.farm import farm
+from riskset.pipelines.execution.parts import Parts, share
+from riskset.pipelines.execution.threads import as_task
+from riskset.pipelines.inference.resampling import Replicates
+from riskset.pipelines.semiparametric.baseline import Baseline, Stretches
+from riskset.pipelines.semiparametric.blocks import Blocks
+from riskset.pipelines.semiparametric.fitting import mean_weight, thinned
+from riskset.pipelines.semiparametric.information import Evaluation, Objective
+from riskset.pipelines.semiparametric.likelihood import State, evaluate
+from riskset.pipelines.semiparametric.risk_sets import Outcome, risk_sets
+from riskset.pipelines.semiparametric.weights import Weights, weigh
+from riskset.pipelines.solvers.batch import solve_batch
+from riskset.pipelines.solvers.newton import Solution, aliased, inverse, newton
+
+# Replicates to a batch: enough for matrix products to run near their peak.
+_BATCH = 32
+_BATCH_VALUES = 2**26
+
+
+class _Task(NamedTuple):
+    """What every batch needs besides the data."""
+
+    blocks: Blocks
+    outcome: Outcome
+    coef: Floats
+    bread: Floats
+    tolerance: float
+    baseline: Baseline
+    stretch: Integers
+
+
+def bootstrap(solution: Solution, baseline: Baseline, counts: Replicates) -> tuple[Floats, Floats]:
+    """Each replicate's coefficients and baseline stretches, a row each; NaN where it failed."""
+    here: Evaluation = solution.point.state
+    sets, total = here.state.sets, counts.streams.size
+    packed, shell = sets.blocks.pack()
+    # This leaves an error near 3e-8 standard deviations of a column.
+    tolerance = 1e-15 * here.state.weights.event_total()
+    bread, stretch = inverse(solution.information), baseline.stretches(total)
+    task = _Task(shell, sets.outcome, solution.point.coef, bread, tolerance, baseline, stretch)
+    size = int(np.clip(_BATCH_VALUES // sum(shell.sizes), 4, _BATCH))
+    batches = -(-total // size)
+    cuts = np.linspace(0, total, min(total, batches + batches % 2) + 1).round().astype(int)
+    done = farm(
+        _run_batch,
+        Parts([*packed.items, share(task)]),
+        [counts.only(slice(*pair)) for pair in pairwise(cuts)],
+        nbytes=shell.nbytes + 8 * 6 * size * sum(shell.sizes),
+        stage=f"Bootstrap of cause {sets.outcome.cause}",
+    )
+    coef, totals = (
+        np.concatenate([batch[name] for batch in done]) for name in ("coef", "baseline")
+    )
+    return coef, totals
+
+
+def _run_batch(packed: Parts[Any], counts: Replicates) -> dict[str, Floats]:
+    task: _Task = packed[-1:].gather()[0]
+    blocks, size = task.blocks.unpack(packed[:-1]), counts.streams.size
+    sets = risk_sets(blocks, task.outcome)
+    weights, stretches = weigh(sets, counts, size), Stretches(sets, task.baseline, task.stretch)
+    start = np.repeat(task.coef[:, None], size, axis=1)
+    with np.errstate(all="ignore"):
+        coef, solved, state = solve_batch(
+            partial(_score, weights), start, task.bread, task.tolerance
+        )
+        totals = stretches.sums(state)
+        del state, weights
+        for b in np.flatnonzero(~(solved & _surely_identified(blocks, task.outcome, counts))):
+            weights = weigh(sets, counts.only(slice(b, b + 1)))
+            if not (weights.sound.all() and _identified(weights, task.coef)):
+                coef[:, b] = totals[b] = np.nan
+            elif not solved[b]:
+                coef[:, b], totals[b] = _solve_alone(weights, task, stretches)
+    return {"coef": coef.T, "baseline": totals}
+
+
+def _score(weights: Weights, coef: Floats) -> tuple[Floats, State]:
+    x = weights.sets.blocks.x
+    state = evaluate(weights, x, coef)
+    return state.score(x), state
+
+
+def _surely_identified(blocks: Blocks, outcome: Outcome, counts: Replicates) -> Any:
+    """Whether a sample of each replicate determines every coefficient, as the whole then does.
+
+    A replicate that lacks a level has a score of 0 whatever that coefficient is, so converging
+    proves nothing.
+    """
+    every = max(1, sum(blocks.sizes) // (500 + 5 * blocks.width))
+    sample = thinned(blocks, every)
+    if sample is None:
+        return False
+    with as_task():
+        sets = risk_sets(sample, Outcome(outcome.cause, carried=False))
+        ones = (counts.only(slice(b, b + 1)) for b in range(counts.streams.size))
+        return np.array([_identified(weigh(sets, one), np.zeros(blocks.width)) for one in ones])
+
+
+def _identified(weights: Weights, coef: Floats) -> bool:
+    x = weights.sets.blocks.x
+    curvature = Evaluation(evaluate(weights, x, coef[:, None]), x).curvature
+    finite = np.isfinite(curvature.information).all()
+    return bool(finite) and not aliased(curvature.information, curvature.second_moments)
+
+
+def _solve_alone(weights: Weights, task: _Task, stretches: Stretches) -> tuple[Any, Any]:
+    """A replicate that stalled in its batch gets information matrices of its own."""
+    objective = Objective(weights, weights.sets.blocks.x)
+    tolerance, weight = 1e-2 * task.tolerance, mean_weight(weights.sets.blocks)
+    solution = newton(objective, objective(task.coef), tolerance=tolerance, weight=weight)
+    if solution.converged and not solution.infinite.any():
+        return solution.point.coef, stretches.sums(solution.point.state.state)[0]
+    return np.nan, np.nan

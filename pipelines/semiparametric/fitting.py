@@ -1,0 +1,160 @@
+"""One cause, fitted: the estimate, its covariance and its baseline."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from riskset.kernels.hashing import mixed
+from riskset.kernels.jit import Floats
+from riskset.pipelines.errors import DataError, ResourceError, warn
+from riskset.pipelines.execution.exchange import concatenate, take
+from riskset.pipelines.execution.parts import Parts, worker_memory
+from riskset.pipelines.execution.progress import report
+from riskset.pipelines.execution.threads import as_task
+from riskset.pipelines.inference.units import gram, sum_over_units
+from riskset.pipelines.semiparametric.blocks import Blocks
+from riskset.pipelines.semiparametric.influence import score_influence
+from riskset.pipelines.semiparametric.information import Evaluation, Objective
+from riskset.pipelines.semiparametric.records import Records
+from riskset.pipelines.semiparametric.risk_sets import Outcome, risk_sets
+from riskset.pipelines.semiparametric.weights import Weights, weigh
+from riskset.pipelines.solvers.newton import (
+    Point,
+    Solution,
+    inverse,
+    newton,
+    refuse_aliased,
+    solver_notes,
+)
+
+# A fit starts from that of a sample when the sample can have this many events a term.
+_EVENTS_PER_TERM = 60
+_LEAST_THINNING = 4
+_MOST_SAMPLE_VALUES = 2**23
+
+
+class Estimate(NamedTuple):
+    """A solved cause. `solution.point.state` is its `Evaluation`."""
+
+    solution: Solution
+    loglik_null: float
+    notes: list[str]
+
+
+def own_weights(blocks: Blocks, outcome: Outcome) -> Weights:
+    """The cohort's weights on the risk sets of `outcome`, or an error where they do not exist."""
+    weights = weigh(risk_sets(blocks, outcome))
+    if not weights.sound.all():
+        raise DataError(
+            "With this delayed entry the risk set empties after a competing event and then fills "
+            "again, so Fine-Gray weights do not exist. Start follow-up where entries overlap, use "
+            "fewer censoring strata, or fit `cause_specific_cox`."
+        )
+    return weights
+
+
+def mean_weight(blocks: Blocks) -> float:
+    """The size of a case weight."""
+    return blocks.records.sum(_total_weight) / sum(blocks.sizes)
+
+
+def _total_weight(records: Records) -> float:
+    return float(records.time.size if records.weight is None else records.weight.sum())
+
+
+def solve(
+    blocks: Blocks, outcome: Outcome, terms: Sequence[str], label: Any, events: float
+) -> Estimate:
+    """Fit `outcome`, which has about this many `events`. Warnings call the cause `label`."""
+    report("Starting values")
+    objective = Objective(own_weights(blocks, outcome), blocks.x)
+    _check_table(objective.weights)
+    null = objective.null_loglik()
+    start = objective(_sample_estimate(blocks, outcome, events))
+    if start.coef.any() and (start.loglik < null or not np.isfinite(start.score).all()):
+        start = objective(np.zeros(blocks.width))
+    curvature = start.state.curvature
+    refuse_aliased(curvature.information, terms, curvature.second_moments, label)
+    # This leaves an error near 3e-11 standard deviations of a column, whatever the cohort's size.
+    tolerance = 1e-21 * objective.weights.event_total() * max(1.0, 100 / events)
+    # From a good start, one information matrix serves for all steps.
+    reuse, weight = bool(start.coef.any()), mean_weight(blocks)
+    solution = newton(objective, start, reuse=reuse, tolerance=tolerance, weight=weight)
+    notes = solver_notes(solution, terms, label)
+    if solution.point.state.curvature.cancellation > 1e11 and not notes:
+        notes.append(
+            warn(
+                f"For cause {label!r}, rows that enter late have risks so much higher than earlier "
+                "ones that the standard errors have lost precision. Look for a covariate that "
+                "grows with time, and subtract its trend."
+            )
+        )
+    return Estimate(solution, null, notes)
+
+
+def _check_table(weights: Weights) -> None:
+    """The variance needs the censoring table × terms in each process, and a copy to send."""
+    table, free = weights.sets.table, min(worker_memory())
+    needed = 0 if table is None else 2 * 8 * table.time.size * weights.sets.blocks.width
+    if table is not None and needed > 0.6 * free:
+        raise ResourceError(
+            f"The variance over {table.time.size:,} distinct censoring and entry times needs "
+            f"{needed / 1e9:.1f} GB in one process, which has {free / 1e9:.1f} GB in all. Round "
+            "the times to whole days, or give each worker more memory."
+        )
+
+
+def sandwich(here: Evaluation) -> Floats:
+    """The robust covariance of the coefficients (equation 11)."""
+    report("Variance")
+    bread = inverse(here.curvature.information)
+    meat = sum_over_units([(here.state.sets.blocks, score_influence(here))], gram)
+    return bread @ meat @ bread.T
+
+
+def thinned(blocks: Blocks, every: int) -> Blocks | None:
+    """One block of about one row in `every`, chosen by place; None if that is no row."""
+    pieces = blocks.records.collect(_thin, blocks.x, every)
+    fields = concatenate(*pieces)
+    if not fields["time"].size:
+        return None
+    with as_task():  # The sample is here, so there is nothing to ask a cluster.
+        return blocks.with_parts(Parts([fields.pop("x")]), Parts([Records(**fields)]))
+
+
+def _thin(records: Records, x: Floats, every: int) -> dict[str, Any]:
+    # Scrambled twice, because once is the key that decides a row's bootstrap counts.
+    keys = mixed(mixed(records.place.astype(np.uint64)))
+    return take(
+        {**records.fields(), "x": x}, np.flatnonzero(keys <= np.uint64((2**64 - 1) // every))
+    )
+
+
+def _sample_estimate(blocks: Blocks, outcome: Outcome, events: float) -> Floats:
+    """A start near the solution, for a fraction of the cost of one step."""
+    size = sum(blocks.sizes)
+    every = int(min(events, size) // (_EVENTS_PER_TERM * max(blocks.width, 50)))
+    every = max(min(every, 32), size * blocks.width // _MOST_SAMPLE_VALUES)
+    sample = thinned(blocks, every) if every >= _LEAST_THINNING and blocks.width else None
+    if sample is None:
+        return np.zeros(blocks.width)
+    return Parts([sample]).collect(_solve_sample, outcome)[0]
+
+
+def _solve_sample(sample: Blocks, outcome: Outcome) -> Floats:
+    objective = Objective(weigh(risk_sets(sample, outcome)), sample.x)
+    # A weak prior keeps a level that the sample barely has from running away.
+    x, weight = sample.x.items[0], sample.records.items[0].weights().mean()
+    precision = 0.1 * weight * np.maximum(x.max(axis=0), -x.min(axis=0)) ** 2
+
+    def shrunk(coef: Floats) -> Point:
+        point = objective(coef)
+        return point._replace(
+            loglik=point.loglik - precision @ coef**2 / 2,
+            score=point.score - precision * coef,
+            information=lambda: point.information() + np.diag(precision),
+        )
+
+    solution = newton(shrunk, shrunk(np.zeros(sample.width)), tolerance=weight, weight=weight)
+    return solution.point.coef if solution.converged else np.zeros(sample.width)

@@ -1,0 +1,136 @@
+"""What Fine-Gray and Cox models share before any solver runs: their rows, terms and blocks."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from riskset.pipelines.cohort.cohort import Cohort
+from riskset.pipelines.cohort.grouping import Grouping, column_list
+from riskset.pipelines.cohort.rows import Rows, select_rows
+from riskset.pipelines.design.encoder import Encoder
+from riskset.pipelines.design.formula import Formula
+from riskset.pipelines.errors import DataError, OptionError, check_choice, listing
+from riskset.pipelines.semiparametric.blocks import Blocks, sorted_blocks
+from riskset.pipelines.semiparametric.records import EXIT, Records, Terms
+from riskset.pipelines.semiparametric.risk_sets import Outcome
+
+Columns = str | Sequence[str] | None
+
+# Offsets are not centred, and a risk's square must stay a number.
+_LARGEST_OFFSET = 300
+
+
+class Hazards(NamedTuple):
+    """The hazards to be fitted, one for each of `outcomes`."""
+
+    rows: Rows
+    terms: list[Terms]
+    outcomes: list[Outcome]
+    cluster: str | None
+
+    @property
+    def labels(self) -> list[Any]:
+        """The causes, in the cohort's own codes."""
+        return [self.rows.causes[outcome.cause - 1] for outcome in self.outcomes]
+
+    def blocks(self, *, narrowed: bool = False) -> list[Blocks]:
+        """Each hazard's blocks. Hazards with the same terms share them."""
+        distinct = {id(terms): terms for terms in self.terms}
+        made = {
+            key: sorted_blocks(self.rows, terms, self.cluster, narrowed=narrowed)
+            for key, terms in distinct.items()
+        }
+        for key, terms in distinct.items():
+            if terms.encoder.has_offset and (far := made[key].records.sum(_far_offsets)):
+                raise DataError(
+                    f"The formula's offset lies beyond ±{_LARGEST_OFFSET} in {far:,} rows. It "
+                    "adds to the log hazard: take its log, or subtract a constant, which changes "
+                    "no estimate."
+                )
+        return [made[id(terms)] for terms in self.terms]
+
+
+def _far_offsets(records: Records) -> int:
+    assert records.offset is not None
+    return int(((abs(records.offset) > _LARGEST_OFFSET) & (records.kind == EXIT)).sum())
+
+
+def subdistribution_hazard(
+    cohort: Cohort,
+    formula: str,
+    cause: Any,
+    *,
+    strata: Columns,
+    censoring_strata: Columns,
+    cluster: str | None,
+    administrative_end: str | None,
+    link: str = "cloglog",
+) -> Hazards:
+    """The one hazard of a Fine-Gray model."""
+    check_choice("link", link, ("cloglog", "logit"))
+    parsed = Formula(formula)
+    groups = column_list("strata", strata), column_list("censoring_strata", censoring_strata)
+    end = column_list("administrative_end", administrative_end)
+    if len(end) > 1:
+        raise OptionError("`administrative_end` must name one column.")
+    rows = _rows(cohort, [*parsed.columns, *groups[0], *groups[1], *end], cluster, start_stop=False)
+    for column in end:
+        rows.check_numeric("administrative_end", column)
+    outcome = Outcome(rows.cause_index(cause), carried=True, logit=link == "logit")
+    strata_found, censoring_found = (Grouping.fit(columns, rows) for columns in groups)
+    terms = Terms(Encoder.fit(parsed, rows), strata_found, censoring_found, *end)
+    return Hazards(rows, [terms], [outcome], cluster)
+
+
+def cause_specific_hazards(
+    cohort: Cohort,
+    formula: str | Mapping[Any, str],
+    *,
+    strata: Columns | Mapping[Any, Columns],
+    cluster: str | None,
+    ties: str,
+) -> Hazards:
+    """A Cox hazard for every cause. Rows are dropped for all causes alike, so risks add up."""
+    check_choice("ties", ties, ("efron", "breslow"))
+    parsed = {text: Formula(text) for text in _values(formula)}
+    columns = [column for each in parsed.values() for column in each.columns]
+    columns += [column for each in _values(strata) for column in column_list("strata", each)]
+    rows = _rows(cohort, columns, cluster, start_stop=True)
+    formulas = _by_cause(rows, "formula", formula)
+    if absent := [cause for cause, text in zip(rows.causes, formulas, strict=True) if text is None]:
+        raise OptionError(
+            'Absolute risk needs a `formula` for every cause; "1" is one without covariates.',
+            f"There is none for {listing(absent)}.",
+        )
+    groups = [tuple(column_list("strata", each)) for each in _by_cause(rows, "strata", strata)]
+    keys, pooled = list(zip(formulas, groups, strict=True)), Grouping.fit([], rows)
+    terms = {
+        (text, group): Terms(Encoder.fit(parsed[text], rows), Grouping.fit(group, rows), pooled)
+        for text, group in dict.fromkeys(keys)
+    }
+    outcomes = [Outcome(k + 1, carried=False, efron=ties == "efron") for k in range(len(keys))]
+    return Hazards(rows, [terms[key] for key in keys], outcomes, cluster)
+
+
+def _rows(cohort: Cohort, columns: list[str], cluster: str | None, *, start_stop: bool) -> Rows:
+    rows = select_rows(cohort, columns, cluster=cluster, start_stop=start_stop)
+    if outcome := {cohort.time, cohort.status}.intersection(columns):
+        raise OptionError(
+            f"{listing(sorted(outcome))} is the outcome, and cannot be a covariate or a stratum. "
+            "For an effect that changes with time, use start-stop rows or `case_base`."
+        )
+    if not rows.causes:
+        raise DataError("Every row is censored, and a regression needs events. Check `censored`.")
+    return rows
+
+
+def _values(option: Any) -> list[Any]:
+    return list(option.values()) if isinstance(option, Mapping) else [option]
+
+
+def _by_cause(rows: Rows, name: str, option: Any) -> list[Any]:
+    if not isinstance(option, Mapping):
+        return [option] * len(rows.causes)
+    given = {rows.cause_index(cause): value for cause, value in option.items()}
+    if len(given) < len(option):
+        raise OptionError(f"`{name}` names one cause twice.")
+    return [given.get(k + 1) for k in range(len(rows.causes))]

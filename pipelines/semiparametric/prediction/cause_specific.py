@@ -1,0 +1,185 @@
+"""Absolute risk, event-free survival and cumulative hazards from a Cox model of every cause."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from riskset.kernels.absolute_risk import (
+    Runs,
+    absolute_risk,
+    merged_jumps,
+    single_jumps,
+)
+from riskset.kernels.jit import Floats, Integers
+from riskset.pipelines.execution.threads import run_here
+from riskset.pipelines.semiparametric.prediction.model import Factors, Gradient, Points, RiskModel
+
+# Up to this many event times in a stratum (22 years of days), every jump is taken singly.
+_MOST_SINGLE_JUMPS = 2**13
+_TILE_VALUES = 2**19
+
+
+class _Table(NamedTuple):
+    """The jumps of all causes that one combination of strata meets, on their joint times."""
+
+    time: Floats
+    jumps: Floats  # (time, cause)
+    rows: list[slice]  # by cause: its jumps in its baseline
+    places: list[Integers]  # by cause: its jumps in this table
+
+    def runs(self, times: Floats) -> tuple[Runs, Integers]:
+        """The runs, and how many of them are over at each of `times`."""
+        stops = np.searchsorted(self.time, times, "right")
+        if self.time.size <= _MOST_SINGLE_JUMPS:
+            return single_jumps(self.jumps), stops
+        runs = merged_jumps(self.jumps, stops)
+        return runs, np.searchsorted(runs.stop, stops, "right")
+
+
+class _Slopes(NamedTuple):
+    """Equation 16: cause l's jump at s moves a quantity at t ≥ s by r_l·(own - pull·value(t))."""
+
+    own: Floats  # (profile, cause, incidence, run)
+    pull: Floats  # (profile, run)
+    value: Floats  # (profile, quantity, time)
+
+
+@dataclass(frozen=True)
+class CauseSpecific(RiskModel):
+    """Every cause's incidence, then event-free survival, then every cause's cumulative hazard."""
+
+    product_limit: bool = True
+
+    def quantities(self) -> dict[str, Any]:
+        """See the class."""
+        count = len(self.causes)
+        return {"cif": slice(0, count), "event_free": count, "cumhaz": slice(count + 1, None)}
+
+    def values(self, stratum: Integers, eta: Floats, times: Floats) -> Floats:
+        """The quantities (profile, quantity, time)."""
+        count, risk = len(self.causes), np.exp(eta)
+        out = np.empty((len(eta), 2 * count + 1, times.size))
+        for profiles, table in self._tables(stratum):
+            runs, stops = table.runs(times)
+            tiles = np.array_split(profiles, -(-profiles.size // 4096))
+            calls = [(runs, risk[tile], stops, self.product_limit) for tile in tiles]
+            for tile, found in zip(tiles, run_here(absolute_risk, calls), strict=True):
+                out[tile, : count + 1] = found
+        for k, cause in enumerate(self.causes):
+            out[:, count + 1 + k] = cause.baseline.at(stratum[:, k], times) * risk[:, k, None]
+        return out
+
+    def gradients(
+        self, points: Points, times: Floats, groups: int, factors: int
+    ) -> Iterator[Gradient]:
+        """Each risk has weights of its own, while cumulative hazards share their stratum's."""
+        count, risk = len(self.causes), np.exp(self.predictor(points))
+        for profiles, table in self._tables(points.stratum):
+            size, stops = (
+                max(1, factors // (count + 1)),
+                np.searchsorted(table.time, times, "right"),
+            )
+            for some in np.split(profiles, range(size, profiles.size, size)):
+                slopes = self._slopes(single_jumps(table.jumps), risk[some], stops)
+                gradient = self._gradient(points.take(some), table, slopes, times)
+                gradient = gradient._replace(profile=some[gradient.profile])
+                yield from [gradient] if factors > count else _by_quantity(gradient)
+        ones = np.ones((len(risk), times.size))
+        for k in range(count):
+            yield from self.cumulative_gradients(k, count + 1 + k, points, times, ones, groups)
+
+    def total_gradient(
+        self, stratum: Integers, eta: Floats, weight: Floats, times: Floats
+    ) -> tuple[list[Floats], Floats]:
+        """See `RiskModel`."""
+        count, risk = len(self.causes), np.exp(eta)
+        by_jump = [np.zeros((c.baseline.time.size, count, times.size)) for c in self.causes]
+        by_eta = np.zeros((len(eta), count, count, times.size))
+        for profiles, table in self._tables(stratum):
+            runs, stops = table.runs(times)
+            until = (np.arange(len(runs.stop))[:, None] < stops).astype(float)
+            total = np.zeros((count, len(until), count, times.size))
+            size = max(1, _TILE_VALUES // max(len(until), 1))
+            for some in np.split(profiles, range(size, profiles.size, size)):
+                own, pull, value = self._slopes(runs, risk[some], stops)
+                for k in range(count):
+                    met, share = runs.hazard[:, k, None] * until, weight[some] * risk[some, k]
+                    moved = own[:, k] @ met - (pull @ met)[:, None] * value[:, :count]
+                    by_eta[some, k] = risk[some, k, None, None] * moved
+                    total[k] += np.tensordot(share, own[:, k], 1).T[:, :, None]
+                    total[k] -= np.tensordot(share[:, None] * pull, value[:, :count], (0, 0))
+            for k, places in enumerate(table.places):
+                run = np.searchsorted(runs.stop, places, "right")
+                by_jump[k][table.rows[k]] += total[k][run] * until[run, None]
+        return by_jump, by_eta
+
+    @cached_property
+    def _starts(self) -> list[Integers]:
+        return [cause.baseline.starts() for cause in self.causes]
+
+    def _tables(self, stratum: Integers) -> Iterator[tuple[Integers, _Table]]:
+        order = np.lexsort(stratum.T)
+        changes = np.flatnonzero(np.diff(stratum[order], axis=0).any(axis=1)) + 1
+        for profiles in np.split(order, changes) if order.size else ():
+            pairs = zip(self._starts, stratum[profiles[0]], strict=True)
+            rows = [slice(starts[s], starts[s + 1]) for starts, s in pairs]
+            own = [c.baseline.time[cut] for c, cut in zip(self.causes, rows, strict=True)]
+            time = reduce(np.union1d, own)
+            places: list[Integers] = [np.searchsorted(time, times) for times in own]
+            jumps = np.zeros((time.size, len(rows)))
+            for k, cause in enumerate(self.causes):
+                jumps[places[k], k] = cause.baseline.jump[rows[k]]
+            yield profiles, _Table(time, jumps, rows, places)
+
+    def _slopes(self, runs: Runs, risk: Floats, stops: Integers) -> _Slopes:
+        count = len(self.causes)
+        course = absolute_risk(runs, risk, np.arange(len(runs.stop) + 1), self.product_limit)
+        free = course[:, count, :-1]
+        total = risk @ runs.hazard.T
+        pull, taken = np.ones_like(total), free
+        if self.product_limit:
+            pull = np.divide(1.0, 1 - total, where=total < 1, out=np.zeros_like(total))
+            taken = free / np.maximum(total, 1.0)
+        own = np.empty((len(risk), count, count, total.shape[1]))
+        own[:] = (pull[:, None] * course[:, :count, 1:])[:, None]
+        for k in range(count):
+            own[:, k, k] += taken
+            if self.product_limit and (total > 1).any():  # The last step was cut to what was left.
+                share = risk[:, k, None] * runs.hazard[:, k] / np.maximum(total, 1.0)
+                own[:, :, k] -= np.where(total > 1, taken * share, 0.0)[:, None]
+        return _Slopes(own, pull, course[:, :, stops])
+
+    def _gradient(self, points: Points, table: _Table, slopes: _Slopes, times: Floats) -> Gradient:
+        """Each cause's `own` and the `pull` are the factors of risks and event-free survival."""
+        risk, count = np.exp(self.predictor(points)), len(self.causes)
+        mix = np.zeros((len(risk), count + 1, times.size, count + 1))
+        mix[:, :count, :, :count] = np.eye(count)[:, None]
+        mix[..., count] = -slopes.value
+        direct, factors = np.empty((*mix.shape[:3], self.width)), []
+        for k, cause in enumerate(self.causes):
+            baseline, rows, places = cause.baseline, table.rows[k], table.places[k]
+            found = np.zeros((baseline.time.size, len(risk), count + 1))
+            found[rows, :, :count] = slopes.own[:, k].transpose(2, 0, 1)[places]
+            found[rows, :, count] = slopes.pull.T[places]
+            found[rows] *= risk[:, k, None]
+            met = baseline.jump[rows] * (baseline.time[rows] <= times[:, None])
+            by_eta = np.einsum("pqtf,tpf->pqt", mix, np.tensordot(met, found[rows], 1))
+            direct[..., self.coefficients(k)] = by_eta[..., None] * points.x[k][:, None, None]
+            factors.append(found)
+        group = np.arange(len(risk) * (count + 1))
+        weights = Factors(int(points.stratum[0, 0]), times, factors, mix)
+        scale = np.ones((group.size, times.size))
+        by_group = direct.reshape(*scale.shape, self.width)
+        return Gradient(*np.divmod(group, count + 1), group, scale, by_group, weights)
+
+
+def _by_quantity(gradient: Gradient) -> Iterator[Gradient]:
+    """One profile's gradient in pieces, for when the times are too many for one pass."""
+    profile, quantity, group, scale, direct, weights = gradient
+    assert isinstance(weights, Factors)
+    for q in map(slice, quantity, quantity + 1):
+        own = weights._replace(mix=weights.mix[:, q])
+        yield Gradient(profile[q], quantity[q], group[:1], scale[q], direct[q], own)

@@ -1,0 +1,127 @@
+"""A cube of predictions from a risk model, with influence-function or bootstrap uncertainty."""
+
+import json
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from riskset.kernels.jit import Floats
+from riskset.pipelines.errors import warn
+from riskset.pipelines.execution.threads import in_task
+from riskset.pipelines.inference.intervals import (
+    Request,
+    around,
+    normal_quantile,
+    standard_width,
+    transformed,
+)
+from riskset.pipelines.results.variables import labelled
+from riskset.pipelines.semiparametric.prediction.linearised import Linearised
+from riskset.pipelines.semiparametric.prediction.model import Points, RiskModel
+
+_REPLICATE_VALUES = 2**24
+
+
+# The variance of an extreme profile's cumulative hazard overflows, and is then infinite.
+@np.errstate(over="ignore", invalid="ignore")
+def predict_cube(
+    model: RiskModel,
+    profiles: pd.DataFrame,
+    times: Floats,
+    request: Request,
+    linearised: Callable[[RiskModel], Linearised] | None = None,
+    replicates: Callable[[RiskModel], Iterable[RiskModel]] | None = None,
+) -> xr.Dataset:
+    """All that `model` predicts. The callables are used only if `request` needs them."""
+    points = model.points(profiles, len(profiles))
+    values = model.values(points.stratum, model.predictor(points), times)
+    observed = model.observed(points, times) | request.extrapolate
+    se = width = critical = None
+    if request.uncertainty == "influence" and linearised:
+        variance, critical = linearised(model).spread(points, times, request, values.shape[1])
+        se = np.sqrt(np.maximum(variance, 0.0))
+    elif request.uncertainty == "bootstrap" and replicates:
+        se, width, critical = _bootstrap(
+            model, replicates, points, times, request, values, observed
+        )
+    found = {}
+    for name, place in model.quantities().items():
+        value = values[:, place]
+        found[name] = value
+        if se is not None:
+            scale = _scale(name, request)
+            spread = (
+                standard_width(value, se[:, place], scale) if width is None else width[:, place]
+            )
+            pairs = {"": normal_quantile(request.level) * spread}
+            if critical is not None and request.band is not None:
+                pairs["_band"] = np.where(
+                    request.band, critical[:, place][..., None] * spread, np.nan
+                )
+            found[f"{name}_se"] = se[:, place]
+            for infix, half in pairs.items():
+                ends = around(value, half, scale, upper=np.inf if name == "cumhaz" else 1.0)
+                found |= {f"{name}{infix}_lower": ends[0], f"{name}{infix}_upper": ends[1]}
+    return with_follow_up(found, observed)
+
+
+def with_follow_up(values: dict[str, Floats], observed: Any) -> xr.Dataset:
+    """A cube that is missing where `observed` (profile, time) is false, with a note if anywhere."""
+    if observed.all():
+        return labelled(values)
+    note = (
+        "Some times lie past the last follow-up of a profile's stratum, where a step function is "
+        "unknown. They are NaN; `extrapolate=True` carries the last value forward."
+    )
+    if not in_task():
+        warn(note)
+    masked = {
+        name: np.where(observed if array.ndim == 2 else observed[:, None], array, np.nan)
+        for name, array in values.items()
+    }
+    return labelled(masked).assign_attrs(notes=json.dumps([note]))
+
+
+def _scale(name: str, request: Request) -> str:
+    # The log of a cumulative hazard is the log-log of its survival curve.
+    return "log" if name == "cumhaz" and request.transform == "loglog" else request.transform
+
+
+def _bootstrap(
+    model: RiskModel,
+    replicates: Callable[[RiskModel], Iterable[RiskModel]],
+    points: Points,
+    times: Floats,
+    request: Request,
+    values: Floats,
+    observed: Any,
+) -> tuple[Floats, Floats, Floats | None]:
+    """The replicates' spread, plain and transformed, and the critical values of equation 12."""
+    se, width, critical = np.empty_like(values), np.empty_like(values), np.empty(values.shape[:2])
+    size = max(1, _REPLICATE_VALUES // (values[:1].size * 200 + 1))
+    for first in range(0, len(values), size):
+        cut = slice(first, first + size)
+        some = points.take(cut)
+        draws = np.stack(
+            [m.values(some.stratum, m.predictor(some), times) for m in replicates(model)]
+        )
+        se[cut] = draws.std(axis=0, ddof=1)
+        for name, place in model.quantities().items():
+            scale, value, drawn = _scale(name, request), values[cut, place], draws[:, :, place]
+            with np.errstate(divide="ignore", invalid="ignore"):
+                moved = transformed(drawn, scale) - transformed(value, scale)
+                # Before a replicate's first event its risk is 0, which has no transformed value.
+                linear = standard_width(value, drawn - value, scale)
+                moved = np.where(np.isfinite(moved).all(axis=0), moved, linear)
+                width[cut, place] = moved.std(axis=0)
+                deviation = np.abs(moved) / width[cut, place]
+            if request.band is not None:
+                covered = request.band & observed[cut]
+                covered = covered if value.ndim == 2 else covered[:, None]
+                largest = np.where(covered & np.isfinite(deviation), deviation, 0.0).max(axis=-1)
+                critical[cut, place] = np.quantile(largest, request.level, axis=0)
+    pointwise = normal_quantile(request.level)
+    return se, width, None if request.band is None else np.maximum(critical, pointwise)

@@ -1,0 +1,191 @@
+"""Standardised risk: the cohort's average incidence with one covariate set to given values."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from riskset.kernels.jit import Floats, Integers
+from riskset.kernels.sorting import group_sums
+from riskset.pipelines.cohort.grouping import Grouping
+from riskset.pipelines.cohort.rows import Chunk, Rows
+from riskset.pipelines.errors import OptionError, nearest, warn
+from riskset.pipelines.execution.parts import share
+from riskset.pipelines.execution.progress import report
+from riskset.pipelines.inference.intervals import Request, limits, normal_quantile
+from riskset.pipelines.inference.units import gram, sum_over_units
+from riskset.pipelines.semiparametric.blocks import chunks_of
+from riskset.pipelines.semiparametric.prediction.linearised import Linearised
+from riskset.pipelines.semiparametric.prediction.model import Points, RiskModel
+from riskset.pipelines.semiparametric.records import Records
+
+_MOST_VALUES = 20
+# In a larger cohort, rows whose η agree to this width share one gradient. Estimates stay exact.
+_CELL, _MOST_SINGLE_ROWS = 0.05, 10_000
+
+
+class Settings(NamedTuple):
+    """The covariate `by` set to each of `values`; without one, the cohort as it is."""
+
+    by: str | None
+    values: list[Any]
+
+    @classmethod
+    def of(cls, rows: Rows, columns: list[str], by: str | None, values: Any) -> "Settings":
+        """Checked settings. The default is every value that the cohort has."""
+        if by is None:
+            if values is not None:
+                raise OptionError("`values` needs `by`, the covariate that takes them.")
+            return cls(None, ["observed"])
+        if by not in columns:
+            raise OptionError(f"`by` names {by!r}, which the model lacks.{nearest(by, columns)}")
+        if values is None:
+            found = Grouping.fit([by], rows)
+            if found.size > _MOST_VALUES:
+                raise OptionError(f"{by!r} has {found.size:,} values. Choose some with `values`.")
+            values = found.table[by].tolist()
+        values = np.atleast_1d(np.array(values, object)).tolist()
+        if not (values and all(map(np.isscalar, values))) or len(set(values)) < len(values):
+            raise OptionError("`values` must be a list of one or more different values.")
+        return cls(by, values)
+
+    def columns(self, chunk: Chunk, value: Any) -> Any:
+        """A chunk's columns under one setting."""
+        if self.by is None:
+            return chunk.columns
+        n = chunk.time.size
+        text = isinstance(value, str)
+        same = pd.Categorical.from_codes(np.zeros(n, int), [value]) if text else np.full(n, value)
+        return {**chunk.columns, self.by: same}
+
+
+class _Cells(NamedTuple):
+    """Rows with the same strata and η, as their total weight and weighted sum of covariates."""
+
+    stratum: Integers
+    eta: Floats
+    sums: Floats
+
+
+def standardize(
+    linearised: Linearised,
+    rows: Rows,
+    times: Floats,
+    settings: Settings,
+    request: Request,
+) -> dict[str, Floats]:
+    """Average risks (equation 17), and each one's difference from and ratio to the first."""
+    report("Standardised risk")
+    model, chunks = linearised.model, chunks_of(rows)
+    shared = share(model)
+    risks = chunks.then(_risks, shared, settings, times, request.extrapolate).keep()
+    records = chunks.then(_records).keep()
+    total, weight = risks.sum(_weighted_sum, records)
+    average = total / weight
+    cell = _CELL if rows.n_rows > _MOST_SINGLE_ROWS else 0.0
+    gradients = [
+        _gradient(
+            model, _merged(list(chunks.then(_cells, shared, settings, value, cell).stream())), times
+        )
+        for value in settings.values
+    ]
+    by_jump, direct = zip(*gradients, strict=True)
+    tables = [np.stack(by_setting, axis=1) / weight for by_setting in zip(*by_jump, strict=True)]
+    pieces, _ = linearised.influences(tables, np.concatenate(direct) / weight)
+    sampling = chunks.then(_deviations, risks, np.nan_to_num(average), weight)
+    pieces.append((replace(linearised.blocks[0], records=records), sampling))
+    shape = (len(settings.values), len(model.causes), times.size)
+    covariance = sum_over_units(pieces, gram).reshape(shape[0], -1, shape[0], shape[1] * shape[2])
+    between = np.einsum("aibi->abi", covariance).reshape(shape[0], *shape)
+    if np.isnan(average).any():
+        warn(
+            "Some times lie past the last follow-up of a stratum, so their average risk is NaN. "
+            "`extrapolate=True` carries each stratum's last value forward."
+        )
+    return contrasts(average.reshape(shape), between, normal_quantile(request.level))
+
+
+def contrasts(average: Floats, covariance: Floats, z: float) -> dict[str, Floats]:
+    """The variables of `average` (setting, …), given its `covariance` (setting, setting, …)."""
+    variance, shared = np.einsum("aa...->a...", covariance), covariance[0]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        difference, ratio = average - average[0], average / average[0]
+        relative = variance / average**2 + variance[0] / average[0] ** 2
+        relative -= 2 * shared / (average * average[0])
+    se, difference_se, log_ratio_se = (
+        np.where(np.isnan(average), np.nan, np.sqrt(np.maximum(values, 0.0)))
+        for values in (variance, variance + variance[0] - 2 * shared, relative)
+    )
+    found = {"average_cif": (average, se, *limits(average, se, z, "loglog"))}
+    if len(average) > 1:
+        margin, factor = z * difference_se, np.exp(z * log_ratio_se)
+        found["risk_difference"] = (
+            difference,
+            difference_se,
+            difference - margin,
+            difference + margin,
+        )
+        found["risk_ratio"] = ratio, ratio * log_ratio_se, ratio / factor, ratio * factor
+    suffixes = "", "_se", "_lower", "_upper"
+    return {
+        name + s: v for name, four in found.items() for s, v in zip(suffixes, four, strict=True)
+    }
+
+
+def _records(chunk: Chunk) -> Records:
+    unit = chunk.subject if chunk.cluster is None else chunk.cluster
+    return Records(
+        chunk.cause, chunk.time, chunk.place, chunk.cause, chunk.cause, chunk.weight, unit=unit
+    )
+
+
+def _points(chunk: Chunk, model: RiskModel, settings: Settings, value: Any) -> Points:
+    return model.points(settings.columns(chunk, value), chunk.time.size)
+
+
+def _risks(
+    chunk: Chunk, model: RiskModel, settings: Settings, times: Floats, extrapolate: bool
+) -> Floats:
+    count = len(model.causes)
+    out = np.empty((chunk.time.size, len(settings.values), count, times.size))
+    for s, value in enumerate(settings.values):
+        points = _points(chunk, model, settings, value)
+        cif = model.values(points.stratum, model.predictor(points), times)[:, :count]
+        out[:, s] = np.where((model.observed(points, times) | extrapolate)[:, None], cif, np.nan)
+    return out.reshape(len(out), len(settings.values) * count * times.size)
+
+
+def _weighted_sum(risks: Floats, records: Records) -> tuple[Floats, float]:
+    return records.weights() @ risks, records.weights().sum()
+
+
+def _deviations(chunk: Chunk, risks: Floats, average: Floats, weight: float) -> Floats:
+    return np.nan_to_num(risks - average) * (_records(chunk).weights() / weight)[:, None]
+
+
+def _cells(chunk: Chunk, model: RiskModel, settings: Settings, value: Any, cell: float) -> _Cells:
+    points = _points(chunk, model, settings, value)
+    eta, weight = model.predictor(points), _records(chunk).weights()[:, None]
+    sums = weight * np.hstack([np.ones_like(weight), *points.x])
+    return _merged([_Cells(points.stratum, np.round(eta / cell) * cell if cell else eta, sums)])
+
+
+def _merged(pieces: list[_Cells]) -> _Cells:
+    stratum, eta, sums = (np.concatenate(field) for field in zip(*pieces, strict=True))
+    keys = np.hstack([stratum, eta])
+    order = np.lexsort(keys.T)
+    new = np.diff(keys[order], axis=0, prepend=np.nan).any(axis=1)
+    firsts = order[new]
+    return _Cells(
+        stratum[firsts], eta[firsts], group_sums(np.cumsum(new) - 1, sums[order], firsts.size)
+    )
+
+
+def _gradient(model: RiskModel, cells: _Cells, times: Floats) -> tuple[list[Floats], Floats]:
+    by_jump, by_eta = model.total_gradient(cells.stratum, cells.eta, cells.sums[:, 0], times)
+    direct = [
+        by_eta[:, k].reshape(len(by_eta), -1).T @ cells.sums[:, 1:][:, model.coefficients(k)]
+        for k in range(len(model.causes))
+    ]
+    return by_jump, np.hstack(direct)

@@ -1,0 +1,183 @@
+"""Unpenalised Fine-Gray and Cox regression: from hazards to the dataset of a fit."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy.special import chdtrc
+
+from riskset.kernels.jit import Floats
+from riskset.pipelines.errors import DataError, OptionError, check_choice, check_count, warn
+from riskset.pipelines.execution.threads import single_threaded_blas
+from riskset.pipelines.inference.resampling import RESAMPLINGS, Replicates, replicates
+from riskset.pipelines.inference.units import some_units, unit_digest
+from riskset.pipelines.results.fit import describe
+from riskset.pipelines.results.variables import labelled
+from riskset.pipelines.semiparametric.baseline import baseline_of, padded
+from riskset.pipelines.semiparametric.blocks import Blocks
+from riskset.pipelines.semiparametric.bootstrap import bootstrap
+from riskset.pipelines.semiparametric.fitting import sandwich, solve
+from riskset.pipelines.semiparametric.hazards import Hazards
+from riskset.pipelines.semiparametric.prediction.model import CauseModel
+from riskset.pipelines.semiparametric.prediction.storage import by_term, store_hazards, to_origin
+from riskset.pipelines.semiparametric.proportionality import proportionality
+from riskset.pipelines.solvers.newton import inverse
+
+_FEW_CLUSTERS = 20
+
+
+class Extras(NamedTuple):
+    """What is asked for besides the estimates."""
+
+    proportionality_test: bool
+    bootstrap: int
+    resampling: str
+    seed: int
+
+    def checked(self) -> "Extras":
+        """These options, or an error that names the wrong one."""
+        check_choice("proportionality_test", self.proportionality_test, (True, False))
+        check_count("bootstrap", self.bootstrap)
+        if self.bootstrap == 1:
+            raise OptionError("`bootstrap` is the number of replicates, and one has no spread.")
+        check_choice("resampling", self.resampling, RESAMPLINGS)
+        check_count("seed", self.seed)
+        return self
+
+
+def regress(model: str, hazards: Hazards, extras: Extras) -> xr.Dataset:
+    """Fit every hazard."""
+    with single_threaded_blas():
+        blocks = hazards.blocks()
+        notes = _cluster_notes(blocks[0], hazards.cluster)
+        counts = None
+        if extras.bootstrap:
+            counts = replicates(blocks[0], extras.bootstrap, extras.resampling, extras.seed)
+        fitted = [
+            _fit_cause(hazards, k, own, extras, counts, notes) for k, own in enumerate(blocks)
+        ]
+    causes, found = zip(*fitted, strict=True)
+    dataset, state, more = store_hazards(causes, hazards.labels)
+    values = _variables(hazards, {name: [each[name] for each in found] for name in found[0]})
+    dataset = dataset.merge(labelled(values, term2=dataset.term.values))
+    if counts is not None:
+        dataset = dataset.assign_coords(replicate=np.arange(extras.bootstrap))
+    options = {
+        "cluster": hazards.cluster,
+        "units": unit_digest(blocks[0]) if hazards.cluster or hazards.rows.start_stop else None,
+        "resampling": extras.resampling,
+        "seed": int(extras.seed),
+    }
+    return describe(dataset, model, hazards.rows, notes=notes + more, **state, **options)
+
+
+def _cluster_notes(blocks: Blocks, cluster: str | None) -> list[str]:
+    count = _FEW_CLUSTERS if cluster is None else some_units(blocks, _FEW_CLUSTERS).size
+    if count < 2:
+        raise DataError(f"The cluster column {cluster!r} has one value, which gives no variance.")
+    if count < _FEW_CLUSTERS:
+        return [warn(f"With only {count} clusters, standard errors are likely to be too small.")]
+    return []
+
+
+def _fit_cause(
+    hazards: Hazards,
+    k: int,
+    blocks: Blocks,
+    extras: Extras,
+    counts: Replicates | None,
+    notes: list[str],
+) -> tuple[CauseModel, dict[str, Any]]:
+    rows, terms, outcome, label = (
+        hazards.rows,
+        hazards.terms[k],
+        hazards.outcomes[k],
+        hazards.labels[k],
+    )
+    events = rows.events[outcome.cause - 1]
+    solution, null, warned = solve(blocks, outcome, terms.encoder.terms, label, events)
+    notes += warned
+    here = solution.point.state
+    # Where rows are not independent and alike, only the sandwich holds.
+    independent = not blocks.clustered and (rows.cohort.weight is None or blocks.frequency)
+    covariance = (
+        inverse(solution.information) if independent and not outcome.carried else sandwich(here)
+    )
+    baseline = baseline_of(here.state, terms.strata.size)
+    found = {
+        "coef_cov": covariance,
+        "coef_se": np.where(solution.infinite, np.inf, np.sqrt(np.abs(np.diagonal(covariance)))),
+        "loglik": solution.point.loglik,
+        "loglik_null": null,
+        "converged": solution.converged,
+        **_criteria(solution.point.loglik, null, blocks.width, rows.n, independent),
+    }
+    if extras.proportionality_test and blocks.width:
+        test = proportionality(here, baseline.time, extras.seed)
+        test.p[solution.infinite] = np.nan
+        found |= {f"proportionality_{name}": value for name, value in test._asdict().items()}
+    elif extras.proportionality_test:
+        raise OptionError("`proportionality_test` needs a formula with terms, for every cause.")
+    if counts is not None:
+        coef, totals = bootstrap(solution, baseline, counts)
+        found["baseline_bootstrap"] = to_origin(totals, terms, coef)
+        found |= _replicate_summary(coef, np.isnan(totals[:, 0]), label, notes)
+        # Replicates of an infinite coefficient differ only in where their solver stopped.
+        found["coef_se_bootstrap"][solution.infinite] = np.inf
+        found["coef_se_bootstrap_error"][solution.infinite] = np.nan
+    return CauseModel(terms, outcome, solution.point.coef, baseline), found
+
+
+def _criteria(
+    loglik: float, null: float, terms: int, n: float, independent: bool
+) -> dict[str, Any]:
+    statistic = 2 * (loglik - null)
+    return {
+        "lr_statistic": statistic,
+        "lr_p": chdtrc(terms, max(statistic, 0.0)) if independent and terms else np.nan,
+        "aic": -2 * loglik + 2 * terms,
+        "bic": -2 * loglik + np.log(n) * terms,
+    }
+
+
+def _replicate_summary(coef: Floats, failed: Any, label: Any, notes: list[str]) -> dict[str, Any]:
+    good, width = coef[~failed], coef.shape[1]
+    covariance, error = np.full((width, width), np.nan), np.full(width, np.nan)
+    if len(good) > 1:
+        moved = good - good.mean(axis=0)
+        covariance = moved.T @ moved / (len(good) - 1)
+        # The delta method on the mean of the squared deviations, which assumes no normality.
+        error = (moved**2).std(axis=0) / (2 * np.sqrt(len(good) * np.diagonal(covariance)))
+    if failed.any():
+        notes.append(
+            warn(
+                f"For cause {label!r}, {failed.sum()} of {failed.size} bootstrap replicates failed "
+                "(a rare level was absent or had no events, say). They are NaN and left out, so "
+                "the spread of the rest may be too small."
+            )
+        )
+    return {
+        "coef_bootstrap": coef.T,
+        "coef_cov_bootstrap": covariance,
+        "coef_se_bootstrap": np.sqrt(np.diagonal(covariance)),
+        "coef_se_bootstrap_error": error,
+        "bootstrap_failed": failed.sum(),
+    }
+
+
+def _variables(hazards: Hazards, found: dict[str, list[Any]]) -> dict[str, Any]:
+    """Each cause's results, stacked into the declared dimensions."""
+    values: dict[str, Any] = {}
+    for name, by_cause in found.items():
+        if name in ("proportionality_process", "proportionality_null"):
+            points = max(array.shape[-1] for array in by_cause)
+            by_cause = [padded([array], 0, points)[0] for array in by_cause]
+        if np.ndim(by_cause[0]) == 0:
+            values[name] = np.array(by_cause)
+        elif name in ("baseline_bootstrap", "proportionality_time"):
+            values[name] = padded(by_cause, by_cause[0].ndim - 1)
+        else:
+            values[name] = by_term(hazards.terms, by_cause, (0, 1) if "_cov" in name else (0,))
+    if "coef_bootstrap" in values:
+        values["coef_bootstrap"] = np.moveaxis(values["coef_bootstrap"], -1, 0)
+    return values

@@ -1,0 +1,84 @@
+"""Every model's scores at every horizon, from one pass of predictions."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from riskset.kernels.jit import Flags, Floats
+from riskset.pipelines.cohort.rows import Chunk, Rows
+from riskset.pipelines.execution.deferred import Deferred
+from riskset.pipelines.execution.parts import Parts, share
+from riskset.pipelines.execution.progress import report
+from riskset.pipelines.semiparametric.blocks import block_size
+from riskset.pipelines.validation.accuracy import MEASURES, accuracy
+from riskset.pipelines.validation.calibration import Groups, calibration
+from riskset.pipelines.validation.censoring import Censoring, Outcomes
+from riskset.pipelines.validation.ranks import rank_rows
+from riskset.pipelines.validation.sources import Source
+
+
+class Scores(NamedTuple):
+    """The results, NaN where they cannot be had."""
+
+    value: Floats  # (measure, model, time)
+    covariance: Floats  # (measure, model, model, time)
+    null: Floats  # (time,): NaN where G is 0
+    calibration: Floats  # (4, model, time, group)
+    unpredicted: Flags  # (model, time): some rows have no risk
+
+
+def score_rows(
+    rows: Rows, sources: Sequence[Source], cause: int, times: Floats, groups: int
+) -> Scores:
+    """Score `sources` on `rows`. The horizons take turns, so one sort is held at a time."""
+    censoring, models = Censoring.of(rows), len(sources)
+    report("Predicting")
+    sizes = np.array([size for size in rows.chunk_rows if size])
+    loaders = Parts(load for load, size in zip(rows.loaders, rows.chunk_rows, strict=True) if size)
+    read = loaders.map(_read, share(sources), share(censoring), cause)
+    outcomes, predictions = read.pick(0), read.pick(1)
+    del read
+    unpredicted = predictions.sum(_unpredicted).T > 0
+    layout = Groups(groups, outcomes.sum(_weight), rows.frequency)
+    size = rows.cohort.block_rows or block_size(rows.n_rows * models, 0)
+    found = Scores(
+        np.full((len(MEASURES), models, times.size), np.nan),
+        np.full((len(MEASURES), models, models, times.size), np.nan),
+        np.full(times.size, np.nan),
+        np.full((4, models, times.size, groups), np.nan),
+        unpredicted,
+    )
+    for t, horizon in enumerate(map(censoring.horizon, times)):
+        report("Scoring", t, times.size)
+        if horizon.survival == 0:
+            continue
+        risks = Deferred(_at_horizon, predictions, t)
+        ranks = rank_rows(outcomes, risks, horizon, np.cumsum(sizes) - sizes, size)
+        found.value[..., t], found.covariance[..., t], found.null[t] = accuracy(
+            outcomes, risks, ranks, censoring, horizon, models=models, frequency=rows.frequency
+        )
+        found.calibration[:, :, t] = calibration(outcomes, risks, ranks, horizon, layout)
+    found.value[:, unpredicted] = found.calibration[:, unpredicted] = np.nan
+    found.covariance[:, unpredicted[:, None] | unpredicted] = np.nan
+    return found
+
+
+def _read(
+    load: Callable[[], Chunk], sources: Sequence[Source], censoring: Censoring, cause: int
+) -> tuple[Outcomes, Floats]:
+    chunk = load()
+    return censoring.outcomes(chunk, cause), np.stack([each(chunk) for each in sources], axis=1)
+
+
+def _unpredicted(predictions: Floats) -> Floats:
+    return np.isnan(predictions).sum(axis=-1)
+
+
+def _weight(outcomes: Outcomes) -> float:
+    return outcomes.weights().sum()
+
+
+def _at_horizon(predictions: Floats, t: int) -> Floats:
+    # A model with a missing risk is masked afterwards, and must not spoil the others meanwhile.
+    return np.nan_to_num(predictions[t])
