@@ -20,7 +20,7 @@ from prefect.types.entrypoint import EntrypointType
 from riskset.flows.run import faults
 from riskset.flows.config.load import Config, Overrides, load_config
 from riskset.flows.run.observer import Observer
-from riskset.flows.run.refit import Outcome, refit
+from riskset.flows.run.refit import Published, refit
 
 _SECONDS_BETWEEN_LOGS = 30
 
@@ -34,7 +34,7 @@ class _Caller:
     """The terminal that started a flow in this process, which may see what Prefect must not."""
 
     observer: Observer = field(default_factory=Observer)
-    result: Outcome | Exception | None = None
+    result: Published | Exception | None = None
 
 
 _caller: ContextVar[_Caller] = ContextVar("caller")
@@ -101,7 +101,7 @@ def refit_flow(
     raise Failed(faults.for_log(failure))
 
 
-def run_flow(config: Config, overrides: Overrides, observer: Observer, *, force: bool) -> Outcome:
+def run_flow(config: Config, overrides: Overrides, observer: Observer, *, force: bool) -> Published:
     """Run the flow here, for a caller who sees its progress and its errors in full."""
     caller = _Caller(observer)
     _caller.set(caller)
@@ -109,7 +109,7 @@ def run_flow(config: Config, overrides: Overrides, observer: Observer, *, force:
     with riskset.flows.run.server.prefect_server():
         named = refit_flow.with_options(flow_run_name=config.path.stem)
         state = named(str(config.path), *overrides, force, return_state=True)
-    if isinstance(caller.result, Outcome):
+    if isinstance(caller.result, Published):
         return caller.result
     raise caller.result or Failed(state.message)
 

@@ -212,13 +212,13 @@ def _sample(path: str, columns: list[str]) -> pd.DataFrame:
     """The numbers and text of the first partitions, gaps and all."""
     source = open_source(path)
     names = {name: name for name in columns}
-    fields, _ = settle(source, names, pieces=1)
-    pieces = source.pieces(names, source.rows_per_piece(len(names)))
+    fields, _ = settle(source, names, partitions=1)
+    partitions = source.partitions(names, source.rows_per_partition(len(names)))
     # Only the first partition of a text file was judged, so only that one is sure to decode.
     count = 1 if any(field.spelled for field in fields.values()) else _SAMPLED_PARTITIONS
     tables = [
-        pd.DataFrame({name: _values(raw, fields[name]) for name, raw in piece.read().items()})
-        for piece in pieces[:count]
+        pd.DataFrame({name: _values(raw, fields[name]) for name, raw in partition.read().items()})
+        for partition in partitions[:count]
     ]
     if not sum(map(len, tables)):
         raise DataError("The cohort has no rows.")

@@ -75,7 +75,7 @@ class Config:
 
 def load_config(path: str | Path, overrides: Overrides | None = None) -> Config:
     """Read and check the config at `path`. Only the models that it uses are imported."""
-    return _Loader(Document(Path(path).expanduser().absolute())).load(overrides or Overrides())
+    return _Reader(Document(Path(path).expanduser().absolute())).load(overrides or Overrides())
 
 
 def resolve(path: str, base: Path) -> str:
@@ -99,7 +99,7 @@ def _normal(path: Path) -> str:
     return str(Path(*path.parts[:last]).resolve().joinpath(*path.parts[last:]))
 
 
-class _Loader:
+class _Reader:
     def __init__(self, document: Document) -> None:
         self.document = document
         self.base = document.path.parent

@@ -15,7 +15,7 @@ def render_report(tree: xr.DataTree) -> str:
     """A run's cohort, results, warnings, changes and methods, as HTML."""
     # These load matplotlib, which a check or a skipped refit should not wait for.
     from riskset.flows.report import tables
-    from riskset.flows.report.sections import Section
+    from riskset.flows.report.sections import Chapter
 
     names = ("analyses", "config", "versions", "timings", "warnings", "changes")
     run: dict[Any, Any] = tree.attrs | {name: json.loads(tree.attrs[name]) for name in names}
@@ -23,7 +23,7 @@ def render_report(tree: xr.DataTree) -> str:
     # A warning here could quote a label, and would end up in a log.
     with warnings.catch_warnings(action="ignore"):
         sections = [
-            Section(name, tree.children[name], run["config"]["analyses"][name], moved.get(name))
+            Chapter(name, tree.children[name], run["config"]["analyses"][name], moved.get(name))
             for name in run["analyses"]
         ]
     home = files(__name__)

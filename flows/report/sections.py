@@ -18,7 +18,7 @@ from riskset.pipelines.results.store.runs import rebuild
 _MOST_PROFILES = 16
 
 
-class Section:
+class Chapter:
     """What the template shows of the analysis `name`, which was run with `settings`."""
 
     def __init__(
@@ -27,8 +27,8 @@ class Section:
         self.name, self.model = name, node.attrs["model"]
         self.warnings: list[str] = json.loads(node.attrs["warnings"])
         self.headline: list[str] = []
-        self.parts: list[tables.Table | figures.Picture] = []
-        self.changes: list[tables.Table] = []
+        self.parts: list[tables.TextTable | figures.Picture] = []
+        self.changes: list[tables.TextTable] = []
         self.failures: list[str] = []
         self.methods = ""
         group, private = node.to_dataset(), settings.get("profiles") == EVERY_PATIENT
@@ -83,7 +83,7 @@ class Section:
     def _draw(self, result: Any, kind: str, title: str = "", **options: Any) -> None:
         self._add(f"{kind} plot", partial(figures.picture, result, kind, title, **options))
 
-    def _add(self, what: str, make: Callable[[], tables.Table | figures.Picture]) -> None:
+    def _add(self, what: str, make: Callable[[], tables.TextTable | figures.Picture]) -> None:
         with self._guard(what):
             self.parts.append(make())
 

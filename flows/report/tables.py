@@ -21,7 +21,7 @@ _MOST_TIMES = 5
 _ABSENT = "–"
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     """Rows of text, whose first `labels` cells name them. `note` says what was left out."""
 
     title: str
@@ -46,7 +46,7 @@ def figure(value: Any) -> str:
     return str(value)
 
 
-def from_frame(title: str, frame: pd.DataFrame, note: str = "") -> Table:
+def from_frame(title: str, frame: pd.DataFrame, note: str = "") -> TextTable:
     """`frame`, with its index as the labels."""
     labels, flat = frame.index.nlevels, frame.reset_index(allow_duplicates=True)
     rows = [
@@ -55,7 +55,7 @@ def from_frame(title: str, frame: pd.DataFrame, note: str = "") -> Table:
     ]
     if len(frame) > _MOST_ROWS:
         note = f"The first {_MOST_ROWS} of {len(frame):,} rows. {note}"
-    return Table(title, [str(name) for name in flat.columns], rows, labels, note)
+    return TextTable(title, [str(name) for name in flat.columns], rows, labels, note)
 
 
 def settings(cohort: Mapping[str, Any]) -> dict[str, str]:
@@ -68,7 +68,7 @@ def settings(cohort: Mapping[str, Any]) -> dict[str, str]:
     }
 
 
-def rows_used(tree: xr.DataTree, names: Sequence[str]) -> Table:
+def rows_used(tree: xr.DataTree, names: Sequence[str]) -> TextTable:
     """Each analysis's rows: dropped, used, and by status."""
     counts: list[Any] = [
         tree[name].status_count.to_series().rename(number) if "status_count" in tree[name] else {}
@@ -82,10 +82,10 @@ def rows_used(tree: xr.DataTree, names: Sequence[str]) -> Table:
     ]
     head = ["analysis", "dropped", "used", *(f"status {code}" for code in codes)]
     note = "A row is dropped when it lacks a value that the analysis uses. Rows that filters or a "
-    return Table("Rows", head, rows, 1, note + "weight of 0 leave out are not counted.")
+    return TextTable("Rows", head, rows, 1, note + "weight of 0 leave out are not counted.")
 
 
-def summary(fit: Fit) -> Table:
+def summary(fit: Fit) -> TextTable:
     """The fit's own table. Of very many terms, it keeps those that matter most."""
     frame, notes = fit.summary(), []
     if "lower" in frame and "brier" not in fit.dataset:
@@ -99,14 +99,14 @@ def summary(fit: Fit) -> Table:
     return from_frame("Results", frame, " ".join(notes))
 
 
-def proportionality(data: xr.Dataset) -> Table:
+def proportionality(data: xr.Dataset) -> TextTable:
     """The tests of constant effects, the smallest p-values first."""
     columns = {name: data[f"proportionality_{name}"].to_series() for name in ("statistic", "p")}
     frame = pd.DataFrame(columns).dropna(how="all").sort_values("p")
     return from_frame("Test of constant effects", frame)
 
 
-def over_time(data: xr.Dataset, name: str, title: str) -> Table:
+def over_time(data: xr.Dataset, name: str, title: str) -> TextTable:
     """`name` with its limits, with a row for each cause and series, and a column for each time."""
     cube, notes = laid_out(data, name), []
     if name.startswith("risk_"):
@@ -136,7 +136,7 @@ def _decimals(values: xr.DataArray) -> Any:
     return np.vectorize(text, [object])(values.values)
 
 
-def changes(moved: Mapping[str, Any], private: bool) -> list[Table]:
+def changes(moved: Mapping[str, Any], private: bool) -> list[TextTable]:
     """The counts before and after, and the coefficients and risks that moved most."""
     counts = {"rows": moved["rows"]} | {f"status {c}": pair for c, pair in moved["status"].items()}
     frame = pd.DataFrame(list(counts.values()), pd.Index(counts, name=""), ["before", "after"])
@@ -153,7 +153,7 @@ def changes(moved: Mapping[str, Any], private: bool) -> list[Table]:
     return found
 
 
-def _most_moved(title: str, frame: pd.DataFrame, shift: pd.Series, note: str = "") -> Table:
+def _most_moved(title: str, frame: pd.DataFrame, shift: pd.Series, note: str = "") -> TextTable:
     if len(frame) > _MOST_CHANGES:
         size = shift.fillna(frame.after - frame.before).abs().fillna(np.inf)
         note = f"The {_MOST_CHANGES} of {len(frame):,} that moved most. {note}"

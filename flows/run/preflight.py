@@ -37,16 +37,16 @@ class Needs:
 
 
 @dataclass
-class Survey:
+class Preflight:
     """The needs of some analyses, and every fault that was found."""
 
     needs: dict[str, Needs] = field(default_factory=dict)
     faults: list[Exception] = field(default_factory=list)
 
 
-def survey(inputs: Inputs, names: Iterable[str]) -> Survey:
+def survey(inputs: Inputs, names: Iterable[str]) -> Preflight:
     """Check the analyses with these `names` against the data and the machines."""
-    found = Survey()
+    found = Preflight()
     for name in names:
         report(f"Reading the rows of {name}")
         look = _Look(inputs.config.analyses[name], inputs, found.faults)

@@ -22,14 +22,14 @@ from riskset.pipelines.results.store.location import Location
 from riskset.pipelines.results.store.records import RECORD, latest, remove_run, surplus
 
 
-class Outcome(NamedTuple):
+class Published(NamedTuple):
     """The run that holds the results, and whether it was there already."""
 
     run: str
     skipped: bool = False
 
 
-def refit(config: Config, observer: Observer, *, force: bool = False) -> Outcome:
+def refit(config: Config, observer: Observer, *, force: bool = False) -> Published:
     """Fit what has to be fitted, and publish the run. `force` reuses nothing."""
     store = Location(config.store)
     draft = Draft(store)
@@ -40,7 +40,7 @@ def refit(config: Config, observer: Observer, *, force: bool = False) -> Outcome
             if not force and draft.repeats_latest(inputs.key):
                 draft.discard()
                 observer.note("The cohort and the config are unchanged, so nothing was refitted.")
-                return Outcome(str(latest(store)), skipped=True)
+                return Published(str(latest(store)), skipped=True)
             if not force:
                 draft.inherit(inputs.keys)
             _complete(inputs, draft, observer)
@@ -52,7 +52,7 @@ def refit(config: Config, observer: Observer, *, force: bool = False) -> Outcome
         raise
     for name in surplus(store, config.keep) if config.keep else ():
         remove_run(store, name)
-    return Outcome(draft.name)
+    return Published(draft.name)
 
 
 def _complete(inputs: Inputs, draft: Draft, observer: Observer) -> None:

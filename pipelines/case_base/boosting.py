@@ -10,7 +10,7 @@ import psutil
 
 from riskset.kernels.jit import Floats
 from riskset.pipelines.case_base.clock import Clock
-from riskset.pipelines.case_base.likelihood import Block, Likelihood, loaded
+from riskset.pipelines.case_base.likelihood import Likelihood, MomentBlock, loaded
 from riskset.pipelines.case_base.regression import Fitted
 from riskset.pipelines.case_base.series import Moments
 from riskset.pipelines.design.encoder import Encoder
@@ -145,20 +145,20 @@ def fit_trees(
     return Fitted(values, {}, state, notes)
 
 
-def _joined(blocks: list[Block]) -> Block:
+def _joined(blocks: list[MomentBlock]) -> MomentBlock:
     """One block, in an order that does not depend on the partitions."""
     x, *others = (
         None if field[0] is None else np.concatenate(field, axis=-1)
         for field in zip(*blocks, strict=True)
     )
     fields: list[Any] = [x, *others]
-    whole = Block(*fields)
+    whole = MomentBlock(*fields)
     order = np.lexsort((*whole.x[1:], whole.cause, whole.unit))
     fields = [None if field is None else field[..., order] for field in whole]
-    return Block(*fields)
+    return MomentBlock(*fields)
 
 
-def _booster(block: Block, cause: int, constant: float, settings: dict[str, Any]) -> Any:
+def _booster(block: MomentBlock, cause: int, constant: float, settings: dict[str, Any]) -> Any:
     """Among the moments of one cause and the base series, the odds are that cause's alone."""
     library, settings = lightgbm(), dict(settings)
     own = (block.cause == 0) | (block.cause == cause)

@@ -12,7 +12,7 @@ from riskset.pipelines.case_base.clock import Clock
 from riskset.pipelines.case_base.path import fit_path
 from riskset.pipelines.case_base.regression import fit_regression
 from riskset.pipelines.cohort.cohort import Cohort
-from riskset.pipelines.cohort.rows import Chunk, Rows, select_rows
+from riskset.pipelines.cohort.rows import Partition, Rows, select_rows
 from riskset.pipelines.design.encoder import Encoder
 from riskset.pipelines.design.formula import Formula
 from riskset.pipelines.errors import DataError, warn
@@ -101,5 +101,5 @@ def _folds(moments: Rows, options: Options) -> Folds:
     return Folds.among(np.unique(np.concatenate(found)), options.folds, options.seed)
 
 
-def _some_clusters(chunk: Chunk, most: int) -> Keys:
-    return np.unique(chunk.subject if chunk.cluster is None else chunk.cluster)[:most]
+def _some_clusters(partition: Partition, most: int) -> Keys:
+    return np.unique(partition.subject if partition.cluster is None else partition.cluster)[:most]

@@ -16,9 +16,9 @@ from riskset.kernels.hashing import mixed
 from riskset.kernels.jit import Floats, Integers, Keys
 from riskset.kernels.sorting import group_sums
 from riskset.pipelines.case_base.series import OFFSET, Moments, moment_keys
-from riskset.pipelines.cohort.rows import Chunk
+from riskset.pipelines.cohort.rows import Partition
 from riskset.pipelines.design.encoder import Encoder
-from riskset.pipelines.execution.exchange import Records, by_key, exchange
+from riskset.pipelines.execution.exchange import Arrays, by_key, exchange
 from riskset.pipelines.execution.parts import Parts, worker_memory
 from riskset.pipelines.execution.progress import report
 from riskset.pipelines.inference.resampling import Folds
@@ -30,7 +30,7 @@ _SHARE_OF_MEMORY = 0.4
 _NO_TERMS = np.zeros(0, np.int64)
 
 
-class Block(NamedTuple):
+class MomentBlock(NamedTuple):
     """Moments. `x` is (term, moment), less the encoder's centre. `unit` keys cluster or subject."""
 
     x: Floats
@@ -41,12 +41,12 @@ class Block(NamedTuple):
     fold: Integers | None
 
 
-Lazy = Block | Callable[[], Block]
+Lazy = MomentBlock | Callable[[], MomentBlock]
 
 
-def loaded(block: Lazy) -> Block:
+def loaded(block: Lazy) -> MomentBlock:
     """A block that was kept, or one made now."""
-    return block if isinstance(block, Block) else block()
+    return block if isinstance(block, MomentBlock) else block()
 
 
 def by_cause(matrix: Any, causes: int) -> Floats:
@@ -144,36 +144,39 @@ class Likelihood:
 
 
 def _block(
-    chunk: Chunk, encoder: Encoder, offset: float | None, scale: float, folds: Folds | None
-) -> Block:
-    n = chunk.time.size
-    design = encoder.encode(chunk.columns, n)
+    partition: Partition, encoder: Encoder, offset: float | None, scale: float, folds: Folds | None
+) -> MomentBlock:
+    n = partition.time.size
+    design = encoder.encode(partition.columns, n)
     x = np.ascontiguousarray(design.x.T)
     x -= encoder.centre[:, None]
     shift = np.zeros(n) if design.offset is None else design.offset
-    unit = chunk.subject if chunk.cluster is None else chunk.cluster
-    return Block(
+    unit = partition.subject if partition.cluster is None else partition.cluster
+    return MomentBlock(
         x,
-        shift + (np.asarray(chunk.columns[OFFSET]) if offset is None else offset),
-        np.ones(n) if chunk.weight is None else chunk.weight / scale,
-        chunk.cause,
+        shift + (np.asarray(partition.columns[OFFSET]) if offset is None else offset),
+        np.ones(n) if partition.weight is None else partition.weight / scale,
+        partition.cause,
         unit,
         None if folds is None else folds.of(unit).astype(np.int32),
     )
 
 
-def _made(load: Callable[[], Chunk], build: Callable[[Chunk], Block]) -> Block:
+def _made(load: Callable[[], Partition], build: Callable[[Partition], MomentBlock]) -> MomentBlock:
     return build(load())
 
 
 def _prepare(
-    load: Callable[[], Chunk], build: Callable[[Chunk], Block], causes: int, keep: bool
+    load: Callable[[], Partition],
+    build: Callable[[Partition], MomentBlock],
+    causes: int,
+    keep: bool,
 ) -> tuple[Lazy, Floats, int]:
     """A block, its person-time and events, and its share of the digest."""
-    chunk = load()
-    block = build(chunk)
+    partition = load()
+    block = build(partition)
     amount = block.weight * np.where(block.cause == 0, np.exp(block.offset), 1.0)
-    keys = moment_keys(chunk) ^ block.weight.astype(np.float32).view(np.uint32)
+    keys = moment_keys(partition) ^ block.weight.astype(np.float32).view(np.uint32)
     totals = np.bincount(block.cause, amount, causes + 1).astype(float)
     return block if keep else partial(_made, load, build), totals, int(mixed(keys).sum())
 
@@ -182,14 +185,14 @@ def _totals(built: tuple[Lazy, Floats, int]) -> tuple[Floats, int]:
     return built[1], built[2]
 
 
-def _thinned(lazy: Lazy, step: int) -> Block:
+def _thinned(lazy: Lazy, step: int) -> MomentBlock:
     block = loaded(lazy)
     arrays: Any = block[:5]
     x, offset, weight, cause, unit = (np.ascontiguousarray(each[..., ::step]) for each in arrays)
-    return Block(x, offset, weight * step, cause, unit, None)
+    return MomentBlock(x, offset, weight * step, cause, unit, None)
 
 
-def _weights(block: Block, left_out: int | None) -> Floats:
+def _weights(block: MomentBlock, left_out: int | None) -> Floats:
     return block.weight if left_out is None else block.weight * (block.fold != left_out)
 
 
@@ -199,7 +202,7 @@ def _value(lazy: Lazy, coef: Floats, left_out: int | None, terms: Integers) -> t
     return multinomial(block.x, coef, block.offset, weight, block.cause, terms)[:2]
 
 
-def _probabilities(block: Block, coef: Floats) -> Floats:
+def _probabilities(block: MomentBlock, coef: Floats) -> Floats:
     return multinomial(block.x, coef, block.offset, block.weight, block.cause, _NO_TERMS)[2]
 
 
@@ -228,7 +231,7 @@ def _moments(lazy: Lazy, left_out: int | None, causes: int) -> tuple[Floats, Flo
     return by_series, block.x @ weight, block.x**2 @ weight
 
 
-def _unit_scores(lazy: Lazy, coef: Floats) -> Records:
+def _unit_scores(lazy: Lazy, coef: Floats) -> Arrays:
     block = loaded(lazy)
     observed = block.cause == np.arange(1, len(coef) + 1)[:, None]
     residual = block.weight * (observed - _probabilities(block, coef))
@@ -236,18 +239,18 @@ def _unit_scores(lazy: Lazy, coef: Floats) -> Records:
     return _by_unit({"unit": block.unit, "scores": scores})
 
 
-def _by_unit(records: Records) -> Records:
+def _by_unit(records: Arrays) -> Arrays:
     units, index = np.unique(records["unit"], return_inverse=True)
     scores = group_sums(index, np.ascontiguousarray(records["scores"]), units.size)
     return {"unit": units, "scores": scores}
 
 
-def _route(lazy: Lazy, coef: Floats, count: int) -> tuple[Records, Integers]:
+def _route(lazy: Lazy, coef: Floats, count: int) -> tuple[Arrays, Integers]:
     summed = _unit_scores(lazy, coef)
     return summed, by_key(summed["unit"], count)
 
 
-def _products(summed: Records) -> tuple[Any, int]:
+def _products(summed: Arrays) -> tuple[Any, int]:
     return summed["scores"].T @ summed["scores"], summed["unit"].size
 
 

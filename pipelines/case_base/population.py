@@ -12,7 +12,7 @@ from riskset.pipelines.case_base import series
 from riskset.pipelines.case_base.clock import Clock, Exposure, exposures
 from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.cohort.grouping import Grouping, column_list
-from riskset.pipelines.cohort.rows import Chunk
+from riskset.pipelines.cohort.rows import Partition
 from riskset.pipelines.errors import OptionError, check_count
 from riskset.pipelines.results.variables import labelled
 
@@ -20,7 +20,7 @@ _GRID = 1001
 _MOST_GROUPS = 24
 
 
-class _Groups(NamedTuple):
+class _Panels(NamedTuple):
     """Each combination of the fixed columns, before and after each of the `exposures` starts."""
 
     fixed: Grouping
@@ -33,11 +33,11 @@ class _Groups(NamedTuple):
             labels = [f"{label}, {name}={on}".lstrip(", ") for label in labels for on in (0, 1)]
         return labels
 
-    def at(self, chunk: Chunk, time: Floats) -> Any:
+    def at(self, partition: Partition, time: Floats) -> Any:
         """Each row's group at its `time`."""
-        codes = self.fixed.codes(chunk.columns, time.size)
+        codes = self.fixed.codes(partition.columns, time.size)
         for start in self.exposures.values():
-            codes = 2 * codes + (np.asarray(chunk.columns[start]) < time)
+            codes = 2 * codes + (np.asarray(partition.columns[start]) < time)
         return codes
 
 
@@ -62,7 +62,7 @@ def population_time(
         raise OptionError("`by` must name covariates or exposures, not a column of times.")
     rows = series.select_timed(cohort, [*columns, *names], clock)
     fixed = Grouping.fit([name for name in names if name not in clock.starts], rows)
-    groups = _Groups(fixed, {name: clock.starts[name] for name in names if name in clock.starts})
+    groups = _Panels(fixed, {name: clock.starts[name] for name in names if name in clock.starts})
     if len(groups.labels) > _MOST_GROUPS:
         raise OptionError(
             f"`by` makes {len(groups.labels):,} groups, and {_MOST_GROUPS} is the most."
@@ -93,16 +93,20 @@ def population_time(
     return labelled(values, group=groups.labels, time=grid, series=labels)
 
 
-def _at_risk(chunk: Chunk, groups: _Groups, grid: Floats, frequency: bool) -> tuple[Floats, Floats]:
-    entry, size = series.entry_times(chunk), len(groups.labels)
-    weight = chunk.weight if frequency and chunk.weight is not None else np.ones(entry.size)
-    starts = [np.fmin(chunk.columns[start], chunk.time) for start in groups.exposures.values()]
-    cuts = [entry, *(np.sort(np.maximum(starts, entry), axis=0) if starts else ()), chunk.time]
+def _at_risk(
+    partition: Partition, groups: _Panels, grid: Floats, frequency: bool
+) -> tuple[Floats, Floats]:
+    entry, size = series.entry_times(partition), len(groups.labels)
+    weight = partition.weight if frequency and partition.weight is not None else np.ones(entry.size)
+    starts = [
+        np.fmin(partition.columns[start], partition.time) for start in groups.exposures.values()
+    ]
+    cuts = [entry, *(np.sort(np.maximum(starts, entry), axis=0) if starts else ()), partition.time]
     changes, person_time = np.zeros(size * (grid.size + 1)), np.zeros(size)
     # The first point stands for just after it, when those who start there are at risk.
     probes = np.append(np.nextafter(grid[0], np.inf), grid[1:])
     for enters, leaves in pairwise(cuts):
-        group = groups.at(chunk, leaves)
+        group = groups.at(partition, leaves)
         person_time += np.bincount(group, weight * (leaves - enters), size)
         for ends, sign in ((enters, 1), (leaves, -1)):
             cell = group * (grid.size + 1) + np.searchsorted(probes, ends, side="right")
@@ -111,14 +115,16 @@ def _at_risk(chunk: Chunk, groups: _Groups, grid: Floats, frequency: bool) -> tu
 
 
 def _points(
-    chunk: Chunk, groups: _Groups, causes: int, most: int, draws: Keys, frequency: bool
+    partition: Partition, groups: _Panels, causes: int, most: int, draws: Keys, frequency: bool
 ) -> tuple[Floats, Floats]:
     """The size of each series by group, and rows of series, priority, time, group and height."""
-    group, size = groups.at(chunk, chunk.time), len(groups.labels)
-    weight = chunk.weight if frequency and chunk.weight is not None else np.ones(group.size)
-    counts = np.bincount(chunk.cause.astype(int) * size + group, weight, (causes + 1) * size)
-    priority, height = uniforms(mixed(series.moment_keys(chunk) ^ chunk.subject), draws).T
-    table = np.column_stack([chunk.cause, -np.log(priority) / weight, chunk.time, group, height])
+    group, size = groups.at(partition, partition.time), len(groups.labels)
+    weight = partition.weight if frequency and partition.weight is not None else np.ones(group.size)
+    counts = np.bincount(partition.cause.astype(int) * size + group, weight, (causes + 1) * size)
+    priority, height = uniforms(mixed(series.moment_keys(partition) ^ partition.subject), draws).T
+    table = np.column_stack(
+        [partition.cause, -np.log(priority) / weight, partition.time, group, height]
+    )
     return counts.reshape(-1, size).astype(float), _first(table, most)
 
 

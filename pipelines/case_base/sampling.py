@@ -14,13 +14,13 @@ from riskset.kernels.jit import Integers
 from riskset.pipelines.case_base import series
 from riskset.pipelines.case_base.clock import Clock, exposures
 from riskset.pipelines.cohort.cohort import UNIT_SECONDS, Cohort
-from riskset.pipelines.cohort.rows import Chunk
+from riskset.pipelines.cohort.rows import Partition
 from riskset.pipelines.errors import OptionError, ResourceError, listing, warn
 from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.readers import columns as decode
 from riskset.pipelines.readers.columns import Field, Raw
 from riskset.pipelines.readers.labels import Faults, find_column
-from riskset.pipelines.readers.source import Piece
+from riskset.pipelines.readers.source import RawPartition
 from riskset.pipelines.readers.untyped import settle
 from riskset.pipelines.readers.writing import write_folder
 
@@ -28,7 +28,7 @@ from riskset.pipelines.readers.writing import write_folder
 _BYTES_PER_VALUE = 32
 
 
-class _Layout(NamedTuple):
+class _TableForm(NamedTuple):
     """How a piece of moments becomes a table. `roles` has the source's name of each role."""
 
     fields: dict[str, Field]
@@ -90,14 +90,16 @@ def sample_case_base(
     moments = series.draw_moments(rows, clock, size, seed)
     codes = [series.base_code(rows), *rows.causes]
     codes = list(map(str, codes)) if any(isinstance(code, str) for code in codes) else codes
-    layout = _Layout(
+    layout = _TableForm(
         fields, roles, UNIT_SECONDS[cohort.unit], pa.array(codes), [*clock.starts], moments.offset
     )
-    wide = source.pieces({name: name for name in fields}, source.rows_per_piece(len(fields)))
+    wide = source.partitions(
+        {name: name for name in fields}, source.rows_per_partition(len(fields))
+    )
     pieces = Parts(
         (load, [p for p in wide if p.first < places.stop and p.first + p.rows > places.start])
         for load, places, count in zip(
-            moments.rows.loaders, moments.places, moments.rows.chunk_rows, strict=True
+            moments.rows.loaders, moments.places, moments.rows.partition_rows, strict=True
         )
         if count
     )
@@ -108,27 +110,29 @@ def sample_case_base(
     return pa.concat_tables(tables, promote_options="permissive").to_pandas()
 
 
-def _table(piece: tuple[Callable[[], Chunk], list[Piece]], layout: _Layout) -> pa.Table:
+def _table(
+    piece: tuple[Callable[[], Partition], list[RawPartition]], layout: _TableForm
+) -> pa.Table:
     load, wide = piece
-    chunk, roles = load(), layout.roles
+    partition, roles = load(), layout.roles
     # In the order of the source and then of time, so that the partitions leave no trace.
-    order = np.lexsort((chunk.time, chunk.place))
-    place = chunk.place[order]
+    order = np.lexsort((partition.time, partition.place))
+    place = partition.place[order]
     parts = [
         _columns(p.read(), place[(place >= p.first) & (place < p.first + p.rows)] - p.first, layout)
         for p in wide
     ]
     table = pa.concat_tables(parts, promote_options="permissive")
     columns = dict(zip(table.column_names, table.columns, strict=True))
-    columns[roles["time"]] = chunk.time[order]
-    columns[roles["status"]] = layout.codes.take(chunk.cause[order])
-    if chunk.weight is not None:
-        columns[roles["weight"]] = chunk.weight[order]
-    columns |= {name: chunk.columns[name][order].astype(np.int8) for name in layout.exposures}
+    columns[roles["time"]] = partition.time[order]
+    columns[roles["status"]] = layout.codes.take(partition.cause[order])
+    if partition.weight is not None:
+        columns[roles["weight"]] = partition.weight[order]
+    columns |= {name: partition.columns[name][order].astype(np.int8) for name in layout.exposures}
     return pa.table(columns | {series.OFFSET: np.full(order.size, layout.offset)})
 
 
-def _columns(raw: dict[str, Raw], rows: Integers, layout: _Layout) -> pa.Table:
+def _columns(raw: dict[str, Raw], rows: Integers, layout: _TableForm) -> pa.Table:
     """The source's columns at `rows`. Dates become time since the origin, as in a formula."""
     fields, origin = layout.fields, layout.roles["origin"]
     unit = np.timedelta64(round(layout.unit_seconds), "s")

@@ -14,7 +14,7 @@ from riskset.kernels.hashing import mixed, streams
 from riskset.kernels.jit import Floats, Integers, Keys
 from riskset.pipelines.case_base.clock import Clock
 from riskset.pipelines.cohort.cohort import Cohort
-from riskset.pipelines.cohort.rows import Chunk, Rows, select_rows
+from riskset.pipelines.cohort.rows import Partition, Rows, select_rows
 from riskset.pipelines.errors import DataError, OptionError, check_count, listing, warn
 from riskset.pipelines.execution.progress import report
 from riskset.pipelines.readers.labels import find_column, positions
@@ -94,12 +94,12 @@ def draw_moments(rows: Rows, clock: Clock, size: int, seed: int) -> Moments:
     last = size - sum(piece.base for _, piece in pieces) - 1
     cut = marks[last : last + 2].mean()
     sizes = [p.cases + p.base + int(np.count_nonzero(p.marks < cut)) for _, p in pieces]
-    loaders: list[Callable[[], Chunk]] = [
+    loaders: list[Callable[[], Partition]] = [
         partial(_drawn, load, piece.rows, clock, rows.frequency, draws, cut)
         for load, piece in pieces
     ]
     moments = replace(
-        rows, loaders=loaders, chunk_rows=sizes, n_rows=sum(sizes), n=size + sum(rows.events)
+        rows, loaders=loaders, partition_rows=sizes, n_rows=sum(sizes), n=size + sum(rows.events)
     )
     # The last digits of a sum depend on the partitions.
     offset = round(float(np.log(extent.person_time / size)), 12)
@@ -155,7 +155,7 @@ def read_moments(
     extent = own._replace(
         person_time=whole.person_time, first=whole.first, last=max(whole.last, own.last)
     )
-    loaders: list[Callable[[], Chunk]] = [partial(_given, load, clock) for load in rows.loaders]
+    loaders: list[Callable[[], Partition]] = [partial(_given, load, clock) for load in rows.loaders]
     rows = replace(rows, loaders=loaders, notes=notes, token=None)
     return Moments(rows, None, extent, subjects_known=unit is not None)
 
@@ -174,34 +174,34 @@ def extent_of(rows: Rows) -> Extent:
     return Extent(person_time, totals[:, 4].min(), rows.max_time, int(zeros), weight / events)
 
 
-def _totals(chunk: Chunk, frequency: bool) -> list[float]:
-    events = chunk.cause > 0
+def _totals(partition: Partition, frequency: bool) -> list[float]:
+    events = partition.cause > 0
     return [
-        _person_time(chunk, frequency).sum(),
-        (events & (chunk.time == 0)).sum(),
+        _person_time(partition, frequency).sum(),
+        (events & (partition.time == 0)).sum(),
         events.sum(),
-        events.sum() if chunk.weight is None else chunk.weight[events].sum(),
-        entry_times(chunk).min(initial=np.inf),
+        events.sum() if partition.weight is None else partition.weight[events].sum(),
+        entry_times(partition).min(initial=np.inf),
     ]
 
 
-def entry_times(chunk: Chunk) -> Floats:
+def entry_times(partition: Partition) -> Floats:
     """When each row's follow-up starts."""
-    return np.zeros(chunk.time.size) if chunk.entry is None else chunk.entry
+    return np.zeros(partition.time.size) if partition.entry is None else partition.entry
 
 
-def _person_time(chunk: Chunk, frequency: bool) -> Floats:
-    length = chunk.time - entry_times(chunk)
-    return length * chunk.weight if frequency and chunk.weight is not None else length
+def _person_time(partition: Partition, frequency: bool) -> Floats:
+    length = partition.time - entry_times(partition)
+    return length * partition.weight if frequency and partition.weight is not None else length
 
 
-def _keys(chunk: Chunk) -> Keys:
+def _keys(partition: Partition) -> Keys:
     """A key for each row. The intervals of one subject differ in their entry."""
-    return chunk.subject ^ (entry_times(chunk) + 0.0).view(np.uint64)
+    return partition.subject ^ (entry_times(partition) + 0.0).view(np.uint64)
 
 
-class _Piece(NamedTuple):
-    """Some rows of a chunk, with the `base` moments that are surely in, and the doubtful marks."""
+class _Stretch(NamedTuple):
+    """Some rows, with the `base` moments that are surely in, and the doubtful marks."""
 
     rows: slice
     places: range
@@ -211,23 +211,23 @@ class _Piece(NamedTuple):
 
 
 def _pieces(
-    chunk: Chunk, frequency: bool, draws: Keys, low: float, high: float, width: int
-) -> list[_Piece]:
-    """A chunk may have a hundred moments a row, so it is cut into pieces of even size."""
-    if not chunk.time.size:
+    partition: Partition, frequency: bool, draws: Keys, low: float, high: float, width: int
+) -> list[_Stretch]:
+    """A partition may have a hundred moments a row, so it is cut into pieces of even size."""
+    if not partition.time.size:
         return []
     base, row, marks, _ = arrivals(
-        mixed(_keys(chunk)), _person_time(chunk, frequency), draws, low, high
+        mixed(_keys(partition)), _person_time(partition, frequency), draws, low, high
     )
-    cases = chunk.cause > 0
+    cases = partition.cause > 0
     running = np.cumsum(base + cases)
-    most = np.clip(_PIECE_VALUES // (width + len(chunk.columns)), 1, _PIECE_MOMENTS)
+    most = np.clip(_PIECE_VALUES // (width + len(partition.columns)), 1, _PIECE_MOMENTS)
     shares = np.linspace(0, running[-1], -(-running[-1] // most) + 1)[1:-1]
     ends = np.unique([0, *np.searchsorted(running, shares), running.size])
     return [
-        _Piece(
+        _Stretch(
             slice(a, b),
-            range(chunk.place[a], chunk.place[b - 1] + 1),
+            range(partition.place[a], partition.place[b - 1] + 1),
             int(cases[a:b].sum()),
             int(base[a:b].sum()),
             marks[(row >= a) & (row < b)],
@@ -236,22 +236,27 @@ def _pieces(
     ]
 
 
-def _taken(chunk: Chunk, rows: slice | Integers) -> Chunk:
-    columns = {name: column[rows] for name, column in chunk.columns.items()}
-    arrays: list[Any] = [None if array is None else array[rows] for array in chunk[1:]]
-    return Chunk(columns, *arrays)
+def _taken(partition: Partition, rows: slice | Integers) -> Partition:
+    columns = {name: column[rows] for name, column in partition.columns.items()}
+    arrays: list[Any] = [None if array is None else array[rows] for array in partition[1:]]
+    return Partition(columns, *arrays)
 
 
 def _drawn(
-    load: Callable[[], Chunk], rows: slice, clock: Clock, frequency: bool, draws: Keys, cut: float
-) -> Chunk:
-    chunk = _taken(load(), rows)
+    load: Callable[[], Partition],
+    rows: slice,
+    clock: Clock,
+    frequency: bool,
+    draws: Keys,
+    cut: float,
+) -> Partition:
+    partition = _taken(load(), rows)
     _, row, _, position = arrivals(
-        mixed(_keys(chunk)), _person_time(chunk, frequency), draws, 0.0, cut
+        mixed(_keys(partition)), _person_time(partition, frequency), draws, 0.0, cut
     )
-    cases = np.flatnonzero(chunk.cause)
-    moments, base = _taken(chunk, np.append(cases, row)), slice(cases.size, None)
-    entry = entry_times(chunk)[row]
+    cases = np.flatnonzero(partition.cause)
+    moments, base = _taken(partition, np.append(cases, row)), slice(cases.size, None)
+    entry = entry_times(partition)[row]
     moments.time[base] = entry + position * (moments.time[base] - entry)
     moments.cause[base] = 0
     if frequency and moments.weight is not None:
@@ -259,12 +264,12 @@ def _drawn(
     return moments._replace(columns=clock.at(moments.columns, moments.time), entry=None)
 
 
-def _given(load: Callable[[], Chunk], clock: Clock) -> Chunk:
-    chunk = load()
-    return chunk._replace(columns=clock.at(chunk.columns, chunk.time))
+def _given(load: Callable[[], Partition], clock: Clock) -> Partition:
+    partition = load()
+    return partition._replace(columns=clock.at(partition.columns, partition.time))
 
 
-def moment_keys(chunk: Chunk) -> Keys:
+def moment_keys(partition: Partition) -> Keys:
     """A key of each moment's time and series, which a trip through a text file leaves alone."""
-    time = (chunk.time + 0.0).astype(np.float32).view(np.uint32).astype(np.uint64)
-    return mixed(time << np.uint64(16) | chunk.cause.astype(np.uint64))
+    time = (partition.time + 0.0).astype(np.float32).view(np.uint32).astype(np.uint64)
+    return mixed(time << np.uint64(16) | partition.cause.astype(np.uint64))

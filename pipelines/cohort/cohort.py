@@ -180,5 +180,5 @@ def column_kinds(source: Any) -> dict[str, str]:
     Only the start of a CSV file is judged. A column that cannot be read is "other".
     """
     opened = open_source(source)
-    fields, _ = settle(opened, {name: name for name in opened.names}, pieces=1)
+    fields, _ = settle(opened, {name: name for name in opened.names}, partitions=1)
     return {name: fields[name].kind if name in fields else "other" for name in opened.names}

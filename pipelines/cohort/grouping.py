@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from riskset.kernels.jit import Integers
-from riskset.pipelines.cohort.rows import Chunk, Columns, Rows
+from riskset.pipelines.cohort.rows import Columns, Partition, Rows
 from riskset.pipelines.errors import DataError, OptionError, listing
 from riskset.pipelines.readers.labels import absent_column, level_codes, plain, rows_of
 
@@ -113,8 +113,8 @@ class Grouping:
         return cls(saved["columns"], saved["levels"], np.transpose(saved["members"]))
 
 
-def _combinations(chunk: Chunk, names: list[str]) -> Any:
-    values = [getattr(chunk.columns[name], "codes", chunk.columns[name]) for name in names]
+def _combinations(partition: Partition, names: list[str]) -> Any:
+    values = [getattr(partition.columns[name], "codes", partition.columns[name]) for name in names]
     return _distinct_rows(np.column_stack(values).astype(float))
 
 

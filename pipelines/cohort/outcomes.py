@@ -15,7 +15,7 @@ _LIKE_CENSORING = re.compile(
 )
 
 
-class Outcomes(NamedTuple):
+class StatusCodes(NamedTuple):
     """The status codes. `cause_of` maps each spelling of one to its cause, or to 0."""
 
     causes: list[Any]
@@ -24,7 +24,7 @@ class Outcomes(NamedTuple):
     notes: list[str]
 
 
-def outcomes(surveys: Sequence[Survey], name: str, censored: Sequence[Any]) -> Outcomes:
+def outcomes(surveys: Sequence[Survey], name: str, censored: Sequence[Any]) -> StatusCodes:
     """Sort the codes that were found into censoring and causes."""
     tally = sum((part.status for part in surveys), Counter[Any]())
     spellings = defaultdict(list)
@@ -55,7 +55,7 @@ def outcomes(surveys: Sequence[Survey], name: str, censored: Sequence[Any]) -> O
         # Nobody may be censored, but a code of another type than the column's is likely a slip.
         if all(isinstance(code, str) == numeric for code in wanted):
             warn(notes[-1])
-    return Outcomes(
+    return StatusCodes(
         [label[key] for key in causes],
         {label[key]: sum(tally[code] for code in spellings[key]) for key in keys},
         {c: causes.index(key) + 1 if key in causes else 0 for key in keys for c in spellings[key]},

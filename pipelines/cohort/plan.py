@@ -15,7 +15,7 @@ from riskset.pipelines.readers import columns as decode
 from riskset.pipelines.readers.columns import Field, Labels, Raw
 from riskset.pipelines.readers.filters import Filters, parse_filters, passing, typed
 from riskset.pipelines.readers.labels import Faults, absent_column, find_column
-from riskset.pipelines.readers.source import Piece, Source
+from riskset.pipelines.readers.source import RawPartition, Source
 from riskset.pipelines.readers.untyped import settle
 
 
@@ -146,7 +146,9 @@ class Reading(NamedTuple):
     problems: Counter[tuple[str, str]]
 
 
-def read_piece(raw: Mapping[str, Raw], piece: Piece, plan: Plan, *, clean: bool = False) -> Reading:
+def read_partition(
+    raw: Mapping[str, Raw], partition: RawPartition, plan: Plan, *, clean: bool = False
+) -> Reading:
     """Decode a partition and leave out its unused rows. One known to be `clean` is not checked."""
     roles = plan.roles
     origin = None
@@ -157,7 +159,7 @@ def read_piece(raw: Mapping[str, Raw], piece: Piece, plan: Plan, *, clean: bool 
     ids, absent = {}, {}
     for name in {roles[role] for role in ("id", "cluster") if role in roles}:
         ids[name], absent[name] = decode.identifiers(raw[name], plan.key_fields[name])
-    reading = Reading(values, status, ids, piece.places, Counter())
+    reading = Reading(values, status, ids, partition.places, Counter())
     if clean:
         return reading
     keep = _chosen(raw, reading, plan, absent)

@@ -11,7 +11,7 @@ from riskset.pipelines.readers import columns as decode
 from riskset.pipelines.readers.columns import Field
 from riskset.pipelines.readers.labels import Faults, absent_column, find_column
 from riskset.pipelines.readers.opening import open_source
-from riskset.pipelines.readers.source import Piece
+from riskset.pipelines.readers.source import RawPartition
 from riskset.pipelines.readers.tables import check_single
 from riskset.pipelines.readers.untyped import settle
 
@@ -44,8 +44,8 @@ def profile_tables(profiles: Any, columns: Sequence[str]) -> Iterator[pd.DataFra
     fields, faults = settle(source, names, keys=keys)
     if faults:
         raise Faults(faults)
-    for piece in source.pieces(names, source.rows_per_piece(len(names))):
-        yield _complete(_table(piece, fields, keys), columns, piece.first)
+    for partition in source.partitions(names, source.rows_per_partition(len(names))):
+        yield _complete(_table(partition, fields, keys), columns, partition.first)
 
 
 def _complete(table: pd.DataFrame, columns: Sequence[str], first: int = 0) -> pd.DataFrame:
@@ -81,8 +81,8 @@ def _located(columns: Sequence[str], known: Sequence[str]) -> dict[str, str]:
     return {name: own for name, own in found.items() if own}
 
 
-def _table(piece: Piece, fields: dict[str, Field], keys: set[str]) -> pd.DataFrame:
-    raw, table = piece.read(), {}
+def _table(partition: RawPartition, fields: dict[str, Field], keys: set[str]) -> pd.DataFrame:
+    raw, table = partition.read(), {}
     for name, field in fields.items():
         if name in keys:
             ids, absent = decode.identifiers(raw[name], field)
@@ -94,4 +94,4 @@ def _table(piece: Piece, fields: dict[str, Field], keys: set[str]) -> pd.DataFra
             table[name] = np.array([*values.to_pylist(), None], object)[codes]
         else:
             raise DataError(f"`{name}` must be a number or a level in the profiles.")
-    return pd.DataFrame(table, index=range(piece.rows))
+    return pd.DataFrame(table, index=range(partition.rows))

@@ -15,13 +15,13 @@ from riskset.kernels.jit import Floats, Integers, Keys
 from riskset.pipelines.cohort import survey as checks
 from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.cohort.outcomes import outcomes
-from riskset.pipelines.cohort.plan import Plan, date_faults, locate, make_plan, read_piece
+from riskset.pipelines.cohort.plan import Plan, date_faults, locate, make_plan, read_partition
 from riskset.pipelines.cohort.subjects import count_repeats, subject_keys
 from riskset.pipelines.errors import DataError, OptionError, listing, nearest
 from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.readers.columns import Labels
 from riskset.pipelines.readers.labels import Faults, plain, positions, rows_of
-from riskset.pipelines.readers.source import Piece, Source
+from riskset.pipelines.readers.source import RawPartition, Source
 
 T = TypeVar("T")
 
@@ -32,7 +32,7 @@ _KEPT_SELECTIONS = 8
 _DESIGN_VALUES = 2**25
 
 
-class Chunk(NamedTuple):
+class Partition(NamedTuple):
     """The checked rows of one partition, which may be none.
 
     `cause` is 0 for censoring and k for `rows.causes[k - 1]`. `place` is the row's position in the
@@ -58,12 +58,12 @@ class _Coding(NamedTuple):
 
 
 class _Loader:
-    def __init__(self, piece: Piece, clean: bool, plan: Plan, coding: _Coding) -> None:
-        self.piece, self.clean, self.plan, self.coding = piece, clean, plan, coding
+    def __init__(self, partition: RawPartition, clean: bool, plan: Plan, coding: _Coding) -> None:
+        self.partition, self.clean, self.plan, self.coding = partition, clean, plan, coding
 
-    def __call__(self) -> Chunk:
+    def __call__(self) -> Partition:
         plan, roles = self.plan, self.plan.roles
-        reading = read_piece(self.piece.read(), self.piece, plan, clean=self.clean)
+        reading = read_partition(self.partition.read(), self.partition, plan, clean=self.clean)
         codes = [self.coding.cause_of.get(plain(c), 0) for c in reading.status.values.to_pylist()]
         # Copies, so that kernels meet only contiguous, writable arrays, and no negative zero.
         time, entry, weight = (
@@ -72,7 +72,7 @@ class _Loader:
         )
         assert time is not None
         ids = reading.ids[roles["id"]] if "id" in roles else None
-        return Chunk(
+        return Partition(
             {name: self._column(name, reading.values[name]) for name in plan.columns},
             time,
             entry,
@@ -104,8 +104,8 @@ class Rows:
     """
 
     cohort: Cohort
-    loaders: list[Callable[[], Chunk]]
-    chunk_rows: list[int]
+    loaders: list[Callable[[], Partition]]
+    partition_rows: list[int]
     n_rows: int
     n: float
     n_dropped: int
@@ -121,19 +121,19 @@ class Rows:
     token: Hashable | None = None
 
     def map(self, function: Callable[..., T], *arguments: Any) -> Parts[T]:
-        """`function(chunk, *arguments)` for every chunk, left where it is computed."""
-        return Parts(self.loaders).map(_on_chunk, function, *arguments)
+        """`function(partition, *arguments)` for every partition, left where it is computed."""
+        return Parts(self.loaders).map(_on_partition, function, *arguments)
 
     def collect(self, function: Callable[..., T], *arguments: Any) -> list[T]:
         """`map`, with the results brought here."""
         return self.map(function, *arguments).gather()
 
     def sum(self, function: Callable[..., T], *arguments: Any) -> T:
-        """The sum of `function(chunk, *arguments)` in chunk order."""
-        return Parts(self.loaders).sum(_on_chunk, function, *arguments)
+        """The sum of `function(partition, *arguments)` in partition order."""
+        return Parts(self.loaders).sum(_on_partition, function, *arguments)
 
     def cause_index(self, cause: Any) -> int:
-        """The number, from 1, that `Chunk.cause` has for a status code."""
+        """The number, from 1, that `Partition.cause` has for a status code."""
         found = positions([cause], self.causes)[0] if pd.api.types.is_scalar(cause) else -1
         if found < 0:
             known = f"The causes are {listing(self.causes)}" if self.causes else "All are censored"
@@ -153,7 +153,9 @@ class Rows:
             )
 
 
-def _on_chunk(loader: Callable[[], Chunk], function: Callable[..., T], *arguments: Any) -> T:
+def _on_partition(
+    loader: Callable[[], Partition], function: Callable[..., T], *arguments: Any
+) -> T:
     return function(loader(), *arguments)
 
 
@@ -206,17 +208,19 @@ def _checked(
     if dates := date_faults(plan):
         raise Faults([*faults, *dates])
     names = {name: own for name, own in names.items() if name in plan.fields | plan.key_fields}
-    size = min(source.rows_per_piece(len(names)), cohort.block_rows or np.inf)
-    pieces = source.pieces(names, int(size), plan.filters)
-    surveys = Parts(pieces).collect(checks.survey, plan)
-    texts = {name: [s.texts[name] for s in surveys] for name in surveys[0].texts} if pieces else {}
+    size = min(source.rows_per_partition(len(names)), cohort.block_rows or np.inf)
+    partitions = source.partitions(names, int(size), plan.filters)
+    surveys = Parts(partitions).collect(checks.survey, plan)
+    texts = (
+        {name: [s.texts[name] for s in surveys] for name in surveys[0].texts} if partitions else {}
+    )
     found = {name: checks.global_levels(name, parts) for name, parts in texts.items()}
     levels = {name: each for name, (each, _) in found.items()}
     # Levels may become columns of the design, so many of them call for smaller partitions.
     width = len(names) + sum(n for n in map(len, levels.values()) if n <= checks.MOST_LEVELS)
-    if max((piece.rows for piece in pieces), default=0) * width > 2 * _DESIGN_VALUES:
-        pieces = source.pieces(names, int(min(size, _DESIGN_VALUES // width)), plan.filters)
-        surveys = Parts(pieces).collect(checks.survey, plan)
+    if max((partition.rows for partition in partitions), default=0) * width > 2 * _DESIGN_VALUES:
+        partitions = source.partitions(names, int(min(size, _DESIGN_VALUES // width)), plan.filters)
+        surveys = Parts(partitions).collect(checks.survey, plan)
     problems = sum((part.problems for part in surveys), Counter[tuple[str, str]]())
     bad_rows, notes = checks.row_faults(problems, plan, cohort.missing == "drop")
     faults += bad_rows
@@ -229,9 +233,9 @@ def _checked(
         why = notes or (["No row meets `filters`."] if plan.filters else [])
         faults.append(DataError(" ".join(["The cohort has no rows to analyse.", *why])))
     coding = _Coding(status.cause_of, {name: _categories(each) for name, each in levels.items()})
-    loaders: list[Callable[[], Chunk]] = [
-        _Loader(piece, part.clean, plan, coding)
-        for piece, part in zip(pieces, surveys, strict=True)
+    loaders: list[Callable[[], Partition]] = [
+        _Loader(partition, part.clean, plan, coding)
+        for partition, part in zip(partitions, surveys, strict=True)
     ]
     repeats = 0
     if cohort.id and n_rows and not checks.ids_never_repeat(surveys):

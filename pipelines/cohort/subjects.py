@@ -8,7 +8,7 @@ import pandas as pd
 
 from riskset.kernels.hashing import mixed, streams, uniforms
 from riskset.kernels.jit import Flags, Integers, Keys
-from riskset.pipelines.execution.exchange import Records, by_key, exchange
+from riskset.pipelines.execution.exchange import Arrays, by_key, exchange
 from riskset.pipelines.execution.parts import Parts
 
 _ROWS_PER_PART = 2**21
@@ -42,13 +42,15 @@ def count_repeats(loaders: Parts[Any], n_rows: int) -> tuple[int, int]:
     return sum(repeats for repeats, _ in found), sum(overlaps for _, overlaps in found)
 
 
-def _route(loader: Any, count: int) -> tuple[Records, Integers]:
-    chunk = loader()
-    intervals = {} if chunk.entry is None else {"entry": chunk.entry, "time": chunk.time}
-    return {"subject": chunk.subject, **intervals}, by_key(chunk.subject, count)
+def _route(loader: Any, count: int) -> tuple[Arrays, Integers]:
+    partition = loader()
+    intervals = (
+        {} if partition.entry is None else {"entry": partition.entry, "time": partition.time}
+    )
+    return {"subject": partition.subject, **intervals}, by_key(partition.subject, count)
 
 
-def _repeats(records: Records) -> tuple[int, int]:
+def _repeats(records: Arrays) -> tuple[int, int]:
     subjects = np.sort(records["subject"])
     again = subjects[1:] == subjects[:-1]
     if "entry" not in records or not again.any():

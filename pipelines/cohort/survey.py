@@ -11,11 +11,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from riskset.kernels.jit import Integers
-from riskset.pipelines.cohort.plan import Plan, read_piece
+from riskset.pipelines.cohort.plan import Plan, read_partition
 from riskset.pipelines.errors import DataError, listing
 from riskset.pipelines.readers.columns import Labels, Raw, declared_orders
 from riskset.pipelines.readers.labels import folded, plain, rows_of
-from riskset.pipelines.readers.source import Piece
+from riskset.pipelines.readers.source import RawPartition
 from riskset.pipelines.readers.spelling import (
     DATE_STYLES,
     NUMBER_STYLES,
@@ -63,10 +63,10 @@ class Survey(NamedTuple):
     rising_ids: tuple[Any, Any] | None
 
 
-def survey(piece: Piece, plan: Plan) -> Survey:
+def survey(partition: RawPartition, plan: Plan) -> Survey:
     """Check one partition."""
-    raw = piece.read()
-    values, status, ids, place, problems = read_piece(raw, piece, plan)
+    raw = partition.read()
+    values, status, ids, place, problems = read_partition(raw, partition, plan)
     weight = np.nan_to_num(values[plan.roles["weight"]], posinf=0) if plan.frequency else None
     counts = np.bincount(status.codes, weight, len(status.values))
     field = plan.key_fields[plan.roles["status"]]
@@ -88,7 +88,7 @@ def survey(piece: Piece, plan: Plan) -> Survey:
     if subject is not None and subject.size and subject.dtype.kind in "iuf":
         rising = (subject[0], subject[-1]) if (subject[1:] > subject[:-1]).all() else None
     max_time = float(values[plan.roles["time"]].max(initial=0))
-    clean = place.size == piece.rows
+    clean = place.size == partition.rows
     return Survey(place.size, clean, problems, tally, status_rows, texts, max_time, rising)
 
 

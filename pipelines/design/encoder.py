@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from riskset.kernels.jit import Floats
-from riskset.pipelines.cohort.rows import Chunk, Columns, Rows
+from riskset.pipelines.cohort.rows import Columns, Partition, Rows
 from riskset.pipelines.cohort.survey import MOST_LEVELS
 from riskset.pipelines.design.categories import Product, categorical, coding, products
 from riskset.pipelines.design.expressions import (
@@ -31,7 +31,7 @@ from riskset.pipelines.errors import OptionError
 from riskset.pipelines.readers.columns import side_by_side
 from riskset.pipelines.readers.labels import absent_column, level_codes, plain
 
-_SAMPLED_CHUNKS = 4
+_SAMPLED_PARTITIONS = 4
 _SAMPLED_ROWS = 1024
 _MOST_TERMS = 50_000
 
@@ -229,13 +229,13 @@ def _numeric_levels(node: ast.expr, rows: Rows, state: State) -> list[Any]:
     return found.tolist() if found.dtype == bool else [plain(value) for value in found]
 
 
-def _distinct(chunk: Chunk, node: ast.expr, state: State) -> Any:
-    return pd.unique(_labels_of(node, chunk.columns, state))[: MOST_LEVELS + 1]
+def _distinct(partition: Partition, node: ast.expr, state: State) -> Any:
+    return pd.unique(_labels_of(node, partition.columns, state))[: MOST_LEVELS + 1]
 
 
-def _sample(chunk: Chunk, node: ast.expr, state: State, frequency: bool) -> Sample:
-    values = check_finite(_key(node), evaluate(node, chunk.columns, state))
-    counts = chunk.weight if frequency else None
+def _sample(partition: Partition, node: ast.expr, state: State, frequency: bool) -> Sample:
+    values = check_finite(_key(node), evaluate(node, partition.columns, state))
+    counts = partition.weight if frequency else None
     return Sample(np.array(values), np.ones(values.size) if counts is None else counts)
 
 
@@ -249,15 +249,15 @@ def _wider(node: ast.expr, state: State, bounds: Mapping[str, Range]) -> Range |
 
 
 def _thinned(rows: Rows) -> Rows:
-    """A few chunks from all over the cohort, so that a sample does not cost a whole pass."""
-    filled = [load for load, size in zip(rows.loaders, rows.chunk_rows, strict=True) if size]
-    return replace(rows, loaders=filled[:: -(-len(filled) // _SAMPLED_CHUNKS)])
+    """A few partitions from all over the cohort, so that a sample does not cost a whole pass."""
+    filled = [load for load, size in zip(rows.loaders, rows.partition_rows, strict=True) if size]
+    return replace(rows, loaders=filled[:: -(-len(filled) // _SAMPLED_PARTITIONS)])
 
 
-def _sample_sums(chunk: Chunk, encoder: Encoder) -> tuple[Floats, Floats]:
-    size = len(chunk.columns[encoder.columns[0]])
+def _sample_sums(partition: Partition, encoder: Encoder) -> tuple[Floats, Floats]:
+    size = len(partition.columns[encoder.columns[0]])
     step = size // _SAMPLED_ROWS + 1
-    columns = {name: chunk.columns[name][::step] for name in encoder.columns}
+    columns = {name: partition.columns[name][::step] for name in encoder.columns}
     x = encoder._design(columns, -(-size // step)).x
     finite = np.isfinite(x)
     return np.where(finite, x, 0).sum(axis=0), finite.sum(axis=0)

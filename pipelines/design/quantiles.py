@@ -6,7 +6,7 @@ import numpy as np
 
 from riskset.kernels.hashing import mixed
 from riskset.kernels.jit import Floats, Integers, Keys
-from riskset.pipelines.execution.exchange import Records, by_key, exchange
+from riskset.pipelines.execution.exchange import Arrays, by_key, exchange
 from riskset.pipelines.execution.parts import Parts
 
 _SIGN = np.uint64(1 << 63)
@@ -24,12 +24,12 @@ def distinct(samples: Parts[Sample]) -> Parts[Sample]:
     return exchange(samples, _route, len(samples), _once, len(samples))
 
 
-def _route(sample: Sample, count: int) -> tuple[Records, Integers]:
+def _route(sample: Sample, count: int) -> tuple[Arrays, Integers]:
     values = np.unique(sample.values + 0.0)
     return {"values": values}, by_key(mixed(values.view(np.uint64)), count)
 
 
-def _once(records: Records) -> Sample:
+def _once(records: Arrays) -> Sample:
     values = np.unique(records["values"])
     return Sample(values, np.ones(values.size))
 

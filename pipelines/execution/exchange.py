@@ -10,7 +10,7 @@ from riskset.kernels.jit import Integers, Keys
 from riskset.pipelines.execution.parts import Parts, run_all
 from riskset.pipelines.execution.tasks import active_client, submit
 
-Records = dict[str, Any]
+Arrays = dict[str, Any]
 """Arrays that share their first axis."""
 
 _TARGET = "_target"
@@ -18,12 +18,12 @@ _TARGET = "_target"
 _FAN = 24
 
 
-def take(records: Records, which: Any) -> Records:
+def take(records: Arrays, which: Any) -> Arrays:
     """The records at an index, a mask or a slice."""
     return {name: values[which] for name, values in records.items()}
 
 
-def concatenate(*pieces: Records) -> Records:
+def concatenate(*pieces: Arrays) -> Arrays:
     """The records of all `pieces`, in order."""
     return {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
 
@@ -35,9 +35,9 @@ def by_key(keys: Keys, count: int) -> Integers:
 
 def exchange(
     parts: Parts[Any],
-    route: Callable[..., tuple[Records, Integers]],
+    route: Callable[..., tuple[Arrays, Integers]],
     count: int,
-    finish: Callable[[Records], Any],
+    finish: Callable[[Arrays], Any],
     *arguments: Any,
 ) -> Parts[Any]:
     """Regroup records into `count` parts, keeping their order within each.
@@ -50,10 +50,10 @@ def exchange(
 
 
 def exchange_calls(
-    route: Callable[..., tuple[Records, Integers]],
+    route: Callable[..., tuple[Arrays, Integers]],
     calls: Sequence[Sequence[Any]],
     count: int,
-    finish: Callable[[Records], Any],
+    finish: Callable[[Arrays], Any],
 ) -> Parts[Any]:
     """`exchange` of what `route(*call)` gives for every call."""
     stages = max(1, int(np.ceil(np.log(max(count, 1)) / np.log(_FAN) - 1e-9)))
@@ -74,7 +74,7 @@ def exchange_calls(
     return run_all(_finish, [(finish, *pieces) for pieces in received])
 
 
-def _pieces(splits: Parts[list[Records]], count: int) -> list[tuple[Any, ...]]:
+def _pieces(splits: Parts[list[Arrays]], count: int) -> list[tuple[Any, ...]]:
     """For each of `count` targets, its piece of every split."""
     client = active_client()
     if not client:
@@ -87,23 +87,23 @@ def _pieces(splits: Parts[list[Records]], count: int) -> list[tuple[Any, ...]]:
     return list(zip(*taken, strict=True))
 
 
-def _split(records: Records, first: int, span: int, fan: int) -> list[Records]:
+def _split(records: Arrays, first: int, span: int, fan: int) -> list[Arrays]:
     piece = ((records[_TARGET] - first) // span).astype(np.int16)
     order = np.argsort(piece, kind="stable")
     ends = np.cumsum(np.bincount(piece, minlength=fan))
     return [take(records, rows) for rows in np.split(order, ends[:-1])]
 
 
-def _route(route: Callable[..., Any], span: int, fan: int, *call: Any) -> list[Records]:
+def _route(route: Callable[..., Any], span: int, fan: int, *call: Any) -> list[Arrays]:
     records, target = route(*call)
     return _split({**records, _TARGET: target.astype(np.int32)}, 0, span, fan)
 
 
-def _resplit(first: int, span: int, fan: int, *pieces: Records) -> list[Records]:
+def _resplit(first: int, span: int, fan: int, *pieces: Arrays) -> list[Arrays]:
     return _split(concatenate(*pieces), first, span, fan)
 
 
-def _finish(finish: Callable[[Records], Any], *pieces: Records) -> Any:
+def _finish(finish: Callable[[Arrays], Any], *pieces: Arrays) -> Any:
     records = concatenate(*pieces)
     del records[_TARGET]
     return finish(records)

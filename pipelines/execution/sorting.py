@@ -8,17 +8,17 @@ import numpy as np
 
 from riskset.kernels.sorting import count_not_after, stable_order
 from riskset.pipelines.execution.deferred import Deferred, evaluate
-from riskset.pipelines.execution.exchange import Records, concatenate, exchange, take
+from riskset.pipelines.execution.exchange import Arrays, concatenate, exchange, take
 from riskset.pipelines.execution.parts import Parts
 
 _SAMPLES_PER_BLOCK = 64
 
 
 def sort_parts(
-    keys: Deferred[Records],
-    records: Deferred[Records],
+    keys: Deferred[Arrays],
+    records: Deferred[Arrays],
     block_rows: int,
-    finish: Callable[[Records], Any],
+    finish: Callable[[Arrays], Any],
 ) -> Parts[Any]:
     """`finish` of each block of about `block_rows` records, in the order (stratum, time, place).
 
@@ -33,27 +33,27 @@ def sort_parts(
     return exchange(plans, evaluate, cuts["time"].size + 1, partial(_finish, finish), *leaves)
 
 
-def _key(records: Records) -> tuple[Any, Any, Any]:
+def _key(records: Arrays) -> tuple[Any, Any, Any]:
     tiebreak = records["place"] * 4 + records.get("kind", 0)
     return records["stratum"].astype(np.int32), records["time"].copy(), tiebreak
 
 
-def _ordered(records: Records) -> Records:
+def _ordered(records: Arrays) -> Arrays:
     stratum, time, tiebreak = _key(records)
     order = np.argsort(tiebreak)
     return take(records, order[stable_order(stratum[order], time[order])])
 
 
-def _sample(records: Records, stride: int) -> Records:
+def _sample(records: Arrays, stride: int) -> Arrays:
     names = [name for name in ("stratum", "time", "place", "kind") if name in records]
     size = records["time"].size
     chosen = np.random.default_rng(size).choice(size, -(-size // stride), replace=False)
     return {name: records[name][chosen] for name in names}
 
 
-def _route(records: Records, cuts: tuple[Any, Any, Any]) -> tuple[Records, Any]:
+def _route(records: Arrays, cuts: tuple[Any, Any, Any]) -> tuple[Arrays, Any]:
     return records, count_not_after(cuts, _key(records))
 
 
-def _finish(finish: Callable[[Records], Any], records: Records) -> Any:
+def _finish(finish: Callable[[Arrays], Any], records: Arrays) -> Any:
     return finish(_ordered(records))

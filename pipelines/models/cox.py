@@ -3,30 +3,10 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import pandas as pd
-import xarray as xr
-
-from riskset.kernels.jit import Floats
 from riskset.pipelines.cohort.cohort import Cohort
-from riskset.pipelines.inference.intervals import Request
-from riskset.pipelines.semiparametric.fits import RegressionFit
+from riskset.pipelines.semiparametric.fits import CoxFit
 from riskset.pipelines.semiparametric.hazards import cause_specific_hazards
 from riskset.pipelines.semiparametric.regression import Extras, regress
-
-
-class CoxFit(RegressionFit):
-    """Cause-specific Cox fits. `predict` also gives `event_free` and `cumhaz`.
-
-    Its option `product_limit=False` takes event-free survival as exp(-ΣΛ).
-    """
-
-    model = "cause_specific_cox"
-    _title = "Cause-specific Cox regression"
-
-    def _risks(  # type: ignore[override]
-        self, profiles: pd.DataFrame, times: Floats, request: Request, *, product_limit: bool = True
-    ) -> xr.Dataset:
-        return self._predict(self._model(product_limit), profiles, times, request)
 
 
 def cause_specific_cox(

@@ -3,30 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
-import pandas as pd
-import xarray as xr
-
-from riskset.kernels.jit import Floats
 from riskset.pipelines.cohort.cohort import Cohort
-from riskset.pipelines.inference.intervals import Request
-from riskset.pipelines.semiparametric.fits import RegressionFit
+from riskset.pipelines.semiparametric.fits import FineGrayFit
 from riskset.pipelines.semiparametric.hazards import subdistribution_hazard
 from riskset.pipelines.semiparametric.regression import Extras, regress
-
-
-class FineGrayFit(RegressionFit):
-    """A Fine-Gray fit. Its ratios are of subdistribution hazards, or of odds for the logit link."""
-
-    model = "fine_gray"
-
-    def __init__(self, dataset: xr.Dataset, cohort: Cohort | None = None) -> None:
-        super().__init__(dataset, cohort)
-        logit = self._state["outcomes"][0]["logit"]
-        self._title = "Proportional odds of incidence" if logit else "Fine-Gray regression"
-        self._ratio = "odds_ratio" if logit else "subhazard_ratio"
-
-    def _risks(self, profiles: pd.DataFrame, times: Floats, request: Request) -> xr.Dataset:  # type: ignore[override]
-        return self._predict(self._model(), profiles, times, request)
 
 
 def fine_gray(

@@ -9,9 +9,9 @@ from riskset.kernels.jit import Floats, Integers
 from riskset.kernels.scans import sum_after, sum_before
 from riskset.kernels.sorting import group_sums, stable_order
 from riskset.pipelines.cohort.grouping import Grouping
-from riskset.pipelines.cohort.rows import Chunk, Rows
+from riskset.pipelines.cohort.rows import Partition, Rows
 from riskset.pipelines.execution.parts import share
-from riskset.pipelines.semiparametric.blocks import chunks_of
+from riskset.pipelines.semiparametric.blocks import partitions_of
 
 # The columns of `Tally.entries`: three sums over the rows that enter, and a count of the others.
 WEIGHT, SQUARE, ROWS_IN, ROWS_OUT = range(4)
@@ -57,7 +57,7 @@ class Tally(NamedTuple):
 def tally_rows(rows: Rows, grouping: Grouping) -> Tally:
     """The tally of a cohort."""
     statuses = max(len(rows.causes), 1) + 1
-    pieces = chunks_of(rows).then(_of_chunk, share(grouping), statuses, rows.frequency)
+    pieces = partitions_of(rows).then(_of_partition, share(grouping), statuses, rows.frequency)
     return merge(pieces.stream())
 
 
@@ -131,14 +131,16 @@ def _cells(group: Integers, time: Floats) -> tuple[Integers, Integers, Floats]:
     return cell, group[new].astype(np.int32), time[new]
 
 
-def _of_chunk(chunk: Chunk, grouping: Grouping, statuses: int, frequency: bool) -> Tally:
-    group = grouping.codes(chunk.columns, chunk.time.size)
+def _of_partition(
+    partition: Partition, grouping: Grouping, statuses: int, frequency: bool
+) -> Tally:
+    group = grouping.codes(partition.columns, partition.time.size)
     return tally(
         group,
-        chunk.time,
-        chunk.cause,
+        partition.time,
+        partition.cause,
         statuses,
-        weight=chunk.weight,
+        weight=partition.weight,
         frequency=frequency,
-        entry=chunk.entry,
+        entry=partition.entry,
     )

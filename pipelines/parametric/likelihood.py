@@ -11,7 +11,7 @@ import numpy as np
 
 from riskset.kernels.families import log_terms, weibull_cumhaz
 from riskset.kernels.jit import Floats, Integers
-from riskset.pipelines.cohort.rows import Chunk, Rows
+from riskset.pipelines.cohort.rows import Partition, Rows
 from riskset.pipelines.design.encoder import Encoder
 from riskset.pipelines.errors import DataError
 from riskset.pipelines.execution.parts import Parts
@@ -21,7 +21,7 @@ from riskset.pipelines.solvers.newton import Point, refuse_aliased
 _TILE = 2**15
 
 
-class Block(NamedTuple):
+class FollowUpBlock(NamedTuple):
     """Roughly centred rows: the intercept, the terms, and log time.
 
     A row that enters late has a twin, censored at entry and with the opposite weight, which takes
@@ -62,7 +62,7 @@ class Designs:
         event_log_time: By cause, the weighted sum of log t over its events.
     """
 
-    blocks: Parts[Block]
+    blocks: Parts[FollowUpBlock]
     nbytes: int
     mean_weight: float
     mean: Floats
@@ -173,50 +173,50 @@ class Designs:
 
 
 def _block(
-    chunk: Chunk, encoder: Encoder, centre: Floats, accelerated: bool, causes: int
-) -> tuple[Block, _Totals]:
-    n = chunk.time.size
-    design = encoder.encode(chunk.columns, n)
-    late = np.flatnonzero([] if chunk.entry is None else chunk.entry > 0)
-    weight = np.ones(n) if chunk.weight is None else chunk.weight
+    partition: Partition, encoder: Encoder, centre: Floats, accelerated: bool, causes: int
+) -> tuple[FollowUpBlock, _Totals]:
+    n = partition.time.size
+    design = encoder.encode(partition.columns, n)
+    late = np.flatnonzero([] if partition.entry is None else partition.entry > 0)
+    weight = np.ones(n) if partition.weight is None else partition.weight
     offset = np.zeros(n) if design.offset is None else design.offset
-    log_time = np.log(np.where(chunk.time > 0, chunk.time, 1.0))
+    log_time = np.log(np.where(partition.time > 0, partition.time, 1.0))
     x = np.empty((n + late.size, centre.size), order="F")
     np.subtract(design.x, centre[:-1], out=x[:n, :-1])
     x[n:], x[:n, -1] = x[late], log_time
-    if chunk.entry is not None:
-        x[n:, -1] = np.log(chunk.entry[late])
+    if partition.entry is not None:
+        x[n:, -1] = np.log(partition.entry[late])
     offset = np.append(offset, offset[late])
     x[:, -1] -= centre[-1] + accelerated * offset
     offset *= not accelerated
-    cause = np.append(chunk.cause, np.zeros(late.size, chunk.cause.dtype))
-    events = (chunk.cause == np.arange(1, causes + 1)[:, None]) * weight
+    cause = np.append(partition.cause, np.zeros(late.size, partition.cause.dtype))
+    events = (partition.cause == np.arange(1, causes + 1)[:, None]) * weight
     totals = _Totals(
-        x[:n].T @ (x[:n] if chunk.weight is None else x[:n] * weight[:, None]),
+        x[:n].T @ (x[:n] if partition.weight is None else x[:n] * weight[:, None]),
         float(weight @ offset[:n]),
         events @ x[:n],
         events @ log_time,
-        int(np.count_nonzero(chunk.time == 0)),
+        int(np.count_nonzero(partition.time == 0)),
         x.nbytes + 3 * offset.nbytes,
     )
-    return Block(x, offset, np.append(weight, -weight[late]), cause, late), totals
+    return FollowUpBlock(x, offset, np.append(weight, -weight[late]), cause, late), totals
 
 
-def _second(built: tuple[Block, _Totals]) -> _Totals:
+def _second(built: tuple[FollowUpBlock, _Totals]) -> _Totals:
     return built[1]
 
 
-def _without_terms(block: Block) -> Block:
+def _without_terms(block: FollowUpBlock) -> FollowUpBlock:
     return block._replace(x=np.asfortranarray(block.x[:, [0, -1]]))
 
 
-def _row_terms(block: Block, rows: slice, family: int, cause: int, coef: Floats) -> Floats:
+def _row_terms(block: FollowUpBlock, rows: slice, family: int, cause: int, coef: Floats) -> Floats:
     z = block.x[rows] @ coef + block.offset[rows]
     return log_terms(family, z, (block.cause[rows] == cause) * 1.0) * block.weight[rows]
 
 
 def _derivatives(
-    block: Block, family: int, cause: int, coef: Floats
+    block: FollowUpBlock, family: int, cause: int, coef: Floats
 ) -> tuple[float, Floats, Floats]:
     loglik, score, information = 0.0, np.zeros(coef.size), np.zeros((coef.size, coef.size))
     with np.errstate(invalid="ignore", over="ignore"):
@@ -229,7 +229,7 @@ def _derivatives(
     return loglik, score, information
 
 
-def _score_products(block: Block, families: list[int], coef: Floats) -> Floats:
+def _score_products(block: FollowUpBlock, families: list[int], coef: Floats) -> Floats:
     n = len(block.x) - block.late.size
     by_cause = []
     for k, family in enumerate(families):
@@ -240,7 +240,7 @@ def _score_products(block: Block, families: list[int], coef: Floats) -> Floats:
     return np.block([[left.T @ right for right in by_cause] for left in by_cause])
 
 
-def _exposure(block: Block, coef: Floats, columns: int | None) -> Floats:
+def _exposure(block: FollowUpBlock, coef: Floats, columns: int | None) -> Floats:
     """Σ v H x under each row of `coef`, for the first `columns` of x."""
     sums = np.zeros((len(coef), columns or coef.shape[1]))
     with np.errstate(invalid="ignore", over="ignore"):

@@ -18,7 +18,7 @@ from riskset.kernels.jit import Floats
 from riskset.pipelines.errors import DataError, OptionError, check_choice, listing, nearest
 from riskset.pipelines.execution.farm import Batch, farm
 from riskset.pipelines.execution.parts import Parts
-from riskset.pipelines.parametric.likelihood import Block, Designs
+from riskset.pipelines.parametric.likelihood import Designs, FollowUpBlock
 from riskset.pipelines.solvers.newton import Point, inverse, newton
 from riskset.pipelines.solvers.sampling import Chains, Normal, hamiltonian, independence
 
@@ -126,7 +126,7 @@ class Posterior:
             )
         return Normal(mode.point.coef, np.linalg.cholesky(inverse(mode.information)).astype(float))
 
-    def on(self, blocks: Parts[Block]) -> "Posterior":
+    def on(self, blocks: Parts[FollowUpBlock]) -> "Posterior":
         """The same posterior, on another copy of its blocks."""
         return replace(self, designs=replace(self.designs, blocks=blocks))
 
@@ -160,12 +160,14 @@ def _farmed(designs: Designs, bare: Posterior, points: Floats, stage: str) -> Fl
     return np.concatenate([batch["log_density"] for batch in batches])
 
 
-def _evaluate(blocks: Parts[Block], job: tuple[Posterior, Floats]) -> Batch:
+def _evaluate(blocks: Parts[FollowUpBlock], job: tuple[Posterior, Floats]) -> Batch:
     bare, points = job
     return {"log_density": bare.on(blocks).density(points, slopes=False)[0]}
 
 
-def _run_chains(blocks: Parts[Block], job: tuple[Posterior, Normal, int, int, int]) -> Batch:
+def _run_chains(
+    blocks: Parts[FollowUpBlock], job: tuple[Posterior, Normal, int, int, int]
+) -> Batch:
     bare, near, chains, length, seed = job
     random = np.random.default_rng([seed, bare.k, 1])
     drawn = hamiltonian(bare.on(blocks).density, near, chains, length, random)

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from riskset.kernels.jit import Floats
-from riskset.pipelines.cohort.rows import Chunk, Rows
+from riskset.pipelines.cohort.rows import Partition, Rows
 from riskset.pipelines.design.encoder import Encoder
 from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.inference.intervals import Request
 from riskset.pipelines.quadrature.profiles import encoded
 from riskset.pipelines.results.averaging import AveragingFit
-from riskset.pipelines.semiparametric.prediction.standardized import Settings
+from riskset.pipelines.semiparametric.prediction.standardized import Interventions
 
-Profiles = Parts[tuple[Floats, Floats]]
+DistinctProfiles = Parts[tuple[Floats, Floats]]
 """Blocks of different `encoded` profiles, with the weight of the rows that have each."""
 
 
@@ -22,13 +22,13 @@ class SmoothFit(AveragingFit):
     """A fit whose survival curves are of the built-in families."""
 
     def _averages(
-        self, rows: Rows, settings: Settings, times: Floats, request: Request
+        self, rows: Rows, settings: Interventions, times: Floats, request: Request
     ) -> dict[str, Floats]:
         groups = [rows.map(_distinct, self._encoder, settings, each) for each in settings.values]
         return self._average_profiles(groups, times, request.level)
 
     def _average_profiles(
-        self, groups: list[Profiles], times: Floats, level: float
+        self, groups: list[DistinctProfiles], times: Floats, level: float
     ) -> dict[str, Floats]:
         """The variables of `standardize`, from the profiles under each setting."""
         raise NotImplementedError
@@ -43,8 +43,8 @@ class SmoothFit(AveragingFit):
 
 
 def _distinct(
-    chunk: Chunk, encoder: Encoder, settings: Settings, value: Any
+    partition: Partition, encoder: Encoder, settings: Interventions, value: Any
 ) -> tuple[Floats, Floats]:
-    x = encoded(encoder, settings.columns(chunk, value), chunk.time.size)
+    x = encoded(encoder, settings.columns(partition, value), partition.time.size)
     distinct, which = np.unique(x, axis=0, return_inverse=True)
-    return distinct, np.bincount(which, chunk.weight, len(distinct)).astype(float)
+    return distinct, np.bincount(which, partition.weight, len(distinct)).astype(float)

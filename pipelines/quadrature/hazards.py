@@ -28,7 +28,7 @@ _MOST_ROUNDS = 40
 _MOST_PANELS = 400
 
 
-class Hazards:
+class SmoothHazards:
     """Cause-specific hazards on panels whose `edges`, in log time, include every positive time.
 
     Attributes:
@@ -105,7 +105,7 @@ def settled_hazards(
     *,
     knots: Sequence[float] | Floats = (),
     rtol: float = 1e-6,
-) -> Hazards:
+) -> SmoothHazards:
     """Integrate to sorted `times`, halving panels until the error is within `rtol` at each.
 
     `log_hazard(nodes)` gives (profile, cause, node), and `knots` are times where it is known to
@@ -117,7 +117,7 @@ def settled_hazards(
     edges = np.append(edges[0] - _LEAD[::-1], edges)
     most = edges.size + _MOST_PANELS
     for _ in range(_MOST_ROUNDS):
-        hazards = Hazards(log_hazard, edges, times)
+        hazards = SmoothHazards(log_hazard, edges, times)
         if within_tolerance(hazards.cif, hazards.error, rtol).all() or edges.size > most:
             break
         coarse = hazards._coarse(rtol)

@@ -36,7 +36,7 @@ def integrate(
     if len(codes) == len(forms):
         intercept, slope = map(np.stack, zip(*parameters, strict=True))
         return family_incidence(codes, intercept, slope, times, rtol)
-    curves = _Curves(forms, parameters, count)
+    curves = _Batch(forms, parameters, count)
     gains, errors = np.zeros((2, count, times.size, len(forms)))
     knots = np.concatenate([form.knots for form in forms])
     edges = np.union1d(times, knots[knots < times[-1]])
@@ -62,7 +62,7 @@ def family_incidence(
     return out
 
 
-class _Curves:
+class _Batch:
     """All the causes' curves in one batch."""
 
     def __init__(self, forms: Sequence[Form], parameters: Parameters, count: int) -> None:
@@ -94,7 +94,7 @@ def _middle(start: Floats, end: Floats) -> Floats:
     return np.where(start > 0, middle, end / 64)
 
 
-def _first_panels(curves: _Curves, edges: Floats, times: Floats) -> Panels:
+def _first_panels(curves: _Batch, edges: Floats, times: Floats) -> Panels:
     starts = np.append(0.0, edges[:-1])
     time = np.tile(np.stack([starts, _middle(starts, edges), edges], 1), (curves.count, 1))
     integral = np.repeat(np.arange(curves.count), edges.size)
@@ -106,7 +106,7 @@ def _first_panels(curves: _Curves, edges: Floats, times: Floats) -> Panels:
     return Panels(integral, slot, time, survival)
 
 
-def _refine(coarse: Panels, curves: _Curves, rtol: float, gains: Floats, errors: Floats) -> None:
+def _refine(coarse: Panels, curves: _Batch, rtol: float, gains: Floats, errors: Floats) -> None:
     """Halve three-point panels, round by round, until all are in `gains` and `errors`."""
     most = _MOST_PANELS + coarse.slot.size // curves.count
     for rounds_left in reversed(range(_MOST_ROUNDS)):
@@ -125,7 +125,7 @@ def _refine(coarse: Panels, curves: _Curves, rtol: float, gains: Floats, errors:
         )
 
 
-def _with_quarters(coarse: Panels, curves: _Curves) -> Panels:
+def _with_quarters(coarse: Panels, curves: _Batch) -> Panels:
     time = np.empty((coarse.slot.size, 5))
     survival = np.empty((*time.shape, len(curves.pairs)))
     time[:, ::2], survival[:, ::2] = coarse.time, coarse.survival

@@ -15,17 +15,17 @@ from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.execution.tasks import active_client
 from riskset.pipelines.readers.columns import SPELLED, Field, Raw
 from riskset.pipelines.readers.filters import Filters
-from riskset.pipelines.readers.source import Piece, Source, cuts
+from riskset.pipelines.readers.source import RawPartition, Source, cuts
 from riskset.pipelines.readers.tables import check_single, column_digest, digest_of, from_pandas
 
-Partition = Callable[[], pd.DataFrame]
+_Frame = Callable[[], pd.DataFrame]
 
 
 class DaskSource(Source):
     """A Dask DataFrame. Its graph may read files, so nothing about it is ever cached."""
 
-    piece_values = 2**23
-    piece_rows = 2**19
+    partition_values = 2**23
+    partition_rows = 2**19
 
     def __init__(self, frame: Any) -> None:
         index = frame.index.name
@@ -40,7 +40,7 @@ class DaskSource(Source):
         sample = self._sample[self._labels[name]]
         return SPELLED if sample.dtype == object else from_pandas(sample)[1]
 
-    def _partitions(self, labels: Sequence[Any]) -> list[Partition]:
+    def _partitions(self, labels: Sequence[Any]) -> list[_Frame]:
         parts = self.frame[list(dict.fromkeys(labels))].to_delayed()
         graph = dict(parts[0].dask)
         own = [cull(graph, [part.key])[0] for part in parts]
@@ -60,7 +60,9 @@ class DaskSource(Source):
             for part, tasks in zip(parts, own, strict=True)
         ]
 
-    def pieces(self, names: Mapping[str, str], rows: int, filters: Filters = ()) -> list[Piece]:
+    def partitions(
+        self, names: Mapping[str, str], rows: int, filters: Filters = ()
+    ) -> list[RawPartition]:
         """The frame's own partitions, of which very large ones are cut."""
         labels = {ours: self._labels[name] for ours, name in names.items()}
         spelled = {ours for ours, name in names.items() if self.field(name).spelled}
@@ -68,7 +70,9 @@ class DaskSource(Source):
         sizes = Parts(partitions).collect(_size)
         firsts = accumulate(sizes[:-1], initial=0)
         return [
-            Piece(partial(_read, partition, size, slice(a, b), labels, spelled), first + a, b - a)
+            RawPartition(
+                partial(_read, partition, size, slice(a, b), labels, spelled), first + a, b - a
+            )
             for partition, size, first in zip(partitions, sizes, firsts, strict=True)
             for a, b in cuts(size, rows, costly=True)
         ]
@@ -97,16 +101,16 @@ class _OnWorker:
         return _OnWorker, (self.key,)
 
 
-def _size(partition: Partition) -> int:
+def _size(partition: _Frame) -> int:
     return len(partition())
 
 
-def _digest(partition: Partition) -> bytes:
+def _digest(partition: _Frame) -> bytes:
     return b"".join(column_digest(series) for _, series in partition().items())
 
 
 def _read(
-    partition: Partition, size: int, rows: slice, labels: dict[str, Any], spelled: set[str]
+    partition: _Frame, size: int, rows: slice, labels: dict[str, Any], spelled: set[str]
 ) -> dict[str, Raw]:
     frame = partition()
     if len(frame) != size:

@@ -15,7 +15,7 @@ from riskset.pipelines.readers.files import File
 from riskset.pipelines.readers.filters import Condition, Filters, holds_of_label
 from riskset.pipelines.readers.labels import canonical, find_column
 from riskset.pipelines.readers.parquet import ParquetFile
-from riskset.pipelines.readers.source import Piece, Source, cuts
+from riskset.pipelines.readers.source import RawPartition, Source, cuts
 from riskset.pipelines.readers.tables import check_single
 
 Layout = ParquetFile | DelimitedFile
@@ -51,8 +51,8 @@ class _Run(NamedTuple):
 class FileSource(Source):
     """Parquet or delimited files."""
 
-    piece_values = 2**23
-    piece_rows = 2**19
+    partition_values = 2**23
+    partition_rows = 2**19
 
     def __init__(self, files: list[File]) -> None:
         self.files = files
@@ -101,25 +101,33 @@ class FileSource(Source):
             declared=any(field.declared for _, field in found),
         )
 
-    def pieces(self, names: Mapping[str, str], rows: int, filters: Filters = ()) -> list[Piece]:
+    def partitions(
+        self, names: Mapping[str, str], rows: int, filters: Filters = ()
+    ) -> list[RawPartition]:
         """Runs of small files, or of a large file's spans."""
-        pieces: list[list[_Run]] = []
+        partitions: list[list[_Run]] = []
         firsts: list[int] = []
         end = -1
         for first, run in self._runs(names, rows, filters):
             size = run.stop - run.start
-            if first != end or end + size - firsts[-1] > rows or len(pieces[-1]) >= _FILES_PER_TASK:
-                pieces.append([run])
+            if (
+                first != end
+                or end + size - firsts[-1] > rows
+                or len(partitions[-1]) >= _FILES_PER_TASK
+            ):
+                partitions.append([run])
                 firsts.append(first)
-            elif (last := pieces[-1][-1]).layout is run.layout:
+            elif (last := partitions[-1][-1]).layout is run.layout:
                 spans = range(last.spans.start, run.spans.stop)
-                pieces[-1][-1] = last._replace(spans=spans, stop=last.stop + size)
+                partitions[-1][-1] = last._replace(spans=spans, stop=last.stop + size)
             else:
-                pieces[-1].append(run)
+                partitions[-1].append(run)
             end = first + size
         return [
-            Piece(partial(_read, runs, dict(names)), first, sum(r.stop - r.start for r in runs))
-            for runs, first in zip(pieces, firsts, strict=True)
+            RawPartition(
+                partial(_read, runs, dict(names)), first, sum(r.stop - r.start for r in runs)
+            )
+            for runs, first in zip(partitions, firsts, strict=True)
         ]
 
     def _runs(

@@ -10,7 +10,7 @@ from riskset.pipelines.readers.columns import Field, Raw
 from riskset.pipelines.readers.filters import Filters
 
 
-class Piece(NamedTuple):
+class RawPartition(NamedTuple):
     """Consecutive rows of a source. `read` gives their columns, wherever it is called."""
 
     read: Callable[[], dict[str, Raw]]
@@ -28,14 +28,16 @@ class Source:
 
     names: list[str]
     # How many values a partition should hold, and how many rows at most.
-    piece_values = 2**21
-    piece_rows = 2**17
+    partition_values = 2**21
+    partition_rows = 2**17
 
     def field(self, name: str) -> Field:
         """What the column `name` holds."""
         raise NotImplementedError
 
-    def pieces(self, names: Mapping[str, str], rows: int, filters: Filters = ()) -> list[Piece]:
+    def partitions(
+        self, names: Mapping[str, str], rows: int, filters: Filters = ()
+    ) -> list[RawPartition]:
         """Partitions of about `rows` rows.
 
         `names` maps the caller's name for each column to the source's. Partitions in which no row
@@ -61,9 +63,9 @@ class Source:
         """What a reader of the results should know about how the source was read."""
         return []
 
-    def rows_per_piece(self, width: int) -> int:
+    def rows_per_partition(self, width: int) -> int:
         """The rows of a partition that has `width` columns."""
-        return max(256, min(self.piece_rows, self.piece_values // max(width, 1)))
+        return max(256, min(self.partition_rows, self.partition_values // max(width, 1)))
 
 
 def cuts(rows: int, most: int, *, costly: bool = False) -> list[tuple[int, int]]:

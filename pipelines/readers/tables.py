@@ -14,7 +14,7 @@ import pyarrow as pa
 from riskset.pipelines.errors import DataError
 from riskset.pipelines.readers.columns import SPELLED, Field, Raw, field_of, standard
 from riskset.pipelines.readers.filters import Filters
-from riskset.pipelines.readers.source import Piece, Source, cuts
+from riskset.pipelines.readers.source import RawPartition, Source, cuts
 
 
 def from_pandas(series: pd.Series) -> tuple[Raw, Field]:
@@ -62,9 +62,9 @@ def _compact(raw: Raw) -> Raw:
     return pa.chunked_array([pa.concat_arrays([chunk]) for chunk in chunks]) if chunks else raw
 
 
-def _held(columns: dict[str, Raw], total: int, rows: int, owner: Any = None) -> list[Piece]:
+def _held(columns: dict[str, Raw], total: int, rows: int, owner: Any = None) -> list[RawPartition]:
     return [
-        Piece(Held({name: raw[a:b] for name, raw in columns.items()}, owner), a, b - a)
+        RawPartition(Held({name: raw[a:b] for name, raw in columns.items()}, owner), a, b - a)
         for a, b in cuts(total, rows)
     ]
 
@@ -159,7 +159,9 @@ class PandasSource(Source):
         """What the column `name` holds."""
         return self._snapshot(name).field
 
-    def pieces(self, names: Mapping[str, str], rows: int, filters: Filters = ()) -> list[Piece]:
+    def partitions(
+        self, names: Mapping[str, str], rows: int, filters: Filters = ()
+    ) -> list[RawPartition]:
         """Views of `rows` rows each."""
         taken = {ours: self._snapshot(name) for ours, name in names.items()}
         columns = {name: snapshot.raw for name, snapshot in taken.items()}
@@ -193,7 +195,9 @@ class ArrowSource(Source):
     def _categories(self) -> set[str]:
         return pandas_categories(self.table.schema)
 
-    def pieces(self, names: Mapping[str, str], rows: int, filters: Filters = ()) -> list[Piece]:
+    def partitions(
+        self, names: Mapping[str, str], rows: int, filters: Filters = ()
+    ) -> list[RawPartition]:
         """Slices of `rows` rows each."""
         columns = {ours: self.table[name] for ours, name in names.items()}
         return _held(columns, self.table.num_rows, rows)

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from riskset.pipelines.errors import DataError
 from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.readers.columns import Field, texts
-from riskset.pipelines.readers.source import Piece, Source
+from riskset.pipelines.readers.source import RawPartition, Source
 from riskset.pipelines.readers.spelling import (
     DATE_STYLES,
     NUMBER_STYLES,
@@ -27,12 +27,12 @@ def settle(
     *,
     measures: Collection[str] = (),
     keys: Collection[str] = (),
-    pieces: int | None = None,
+    partitions: int | None = None,
 ) -> tuple[dict[str, Field], list[DataError]]:
     """The fields of the columns that can be read, and the faults of the others.
 
     `measures` must hold numbers or dates, even if they are typed as text. `keys` are ids, which
-    are whole numbers or else text. `pieces` limits the look to the first partitions.
+    are whole numbers or else text. `partitions` limits the look to the first partitions.
     """
     fields, faults = {}, []
     for ours, name in names.items():
@@ -47,10 +47,10 @@ def settle(
     }
     if not unsure:
         return fields, faults
-    parts = source.pieces(
-        {name: names[name] for name in unsure}, source.rows_per_piece(len(unsure))
+    parts = source.partitions(
+        {name: names[name] for name in unsure}, source.rows_per_partition(len(unsure))
     )
-    found = Parts(parts[:pieces]).collect(_spell, unsure)
+    found = Parts(parts[:partitions]).collect(_spell, unsure)
     spellings = {name: merged([part[name] for part in found]) for name in unsure}
     decimal = _decimal_style(spellings, source.decimal_style)
     for name, spelling in spellings.items():
@@ -65,8 +65,8 @@ def settle(
     return fields, faults
 
 
-def _spell(piece: Piece, fields: Mapping[str, Field]) -> dict[str, Spelling]:
-    raw, places = piece.read(), piece.places
+def _spell(partition: RawPartition, fields: Mapping[str, Field]) -> dict[str, Spelling]:
+    raw, places = partition.read(), partition.places
     return {name: spell(texts(raw[name], field), places) for name, field in fields.items()}
 
 

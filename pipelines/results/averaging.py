@@ -14,7 +14,7 @@ from riskset.pipelines.execution.threads import single_threaded_blas
 from riskset.pipelines.inference.intervals import Request, normal_quantile
 from riskset.pipelines.results.fit import Fit, checked_times
 from riskset.pipelines.results.variables import labelled
-from riskset.pipelines.semiparametric.prediction.standardized import Settings
+from riskset.pipelines.semiparametric.prediction.standardized import Interventions
 
 NEEDS_COHORT = "That needs the patient rows, which a saved fit lacks: pass `cohort=` to `load_fit`."
 
@@ -53,7 +53,7 @@ class AveragingFit(Fit):
         rows = self._rows_of(self.cohort._where(filters))
         if rows.start_stop:
             raise OptionError("Standardised risk needs one row a patient, not start-stop rows.")
-        settings = Settings.of(rows, self._columns, by, values)
+        settings = Interventions.of(rows, self._columns, by, values)
         with single_threaded_blas():
             request = Request(level=level, extrapolate=bool(extrapolate))
             found = self._averages(rows, settings, grid, request)
@@ -68,7 +68,7 @@ class AveragingFit(Fit):
         return select_rows(cohort, self._columns)
 
     def _averages(
-        self, rows: Rows, settings: Settings, times: Floats, request: Request
+        self, rows: Rows, settings: Interventions, times: Floats, request: Request
     ) -> dict[str, Floats]:
         """The variables of `standardize`."""
         raise NotImplementedError

@@ -16,7 +16,7 @@ from dask.delayed import delayed
 
 from riskset.kernels.jit import Floats
 from riskset.pipelines.cohort.cohort import Cohort
-from riskset.pipelines.cohort.rows import Chunk, Rows, select_rows
+from riskset.pipelines.cohort.rows import Partition, Rows, select_rows
 from riskset.pipelines.errors import ResourceError, RisksetError, RisksetWarning, warn
 from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.execution.progress import report
@@ -81,9 +81,11 @@ class _Predictor:
         return cube.assign_coords({_LABEL: ("profile", labels)}).transpose("profile", ...)
 
 
-def _profiles(chunk: Chunk, columns: Sequence[str], stop: int | None = None) -> pd.DataFrame:
-    values = {name: chunk.columns[name] for name in columns}
-    values[_LABEL] = chunk.place if chunk.id is None else chunk.id
+def _profiles(
+    partition: Partition, columns: Sequence[str], stop: int | None = None
+) -> pd.DataFrame:
+    values = {name: partition.columns[name] for name in columns}
+    values[_LABEL] = partition.place if partition.id is None else partition.id
     return pd.DataFrame({name: column[:stop] for name, column in values.items()})
 
 
@@ -101,7 +103,7 @@ def _from_driver(predict: _Predictor, rows: Rows) -> xr.Dataset:
 def _lazy(predict: _Predictor, rows: Rows) -> xr.Dataset:
     columns = predict.fit._columns
     # A few rows show the cube's layout, and raise the errors and warnings that all rows share.
-    first = next(i for i, count in enumerate(rows.chunk_rows) if count)
+    first = next(i for i, count in enumerate(rows.partition_rows) if count)
     [samples] = Parts([rows.loaders[first]]).collect(_load, columns, _PROBE_ROWS)
     probe = predict(samples)
     if probe[_LABEL].dtype.kind == "U":
@@ -115,11 +117,11 @@ def _lazy(predict: _Predictor, rows: Rows) -> xr.Dataset:
     token = uuid.uuid4().hex
     shared = delayed(predict, name=f"fit-{token}", traverse=False)
     # Keys that differ only in a number form a group, which Dask loads no faster than it is used.
-    read = delayed(_Task(partial(_load, columns=columns)), name="load")
+    read = delayed(_Step(partial(_load, columns=columns)), name="load")
     tables = [read(each, dask_key_name=(f"load-{token}", i)) for i, each in enumerate(rows.loaders)]
     blocks: dict[Any, list[da.Array]] = {name: [] for name in by_profile}
-    for j, pieces in enumerate(_even_chunks(rows.chunk_rows, size)):
-        task = delayed(_Task(_predict, [span for _, span in pieces], dtypes), name="predict")
+    for j, pieces in enumerate(_even_chunks(rows.partition_rows, size)):
+        task = delayed(_Step(_predict, [span for _, span in pieces], dtypes), name="predict")
         inputs = [tables[i] for i, _ in pieces]
         arrays = task(shared, *inputs, dask_key_name=(f"predict-{token}", j))
         length = sum(span.stop - span.start for _, span in pieces)
@@ -136,9 +138,9 @@ def _lazy(predict: _Predictor, rows: Rows) -> xr.Dataset:
     return cube.set_coords([name for name in by_profile if name in probe.coords])
 
 
-def _widest_id(chunk: Chunk) -> int:
-    assert chunk.id is not None
-    return max(map(len, chunk.id), default=1)
+def _widest_id(partition: Partition) -> int:
+    assert partition.id is not None
+    return max(map(len, partition.id), default=1)
 
 
 def _even_chunks(lengths: Sequence[int], size: int) -> Iterator[list[tuple[int, slice]]]:
@@ -159,7 +161,7 @@ def _even_chunks(lengths: Sequence[int], size: int) -> Iterator[list[tuple[int, 
 
 
 def _load(
-    load: Callable[[], Chunk], columns: Sequence[str], stop: int | None = None
+    load: Callable[[], Partition], columns: Sequence[str], stop: int | None = None
 ) -> pd.DataFrame:
     return _profiles(load(), columns, stop)
 
@@ -172,7 +174,7 @@ def _predict(
     return [np.asarray(cube[name], dtype) for name, dtype in dtypes.items()]
 
 
-class _Task:
+class _Step:
     """A step of the cube. On a worker, whose output is a log, it keeps labels to itself."""
 
     def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:

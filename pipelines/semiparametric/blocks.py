@@ -9,7 +9,7 @@ import numpy as np
 from riskset.kernels.jit import Floats, Integers
 from riskset.kernels.scans import Links, carries, make_links
 from riskset.kernels.sorting import place_rows, stable_order
-from riskset.pipelines.cohort.rows import Chunk, Rows
+from riskset.pipelines.cohort.rows import Partition, Rows
 from riskset.pipelines.errors import ResourceError
 from riskset.pipelines.execution.deferred import Deferred
 from riskset.pipelines.execution.exchange import concatenate
@@ -84,8 +84,8 @@ def sorted_blocks(
     report("Sorting")
     leaving = cohort.entry is not None or terms.administrative_end is not None
     if client:
-        chunks, shared = chunks_of(rows), share(terms)
-        keys, whole = chunks.then(_keys, shared), chunks.then(_whole_records, shared)
+        partitions, shared = partitions_of(rows), share(terms)
+        keys, whole = partitions.then(_keys, shared), partitions.then(_whole_records, shared)
         pairs = sort_parts(keys, whole, size, _split_design)
         x, records = pairs.pick(0), pairs.pick(1)
         del pairs
@@ -107,7 +107,7 @@ def sorted_blocks(
     return blocks
 
 
-def chunks_of(rows: Rows) -> Deferred[Chunk]:
+def partitions_of(rows: Rows) -> Deferred[Partition]:
     """Each partition's rows, read again by every task that needs them."""
     return Deferred(_load, Parts(rows.loaders))
 
@@ -120,7 +120,7 @@ def block_size(n: int, width: int) -> int:
     return -(-n // max(count, 1))
 
 
-def _load(loader: Any) -> Chunk:
+def _load(loader: Any) -> Partition:
     return loader()
 
 
@@ -137,17 +137,19 @@ def _extent(records: Records) -> tuple[int, Integers, Floats]:
     return records.time.size, records.stratum[[0, -1]], records.time[[0, -1]]
 
 
-def _keys(chunk: Chunk, terms: Terms) -> dict[str, Any]:
-    return make_records(chunk, terms)[0]
+def _keys(partition: Partition, terms: Terms) -> dict[str, Any]:
+    return make_records(partition, terms)[0]
 
 
-def _place_design(chunk: Chunk, terms: Terms, target: Integers, x: Floats, offset: Floats) -> None:
+def _place_design(
+    partition: Partition, terms: Terms, target: Integers, x: Floats, offset: Floats
+) -> None:
     if not target.size:
         return
-    n = chunk.time.size
-    source = np.arange(n) if target.size == n else make_records(chunk, terms)[1]
+    n = partition.time.size
+    source = np.arange(n) if target.size == n else make_records(partition, terms)[1]
     if terms.encoder.columns:
-        design = terms.encoder.encode(chunk.columns)
+        design = terms.encoder.encode(partition.columns)
         place_rows(design.x, terms.encoder.centre, source, target, x)
         if design.offset is not None:
             offset[target] = design.offset[source]
@@ -157,10 +159,10 @@ def _allocate(n: int, terms: Terms) -> tuple[Floats, Floats]:
     return np.empty((n, len(terms.encoder.terms))), np.empty(n * terms.encoder.has_offset)
 
 
-def _whole_records(chunk: Chunk, terms: Terms) -> dict[str, Any]:
-    records = _keys(chunk, terms)
+def _whole_records(partition: Partition, terms: Terms) -> dict[str, Any]:
+    records = _keys(partition, terms)
     x, offset = _allocate(records["time"].size, terms)
-    _place_design(chunk, terms, np.arange(len(x)), x, offset)
+    _place_design(partition, terms, np.arange(len(x)), x, offset)
     return records | {"x": x} | ({"offset": offset} if terms.encoder.has_offset else {})
 
 

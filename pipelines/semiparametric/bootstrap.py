@@ -26,7 +26,7 @@ _BATCH = 32
 _BATCH_VALUES = 2**26
 
 
-class _Task(NamedTuple):
+class _Shared(NamedTuple):
     """What every batch needs besides the data."""
 
     blocks: Blocks
@@ -46,7 +46,7 @@ def bootstrap(solution: Solution, baseline: Baseline, counts: Replicates) -> tup
     # This leaves an error near 3e-8 standard deviations of a column.
     tolerance = 1e-15 * here.state.weights.event_total()
     bread, stretch = inverse(solution.information), baseline.stretches(total)
-    task = _Task(shell, sets.outcome, solution.point.coef, bread, tolerance, baseline, stretch)
+    task = _Shared(shell, sets.outcome, solution.point.coef, bread, tolerance, baseline, stretch)
     size = int(np.clip(_BATCH_VALUES // sum(shell.sizes), 4, _BATCH))
     batches = -(-total // size)
     cuts = np.linspace(0, total, min(total, batches + batches % 2) + 1).round().astype(int)
@@ -64,7 +64,7 @@ def bootstrap(solution: Solution, baseline: Baseline, counts: Replicates) -> tup
 
 
 def _run_batch(packed: Parts[Any], counts: Replicates) -> dict[str, Floats]:
-    task: _Task = packed[-1:].gather()[0]
+    task: _Shared = packed[-1:].gather()[0]
     blocks, size = task.blocks.unpack(packed[:-1]), counts.streams.size
     sets = risk_sets(blocks, task.outcome)
     weights, stretches = weigh(sets, counts, size), Stretches(sets, task.baseline, task.stretch)
@@ -113,7 +113,7 @@ def _identified(weights: Weights, coef: Floats) -> bool:
     return bool(finite) and not aliased(curvature.information, curvature.second_moments)
 
 
-def _solve_alone(weights: Weights, task: _Task, stretches: Stretches) -> tuple[Any, Any]:
+def _solve_alone(weights: Weights, task: _Shared, stretches: Stretches) -> tuple[Any, Any]:
     """A replicate that stalled in its batch gets information matrices of its own."""
     objective = Objective(weights, weights.sets.blocks.x)
     tolerance, weight = 1e-2 * task.tolerance, mean_weight(weights.sets.blocks)

@@ -29,7 +29,7 @@ from riskset.pipelines.semiparametric.prediction.cause_specific import CauseSpec
 from riskset.pipelines.semiparametric.prediction.cubes import predict_cube
 from riskset.pipelines.semiparametric.prediction.linearised import Linearised
 from riskset.pipelines.semiparametric.prediction.model import CauseModel, RiskModel
-from riskset.pipelines.semiparametric.prediction.standardized import Settings, standardize
+from riskset.pipelines.semiparametric.prediction.standardized import Interventions, standardize
 from riskset.pipelines.semiparametric.prediction.storage import (
     by_term,
     load_hazards,
@@ -155,7 +155,7 @@ class RegressionFit(StepFit, AveragingFit):
         return found
 
     def _averages(
-        self, rows: Rows, settings: Settings, times: Floats, request: Request
+        self, rows: Rows, settings: Interventions, times: Floats, request: Request
     ) -> dict[str, Floats]:
         return standardize(self._linearised(self._model()), rows, times, settings, request)
 
@@ -197,3 +197,33 @@ class RegressionFit(StepFit, AveragingFit):
             yield model.with_estimates(
                 [stored_estimate(c, own[b], log, len(logs)) for c, own, log in causes]
             )
+
+
+class FineGrayFit(RegressionFit):
+    """A Fine-Gray fit. Its ratios are of subdistribution hazards, or of odds for the logit link."""
+
+    model = "fine_gray"
+
+    def __init__(self, dataset: xr.Dataset, cohort: Cohort | None = None) -> None:
+        super().__init__(dataset, cohort)
+        logit = self._state["outcomes"][0]["logit"]
+        self._title = "Proportional odds of incidence" if logit else "Fine-Gray regression"
+        self._ratio = "odds_ratio" if logit else "subhazard_ratio"
+
+    def _risks(self, profiles: pd.DataFrame, times: Floats, request: Request) -> xr.Dataset:  # type: ignore[override]
+        return self._predict(self._model(), profiles, times, request)
+
+
+class CoxFit(RegressionFit):
+    """Cause-specific Cox fits. `predict` also gives `event_free` and `cumhaz`.
+
+    Its option `product_limit=False` takes event-free survival as exp(-ΣΛ).
+    """
+
+    model = "cause_specific_cox"
+    _title = "Cause-specific Cox regression"
+
+    def _risks(  # type: ignore[override]
+        self, profiles: pd.DataFrame, times: Floats, request: Request, *, product_limit: bool = True
+    ) -> xr.Dataset:
+        return self._predict(self._model(product_limit), profiles, times, request)

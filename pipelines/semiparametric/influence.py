@@ -16,16 +16,16 @@ from riskset.pipelines.semiparametric import integrands
 from riskset.pipelines.semiparametric.information import Evaluation
 from riskset.pipelines.semiparametric.integrands import Integrand, Means
 from riskset.pipelines.semiparametric.likelihood import Hazard, Risks, State, met
-from riskset.pipelines.semiparametric.risk_sets import Ranks
-from riskset.pipelines.semiparametric.weights import Curve, Events
+from riskset.pipelines.semiparametric.risk_sets import TablePlaces
+from riskset.pipelines.semiparametric.weights import CensoringCurve, Events
 
 
-class Block(NamedTuple):
+class BlockState(NamedTuple):
     """One block's share of a `State`."""
 
     layout: Layout
-    ranks: Ranks
-    curve: Curve
+    ranks: TablePlaces
+    curve: CensoringCurve
     case: Floats
     events: Events
     risks: Risks
@@ -33,11 +33,11 @@ class Block(NamedTuple):
     hazard: Hazard
 
 
-def blocks_of(state: State) -> Deferred[Block]:
+def blocks_of(state: State) -> Deferred[BlockState]:
     """`state`, block by block."""
     sets, weights = state.sets, state.weights
     fixed = sets.layouts, sets.ranks, weights.curve, weights.case, weights.events
-    return Deferred(Block, *fixed, state.risks, state.risk_carry, state.hazards)
+    return Deferred(BlockState, *fixed, state.risks, state.risk_carry, state.hazards)
 
 
 def score_influence(here: Evaluation) -> Deferred[Floats]:
@@ -78,22 +78,28 @@ def integrals(
     return block.then(integrals_of, integrand, carry, None, observed)
 
 
-def _edges(block: Block, integrand: Integrand) -> Floats:
+def _edges(block: BlockState, integrand: Integrand) -> Floats:
     return scan.jump_edges(block.layout, block.curve.value, integrand.at_risk)
 
 
-def _edges_and_slope(block: Block, integrand: Integrand, means: Means) -> tuple[Floats, Floats]:
+def _edges_and_slope(
+    block: BlockState, integrand: Integrand, means: Means
+) -> tuple[Floats, Floats]:
     slopes = integrands.jump_slopes(means, block.hazard, block.events)
     slopes *= block.layout.steps.own[:, None]
     return _edges(block, integrand), integrands.jump_weights(integrand, block.hazard).T @ slopes
 
 
-def _met(block: Block, integrand: Integrand, carry: Floats) -> Floats:
+def _met(block: BlockState, integrand: Integrand, carry: Floats) -> Floats:
     return met(block.layout, block.curve, integrand.at_risk, integrand.spared, carry)
 
 
 def integrals_of(
-    block: Block, integrand: Integrand, carry: Floats, out: Floats | None, observed: bool = True
+    block: BlockState,
+    integrand: Integrand,
+    carry: Floats,
+    out: Floats | None,
+    observed: bool = True,
 ) -> Floats:
     """One block's ∫c dM, added to `out` if there is one."""
     layout = block.layout
@@ -106,23 +112,23 @@ def integrals_of(
     return out
 
 
-def _score_integrand(block: Block, means: Means, added: Floats | None) -> Integrand:
+def _score_integrand(block: BlockState, means: Means, added: Floats | None) -> Integrand:
     plain = integrands.score_integrand(means, block.hazard, block.events)
     return integrands.with_feedback(plain, block.hazard, added)
 
 
 def _score_integrals(
-    block: Block, means: Means, added: Floats | None, carry: Floats, start: Floats
+    block: BlockState, means: Means, added: Floats | None, carry: Floats, start: Floats
 ) -> Floats:
     return integrals_of(block, _score_integrand(block, means, added), carry, start)
 
 
-def _carried_risk(block: Block) -> Floats:
+def _carried_risk(block: BlockState) -> Floats:
     layout = block.layout
     return layout.second * block.risks.risk[:, 0] * block.curve.inverse[layout.read, 0]
 
 
-def _increments(block: Block, integrand: Integrand, carry: Floats) -> tuple[Integers, Floats]:
+def _increments(block: BlockState, integrand: Integrand, carry: Floats) -> tuple[Integers, Floats]:
     """What a block adds to q at each row of the censoring table (equation 10)."""
     out = np.zeros((block.ranks.rows.size, integrand.event.shape[1]))
     layout, exposure = block.layout, _met(block, integrand, carry)
@@ -134,7 +140,7 @@ def _increments(block: Block, integrand: Integrand, carry: Floats) -> tuple[Inte
 
 
 def _score_increments(
-    block: Block, means: Means, added: Floats | None, carry: Floats, exposure: Floats
+    block: BlockState, means: Means, added: Floats | None, carry: Floats, exposure: Floats
 ) -> tuple[Integers, Floats]:
     """`_increments` of -E, and the same for x."""
     rows, out = _increments(block, _score_integrand(block, means, added), carry)
@@ -161,7 +167,7 @@ def _with_censoring(
 
 
 def _add_censoring(
-    out: Floats, layout: Layout, ranks: Ranks, case: Floats, curves: tuple[Floats, Floats]
+    out: Floats, layout: Layout, ranks: TablePlaces, case: Floats, curves: tuple[Floats, Floats]
 ) -> Floats:
     rank, signed = ranks.rows[ranks.record], layout.sign * case[:, 0]
     censoring.add_censoring_integrals(rank, ranks.jump, signed, *curves, out)

@@ -15,7 +15,7 @@ from riskset.pipelines.execution.parts import Parts, add
 from riskset.pipelines.semiparametric import integrands
 from riskset.pipelines.semiparametric.integrands import Means
 from riskset.pipelines.semiparametric.likelihood import Hazard, State, evaluate
-from riskset.pipelines.semiparametric.weights import Curve, Events, Weights
+from riskset.pipelines.semiparametric.weights import CensoringCurve, Events, Weights
 from riskset.pipelines.solvers.newton import Point
 
 # A tile stays in the cache between its two uses.
@@ -112,7 +112,12 @@ def _record_term(slopes: Floats, x: Floats) -> tuple[Floats, Floats]:
 
 
 def _step_term(
-    means: Means, layout: Layout, curve: Curve, hazard: Hazard, events: Events, added: Floats | None
+    means: Means,
+    layout: Layout,
+    curve: CensoringCurve,
+    hazard: Hazard,
+    events: Events,
+    added: Floats | None,
 ) -> tuple[Floats, Floats]:
     integrand = integrands.score_integrand(means, hazard, events)
     integrand = integrands.with_feedback(integrand, hazard, added)

@@ -14,7 +14,7 @@ from riskset.kernels.scans import complete
 from riskset.pipelines.execution.deferred import Deferred
 from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.semiparametric.likelihood import Hazard, Risks, State, running_sums
-from riskset.pipelines.semiparametric.weights import Curve, Events
+from riskset.pipelines.semiparametric.weights import CensoringCurve, Events
 
 
 class Means(NamedTuple):
@@ -46,12 +46,12 @@ def covariate_means(state: State, x: Parts[Floats]) -> Deferred[Means]:
     return Deferred(_means, x, *shared, state.hazards, carry)
 
 
-def _column_edges(x: Floats, layout: Layout, curve: Curve, risks: Risks) -> Floats:
+def _column_edges(x: Floats, layout: Layout, curve: CensoringCurve, risks: Risks) -> Floats:
     return scan.column_edges(layout, scan.weighted(layout, curve.inverse, risks.risk, x))
 
 
 def _means(
-    x: Floats, layout: Layout, curve: Curve, risks: Risks, hazard: Hazard, carry: Floats
+    x: Floats, layout: Layout, curve: CensoringCurve, risks: Risks, hazard: Hazard, carry: Floats
 ) -> Means:
     columns = scan.weighted(layout, curve.inverse, risks.risk, x)
     tied = np.zeros((0 if hazard.share is None else len(hazard.share), x.shape[1]))

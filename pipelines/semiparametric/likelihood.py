@@ -14,7 +14,7 @@ from riskset.pipelines.execution.deferred import Deferred
 from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.semiparametric.records import Records
 from riskset.pipelines.semiparametric.risk_sets import Outcome, RiskSets
-from riskset.pipelines.semiparametric.weights import Curve, Events, Weights
+from riskset.pipelines.semiparametric.weights import CensoringCurve, Events, Weights
 
 
 class Risks(NamedTuple):
@@ -110,7 +110,7 @@ def _running_sums(values: Floats, layout: Layout, carry: Floats, later: bool) ->
 
 def _risks(
     layout: Layout,
-    curve: Curve,
+    curve: CensoringCurve,
     records: Records,
     case: Floats,
     x: Floats | None,
@@ -135,7 +135,9 @@ def _total_risk(risks: Risks) -> Floats:
     return risks.risk.sum(axis=0)
 
 
-def _retally(risks: Risks, layout: Layout, curve: Curve, rounder: Floats) -> tuple[Risks, Floats]:
+def _retally(
+    risks: Risks, layout: Layout, curve: CensoringCurve, rounder: Floats
+) -> tuple[Risks, Floats]:
     sums = scan.tally_exactly(layout, curve.inverse, risks.risk, rounder)
     return Risks(risks.risk, sums), np.stack([edges(layout.steps, piece) for piece in sums], axis=1)
 
@@ -144,7 +146,7 @@ def _hazard(
     risks: Risks,
     carry: Floats,
     layout: Layout,
-    curve: Curve,
+    curve: CensoringCurve,
     events: Events,
     outcome: Outcome,
     loglik: bool,
@@ -191,7 +193,7 @@ def _scaled_jump(hazard: Hazard, growth: Floats) -> Floats:
 
 
 def _odds_hazard(
-    scaled: Floats, growth: Floats, hazard: Hazard, layout: Layout, curve: Curve
+    scaled: Floats, growth: Floats, hazard: Hazard, layout: Layout, curve: CensoringCurve
 ) -> tuple[Hazard, tuple[Floats, float]]:
     assert hazard.share is not None
     before = growth * scaled
@@ -201,7 +203,7 @@ def _odds_hazard(
 
 
 def met(
-    layout: Layout, curve: Curve, jumps: Floats, spared: Floats | None, carry: Floats
+    layout: Layout, curve: CensoringCurve, jumps: Floats, spared: Floats | None, carry: Floats
 ) -> Floats:
     """`exposures` of any `jumps`, of which tied events are `spared` a part."""
     exposure = scan.exposures(layout, curve.value, jumps, carry)
@@ -209,14 +211,14 @@ def met(
     return exposure
 
 
-def _exposures(layout: Layout, curve: Curve, hazard: Hazard, carry: Floats) -> Floats:
+def _exposures(layout: Layout, curve: CensoringCurve, hazard: Hazard, carry: Floats) -> Floats:
     # The logit link's extra mass of an event, r·Λ(t-), acts just as hazard that it is spared.
     spared = hazard.spared if hazard.before is None else hazard.before
     return met(layout, curve, hazard.jump, spared, carry)
 
 
 def _residuals(
-    exposure: Floats, layout: Layout, curve: Curve, risks: Risks, case: Floats | None
+    exposure: Floats, layout: Layout, curve: CensoringCurve, risks: Risks, case: Floats | None
 ) -> Floats:
     events = np.empty((0, 0)) if case is None else case
     return scan.residuals(layout, curve.inverse, risks.risk, exposure, events)

@@ -15,12 +15,12 @@ from riskset.pipelines.execution.tasks import active_client
 from riskset.pipelines.inference.resampling import Folds
 from riskset.pipelines.semiparametric.baseline import Baseline, Stretches
 from riskset.pipelines.semiparametric.blocks import Blocks
-from riskset.pipelines.semiparametric.influence import Block, blocks_of
+from riskset.pipelines.semiparametric.influence import BlockState, blocks_of
 from riskset.pipelines.semiparametric.information import Objective
 from riskset.pipelines.semiparametric.likelihood import evaluate, met
 from riskset.pipelines.semiparametric.records import EXIT, Records
 from riskset.pipelines.semiparametric.risk_sets import Outcome, RiskSets, risk_sets
-from riskset.pipelines.semiparametric.weights import Curve, Weights, weigh
+from riskset.pipelines.semiparametric.weights import CensoringCurve, Weights, weigh
 from riskset.pipelines.solvers.newton import Point
 from riskset.pipelines.solvers.path import PathSolver, Scaling
 from riskset.pipelines.solvers.penalty import Penalty
@@ -75,20 +75,20 @@ def _moments(records: Records, case: Floats, x: Floats) -> tuple[float, int, Flo
     )
 
 
-def _squared(block: Block) -> tuple[Curve, Floats, Floats | None]:
-    hazard, curve = block.hazard, Curve(block.curve.value**2, block.curve.inverse**2)
+def _squared(block: BlockState) -> tuple[CensoringCurve, Floats, Floats | None]:
+    hazard, curve = block.hazard, CensoringCurve(block.curve.value**2, block.curve.inverse**2)
     jump = block.events.weight * hazard.inverse**2
     if hazard.efron is None:
         return curve, jump, None
     return curve, jump * hazard.efron[2], jump * (2 * hazard.efron[3] - hazard.efron[4])
 
 
-def _squared_edges(block: Block) -> Floats:
+def _squared_edges(block: BlockState) -> Floats:
     curve, jump, _ = _squared(block)
     return scan.jump_edges(block.layout, curve.value, jump)
 
 
-def _diagonal(block: Block, slopes: Floats, carry: Floats, frequency: bool) -> Floats:
+def _diagonal(block: BlockState, slopes: Floats, carry: Floats, frequency: bool) -> Floats:
     curve, jump, spared = _squared(block)
     squares = block.risks.risk**2
     if frequency:  # Each copy of a row has a linear predictor of its own.

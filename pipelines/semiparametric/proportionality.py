@@ -12,7 +12,7 @@ from riskset.pipelines.execution.progress import report
 from riskset.pipelines.inference.intervals import gaussian_draws
 from riskset.pipelines.inference.units import gram, sum_over_units
 from riskset.pipelines.semiparametric import integrands
-from riskset.pipelines.semiparametric.influence import Block, blocks_of, integrals
+from riskset.pipelines.semiparametric.influence import BlockState, blocks_of, integrals
 from riskset.pipelines.semiparametric.information import Evaluation
 from riskset.pipelines.semiparametric.integrands import Integrand, Means
 from riskset.pipelines.solvers.newton import inverse
@@ -81,23 +81,23 @@ def _contributions(here: Evaluation, grid: Floats) -> tuple[Deferred[Floats], De
     return both[0], both[1]
 
 
-def _open(block: Block, grid: Floats) -> Floats:
+def _open(block: BlockState, grid: Floats) -> Floats:
     return (block.layout.steps.time[:, None] <= grid).astype(float)
 
 
-def _window(block: Block, grid: Floats) -> Integrand:
+def _window(block: BlockState, grid: Floats) -> Integrand:
     hazard, window = block.hazard, _open(block, grid)
     spared = hazard.spared if hazard.before is None else hazard.before
     return Integrand(window, window * hazard.jump, None if spared is None else window * spared)
 
 
-def _centring(block: Block, means: Means, grid: Floats) -> Integrand:
+def _centring(block: BlockState, means: Means, grid: Floats) -> Integrand:
     window = _open(block, grid)
     whole = integrands.score_integrand(means, block.hazard, block.events)
     return Integrand(*(None if part is None else part * window for part in whole))  # type: ignore[arg-type]
 
 
-def _increments(block: Block, x: Floats, means: Means) -> tuple[Floats, Floats]:
+def _increments(block: BlockState, x: Floats, means: Means) -> tuple[Floats, Floats]:
     """The score's jump at each of a block's event times, from the block's own events."""
     layout, hazard = block.layout, block.hazard
     event = np.flatnonzero(layout.second * (layout.channel == TIED))

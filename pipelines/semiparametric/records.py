@@ -7,7 +7,7 @@ import numpy as np
 from riskset.kernels.hashing import mixed
 from riskset.kernels.jit import Floats, Integers, Keys
 from riskset.pipelines.cohort.grouping import Grouping
-from riskset.pipelines.cohort.rows import Chunk
+from riskset.pipelines.cohort.rows import Partition
 from riskset.pipelines.design.encoder import Encoder
 from riskset.pipelines.errors import DataError
 
@@ -84,40 +84,42 @@ class Records(NamedTuple):
         return {name: values for name, values in self._asdict().items() if values is not None}
 
 
-def make_records(chunk: Chunk, terms: Terms) -> tuple[dict[str, Any], Integers]:
-    """A chunk's records, unsorted and without offsets, and the row that each comes from."""
-    n = chunk.time.size
+def make_records(partition: Partition, terms: Terms) -> tuple[dict[str, Any], Integers]:
+    """A partition's records, unsorted and without offsets, and the row that each comes from."""
+    n = partition.time.size
     shared: dict[str, Any] = {
-        "stratum": terms.strata.codes(chunk.columns, n),
-        "place": chunk.place,
-        "cause": chunk.cause,
+        "stratum": terms.strata.codes(partition.columns, n),
+        "place": partition.place,
+        "cause": partition.cause,
     }
-    if chunk.weight is not None:
-        shared["weight"] = chunk.weight
+    if partition.weight is not None:
+        shared["weight"] = partition.weight
     if terms.censoring_strata.columns:
-        shared["group"] = terms.censoring_strata.codes(chunk.columns, n)
-    if chunk.cluster is not None or chunk.id is not None:
-        shared["unit"] = chunk.subject if chunk.cluster is None else chunk.cluster
-    streams = {EXIT: (np.arange(n), chunk.time)}
-    if chunk.entry is not None:
-        streams[ENTRY] = np.arange(n), chunk.entry
+        shared["group"] = terms.censoring_strata.codes(partition.columns, n)
+    if partition.cluster is not None or partition.id is not None:
+        shared["unit"] = partition.subject if partition.cluster is None else partition.cluster
+    streams = {EXIT: (np.arange(n), partition.time)}
+    if partition.entry is not None:
+        streams[ENTRY] = np.arange(n), partition.entry
     if terms.administrative_end:
-        end = _ends(chunk, terms.administrative_end)
-        shared["cause"] = np.where((chunk.cause == 0) & (chunk.time == end), ENDED, chunk.cause)
-        shared["exit"] = chunk.time
-        streams[END] = np.flatnonzero(chunk.cause > 0), end[chunk.cause > 0]
+        end = _ends(partition, terms.administrative_end)
+        shared["cause"] = np.where(
+            (partition.cause == 0) & (partition.time == end), ENDED, partition.cause
+        )
+        shared["exit"] = partition.time
+        streams[END] = np.flatnonzero(partition.cause > 0), end[partition.cause > 0]
     sources, times = zip(*streams.values(), strict=True)
     source = np.concatenate(sources)
     if len(streams) > 1:
         shared = {name: values[source] for name, values in shared.items()}
     kind = np.repeat(np.array(list(streams), np.int8), [rows.size for rows in sources])
-    time = np.concatenate(times) if len(streams) > 1 else chunk.time
+    time = np.concatenate(times) if len(streams) > 1 else partition.time
     return {**shared, "time": time, "kind": kind}, source
 
 
-def _ends(chunk: Chunk, column: str) -> Floats:
-    end = np.array(chunk.columns[column], float)
-    if early := np.count_nonzero(end < chunk.time):
+def _ends(partition: Partition, column: str) -> Floats:
+    end = np.array(partition.columns[column], float)
+    if early := np.count_nonzero(end < partition.time):
         raise DataError(
             f"The administrative end {column!r} comes before the end of follow-up in at least "
             f"{early:,} rows. Censor those rows at their end, or correct the column."

@@ -36,7 +36,7 @@ class CensoringTable(NamedTuple):
     lane_group: Integers  # (stratum, lane): the censoring stratum of each lane
 
 
-class Ranks(NamedTuple):
+class TablePlaces(NamedTuple):
     """The `rows` of the censoring table that a block touches, and its places among them."""
 
     rows: Integers
@@ -55,7 +55,7 @@ class RiskSets:
     blocks: Blocks
     outcome: Outcome
     layouts: Parts[Layout]
-    ranks: Parts[Ranks]
+    ranks: Parts[TablePlaces]
     table: CensoringTable | None
 
 
@@ -132,7 +132,7 @@ def _locate(table: CensoringTable, group: Integers, time: Floats) -> tuple[Integ
 
 def _lay_out(
     records: Records, shares_first: bool, cause: int, table: CensoringTable | None
-) -> tuple[Layout, Ranks | None]:
+) -> tuple[Layout, TablePlaces | None]:
     event = _event(records, cause)
     step, firsts = number_steps(records.stratum, records.time, event)
     steps = make_steps(records.stratum[firsts], records.time[firsts], shares_first)
@@ -154,7 +154,7 @@ def _lay_out(
     # Records that are not carried read row 0, where W is 1.
     layout = Layout(steps, step, sign, channel, second, read * competing, step_read)
     rows, local = compact(np.append(rank, step_rank))
-    return layout, Ranks(
+    return layout, TablePlaces(
         rows, local[: rank.size], jump, local[rank.size :].reshape(step_rank.shape)
     )
 

@@ -12,7 +12,7 @@ from riskset.kernels.scans import complete, edges
 from riskset.kernels.sorting import add_rows
 from riskset.pipelines.execution.parts import Parts, share
 from riskset.pipelines.semiparametric.records import Records
-from riskset.pipelines.semiparametric.risk_sets import CensoringTable, Ranks, RiskSets
+from riskset.pipelines.semiparametric.risk_sets import CensoringTable, RiskSets, TablePlaces
 
 
 class Counts(Protocol):
@@ -22,7 +22,7 @@ class Counts(Protocol):
         """How often each record is in each of the batch: (record, batch)."""
 
 
-class Curve(NamedTuple):
+class CensoringCurve(NamedTuple):
     """W and 1/W just before each row of the censoring table, (row, batch)."""
 
     value: Floats
@@ -47,7 +47,7 @@ class Weights:
     sets: RiskSets
     case: Parts[Floats]
     events: Parts[Events]
-    curve: Curve
+    curve: CensoringCurve
     largest_inverse: Floats
     censoring_hazard: Floats
     influence_factor: Floats
@@ -77,7 +77,7 @@ def weigh(sets: RiskSets, counts: Counts | None = None, batch: int = 1) -> Weigh
     events = tallied.pick(1).map(_complete_events, carry)
     if sets.table is None:
         ones = np.ones((1, batch))
-        return Weights(sets, case, events, Curve(ones, ones), ones[0], ones[0], ones[0])
+        return Weights(sets, case, events, CensoringCurve(ones, ones), ones[0], ones[0], ones[0])
     table = np.zeros((sets.table.time.size, 3, batch))
     for rows, found in sets.ranks.stream(_count, sets.layouts, case):
         add_rows(rows, found, table.reshape(len(table), -1))
@@ -87,7 +87,9 @@ def weigh(sets: RiskSets, counts: Counts | None = None, batch: int = 1) -> Weigh
     with np.errstate(divide="ignore"):
         inverse = np.where(value == 0, 0.0, 1 / value)
     factors = _influence_factors(sets.table, table[:, censoring.JUMPING, 0], at_risk[:, 0])
-    return Weights(sets, case, events, share(Curve(value, inverse)), inverse.max(axis=0), *factors)
+    return Weights(
+        sets, case, events, share(CensoringCurve(value, inverse)), inverse.max(axis=0), *factors
+    )
 
 
 def _tally_events(
@@ -107,7 +109,7 @@ def _complete_events(sums: Floats, carry: Floats) -> Events:
     return Events(np.ascontiguousarray(sums[:, 0]), np.ascontiguousarray(sums[:, -1]))
 
 
-def _count(ranks: Ranks, layout: Layout, case: Floats) -> tuple[Integers, Floats]:
+def _count(ranks: TablePlaces, layout: Layout, case: Floats) -> tuple[Integers, Floats]:
     found = censoring.count_records(ranks.rows, ranks.record, ranks.jump, layout, case)
     return ranks.rows, found.reshape(len(found), -1)
 

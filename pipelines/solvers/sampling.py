@@ -84,11 +84,11 @@ def hamiltonian(
     """
     size, root = near.mean.size, near.root
     start = near.mean + random.standard_normal((chains, size)) @ root.T
-    state = _State(start, *density(start))
+    state = _Chain(start, *density(start))
     # A start out of the posterior's reach would never be left.
     lost = ~(state.log_density > density(near.mean[None])[0] - 10 * size - 20)
     start[lost] = near.mean
-    state = _State(start, *density(start))
+    state = _Chain(start, *density(start))
     step, done, total = size**-0.25, 0, sum(_WINDOWS) + length
     for window, count in enumerate((*_WINDOWS, length)):
         draws, moves = np.empty((chains, count, size)), 0.0
@@ -105,7 +105,7 @@ def hamiltonian(
     return Chains(draws, moves / length)
 
 
-class _State(NamedTuple):
+class _Chain(NamedTuple):
     position: Floats
     log_density: Floats
     gradient: Floats
@@ -113,11 +113,11 @@ class _State(NamedTuple):
 
 def _transition(
     density: Callable[[Floats], tuple[Floats, Floats]],
-    state: _State,
+    state: _Chain,
     root: Floats,
     step: float,
     random: np.random.Generator,
-) -> tuple[_State, float]:
+) -> tuple[_Chain, float]:
     """One trajectory of about a quarter turn for each chain, and the share that moved."""
     chains = len(state.position)
     leaps = int(min(np.ceil(random.uniform(1.0, 2.4) / step), _MOST_LEAPS))
@@ -130,12 +130,12 @@ def _transition(
         for leap in range(leaps):
             momentum = momentum + (stride if leap else stride / 2) * (trial.gradient @ root)
             position = trial.position + stride * (momentum @ root.T)
-            trial = _State(position, *density(position))
+            trial = _Chain(position, *density(position))
         momentum += stride / 2 * (trial.gradient @ root)
         gain = energy - (momentum**2).sum(1) / 2 + trial.log_density
     accepted = (np.log(random.random(chains)) < gain) & np.isfinite(gain)
     fields = (np.where(accepted, new.T, old.T).T for new, old in zip(trial, state, strict=True))
-    return _State(*fields), float(accepted.mean())
+    return _Chain(*fields), float(accepted.mean())
 
 
 def _updated_root(draws: Floats, root: Floats) -> Floats:

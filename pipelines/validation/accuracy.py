@@ -10,7 +10,7 @@ from riskset.pipelines.execution.deferred import Deferred
 from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.nonparametric.curves import ROUNDING
 from riskset.pipelines.nonparametric.tally import square_weights
-from riskset.pipelines.validation.censoring import CASE, Censoring, Horizon, Outcomes
+from riskset.pipelines.validation.censoring import CASE, Censoring, Horizon, Observed
 from riskset.pipelines.validation.ranks import Ranks
 
 MEASURES = ("brier", "ipa", "auc")
@@ -25,7 +25,7 @@ class Accuracy(NamedTuple):
 
 
 def accuracy(
-    outcomes: Parts[Outcomes],
+    outcomes: Parts[Observed],
     risks: Deferred[Floats],
     ranks: Parts[Ranks],
     censoring: Censoring,
@@ -46,9 +46,9 @@ def accuracy(
 
 
 def _sums(
-    risks: Floats, outcomes: Outcomes, ranks: Ranks, horizon: Horizon, frequency: bool
+    risks: Floats, outcomes: Observed, ranks: Ranks, horizon: Horizon, frequency: bool
 ) -> tuple[Integers, Floats, Floats]:
-    """The chunk's steps, the three sums of `added_covariance` at each, and Σ v²W²·hhᵀ."""
+    """The partition's steps, the three sums of `added_covariance` at each, and Σ v²W²·hhᵀ."""
     status, step, inverse = outcomes.at(horizon)
     case, weight = status == CASE, outcomes.weights()
     square = square_weights(weight, frequency)

@@ -10,14 +10,14 @@ from riskset.pipelines.execution.deferred import Deferred
 from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.nonparametric.curves import Curves
 from riskset.pipelines.nonparametric.tally import Tally, merge, tally
-from riskset.pipelines.validation.censoring import COMPETING, UNKNOWN, Horizon, Outcomes
+from riskset.pipelines.validation.censoring import COMPETING, UNKNOWN, Horizon, Observed
 from riskset.pipelines.validation.ranks import Ranks
 
 # Keeps a row that lies on a boundary on the same side, in whatever order the weights were added.
 _NUDGE = 1e-9
 
 
-class Groups(NamedTuple):
+class RiskGroups(NamedTuple):
     """How many risk groups each model has, and the weight of the cohort that they divide."""
 
     number: int
@@ -26,11 +26,11 @@ class Groups(NamedTuple):
 
 
 def calibration(
-    outcomes: Parts[Outcomes],
+    outcomes: Parts[Observed],
     risks: Deferred[Floats],
     ranks: Parts[Ranks],
     horizon: Horizon,
-    groups: Groups,
+    groups: RiskGroups,
 ) -> Floats:
     """Size, mean risk, observed risk and its standard error, each (model, group).
 
@@ -56,7 +56,7 @@ def calibration(
 
 
 def _by_group(
-    risks: Floats, outcomes: Outcomes, ranks: Ranks, horizon: Horizon, groups: Groups
+    risks: Floats, outcomes: Observed, ranks: Ranks, horizon: Horizon, groups: RiskGroups
 ) -> tuple[Tally, Floats]:
     models = len(risks)
     own = (ranks.below * (groups.number / groups.weight) + _NUDGE).astype(np.int32)

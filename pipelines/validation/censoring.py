@@ -6,7 +6,7 @@ import numpy as np
 
 from riskset.kernels.jit import Floats, Integers
 from riskset.pipelines.cohort.grouping import Grouping
-from riskset.pipelines.cohort.rows import Chunk, Rows
+from riskset.pipelines.cohort.rows import Partition, Rows
 from riskset.pipelines.nonparametric.tally import tally_rows
 
 UNKNOWN, CASE, COMPETING = range(3)
@@ -20,8 +20,8 @@ class Horizon(NamedTuple):
     survival: float
 
 
-class Outcomes(NamedTuple):
-    """A chunk's rows. A row's step is the number of censoring times before its own time."""
+class Observed(NamedTuple):
+    """A partition's rows. A row's step is the number of censoring times before its own time."""
 
     time: Floats
     status: Integers
@@ -63,12 +63,14 @@ class Censoring(NamedTuple):
         step = int(np.searchsorted(self.time, time, "right"))
         return Horizon(time, step, self.survival[step])
 
-    def outcomes(self, chunk: Chunk, cause: int) -> Outcomes:
-        """The rows of `chunk`, of which those that fail from `cause` are the cases."""
-        status = np.select([chunk.cause == 0, chunk.cause == cause], [UNKNOWN, CASE], COMPETING)
-        step = np.searchsorted(self.time, chunk.time).astype(np.int32)
+    def outcomes(self, partition: Partition, cause: int) -> Observed:
+        """The rows of `partition`, of which those that fail from `cause` are the cases."""
+        status = np.select(
+            [partition.cause == 0, partition.cause == cause], [UNKNOWN, CASE], COMPETING
+        )
+        step = np.searchsorted(self.time, partition.time).astype(np.int32)
         inverse = 1 / self.survival[step]
-        return Outcomes(chunk.time, status.astype(np.int8), step, inverse, chunk.weight)
+        return Observed(partition.time, status.astype(np.int8), step, inverse, partition.weight)
 
     def added_covariance(self, totals: Floats, cross: Floats, known: Floats) -> Floats:
         """What G adds to the covariance of some weighted totals (equation 4).

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from riskset.kernels.jit import Flags, Floats
-from riskset.pipelines.cohort.rows import Chunk, Rows
+from riskset.pipelines.cohort.rows import Partition, Rows
 from riskset.pipelines.execution.deferred import Deferred
 from riskset.pipelines.execution.parts import Parts, share
 from riskset.pipelines.execution.progress import report
 from riskset.pipelines.semiparametric.blocks import block_size
 from riskset.pipelines.validation.accuracy import MEASURES, accuracy
-from riskset.pipelines.validation.calibration import Groups, calibration
-from riskset.pipelines.validation.censoring import Censoring, Outcomes
+from riskset.pipelines.validation.calibration import RiskGroups, calibration
+from riskset.pipelines.validation.censoring import Censoring, Observed
 from riskset.pipelines.validation.ranks import rank_rows
 from riskset.pipelines.validation.sources import Source
 
@@ -34,13 +34,15 @@ def score_rows(
     """Score `sources` on `rows`. The horizons take turns, so one sort is held at a time."""
     censoring, models = Censoring.of(rows), len(sources)
     report("Predicting")
-    sizes = np.array([size for size in rows.chunk_rows if size])
-    loaders = Parts(load for load, size in zip(rows.loaders, rows.chunk_rows, strict=True) if size)
+    sizes = np.array([size for size in rows.partition_rows if size])
+    loaders = Parts(
+        load for load, size in zip(rows.loaders, rows.partition_rows, strict=True) if size
+    )
     read = loaders.map(_read, share(sources), share(censoring), cause)
     outcomes, predictions = read.pick(0), read.pick(1)
     del read
     unpredicted = predictions.sum(_unpredicted).T > 0
-    layout = Groups(groups, outcomes.sum(_weight), rows.frequency)
+    layout = RiskGroups(groups, outcomes.sum(_weight), rows.frequency)
     size = rows.cohort.block_rows or block_size(rows.n_rows * models, 0)
     found = Scores(
         np.full((len(MEASURES), models, times.size), np.nan),
@@ -65,17 +67,19 @@ def score_rows(
 
 
 def _read(
-    load: Callable[[], Chunk], sources: Sequence[Source], censoring: Censoring, cause: int
-) -> tuple[Outcomes, Floats]:
-    chunk = load()
-    return censoring.outcomes(chunk, cause), np.stack([each(chunk) for each in sources], axis=1)
+    load: Callable[[], Partition], sources: Sequence[Source], censoring: Censoring, cause: int
+) -> tuple[Observed, Floats]:
+    partition = load()
+    return censoring.outcomes(partition, cause), np.stack(
+        [each(partition) for each in sources], axis=1
+    )
 
 
 def _unpredicted(predictions: Floats) -> Floats:
     return np.isnan(predictions).sum(axis=-1)
 
 
-def _weight(outcomes: Outcomes) -> float:
+def _weight(outcomes: Observed) -> float:
     return outcomes.weights().sum()
 
 

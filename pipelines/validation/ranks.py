@@ -8,10 +8,10 @@ from riskset.kernels import scans
 from riskset.kernels.jit import Floats, Integers
 from riskset.kernels.sorting import group_sums
 from riskset.pipelines.execution.deferred import Deferred
-from riskset.pipelines.execution.exchange import Records, exchange
+from riskset.pipelines.execution.exchange import Arrays, exchange
 from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.execution.sorting import sort_parts
-from riskset.pipelines.validation.censoring import CASE, Horizon, Outcomes
+from riskset.pipelines.validation.censoring import CASE, Horizon, Observed
 
 _CASES, _CONTROLS, _EVERYONE = range(3)
 
@@ -23,7 +23,7 @@ class Ranks(NamedTuple):
     below: Floats  # all the rows below it, without censoring weights
 
 
-class _Block(NamedTuple):
+class _RankedBlock(NamedTuple):
     """Records sorted by (model, risk). A step is a run of equal risks."""
 
     model: Integers
@@ -35,15 +35,15 @@ class _Block(NamedTuple):
 
 
 def rank_rows(
-    outcomes: Parts[Outcomes],
+    outcomes: Parts[Observed],
     risks: Deferred[Floats],
     horizon: Horizon,
     starts: Integers,
     size: int,
 ) -> Parts[Ranks]:
-    """The ranks of each chunk's `risks` (model, row), through blocks of about `size` records.
+    """The ranks of each partition's `risks` (model, row), through blocks of about `size` records.
 
-    `starts` numbers the first row of each chunk. No chunk is empty.
+    `starts` numbers the first row of each partition. No partition is empty.
     """
     keys = risks.then(_keys, Parts(starts))
     blocks = sort_parts(keys, keys.then(_weighted, outcomes, horizon), size, _block)
@@ -52,7 +52,7 @@ def rank_rows(
     return exchange(blocks, _send_back, starts.size, _in_row_order, Parts(carries), starts)
 
 
-def _keys(risks: Floats, start: int) -> Records:
+def _keys(risks: Floats, start: int) -> Arrays:
     models, n = risks.shape
     return {
         "stratum": np.repeat(np.arange(models, dtype=np.int32), n),
@@ -61,7 +61,7 @@ def _keys(risks: Floats, start: int) -> Records:
     }
 
 
-def _weighted(keys: Records, outcomes: Outcomes, horizon: Horizon) -> Records:
+def _weighted(keys: Arrays, outcomes: Observed, horizon: Horizon) -> Arrays:
     status, _, inverse = outcomes.at(horizon)
     fields = {"case": status == CASE, "inverse": inverse}
     if outcomes.weight is not None:
@@ -70,22 +70,22 @@ def _weighted(keys: Records, outcomes: Outcomes, horizon: Horizon) -> Records:
     return keys | {name: np.tile(values, models) for name, values in fields.items()}
 
 
-def _block(records: Records) -> _Block:
+def _block(records: Arrays) -> _RankedBlock:
     model, risk, case = records["stratum"], records["time"], records["case"]
     step, firsts = scans.number_steps(model, risk, np.ones(risk.size, bool))
     weight = records.get("weight", np.ones(risk.size))
     known = weight * records["inverse"]
     sums = group_sums(step, np.column_stack([known * case, known * ~case, weight]), firsts.size)
     steps = scans.make_steps(model[firsts], risk[firsts], shares_first=False)
-    return _Block(model, records["place"], case, step, steps, sums)
+    return _RankedBlock(model, records["place"], case, step, steps, sums)
 
 
-def _edges(block: _Block) -> tuple[Integers, Floats, Floats]:
+def _edges(block: _RankedBlock) -> tuple[Integers, Floats, Floats]:
     steps = block.steps
     return steps.stratum[[0, -1]], steps.time[[0, -1]], scans.edges(steps, block.sums)
 
 
-def _send_back(block: _Block, carry: Floats, starts: Integers) -> tuple[Records, Integers]:
+def _send_back(block: _RankedBlock, carry: Floats, starts: Integers) -> tuple[Arrays, Integers]:
     tied, model = scans.complete(block.sums.copy(), carry), block.steps.stratum
     below = scans.sum_before(model, tied, carry[scans.BEFORE]) + tied / 2
     above = scans.sum_after(model, tied, carry[scans.AFTER])[:, _CASES] + tied[:, _CASES] / 2
@@ -98,7 +98,7 @@ def _send_back(block: _Block, carry: Floats, starts: Integers) -> tuple[Records,
     return records, np.searchsorted(starts, block.row, "right") - 1
 
 
-def _in_row_order(records: Records) -> Ranks:
+def _in_row_order(records: Arrays) -> Ranks:
     row, models = records["row"] - records["row"].min(), records["model"].max() + 1
     n = row.size // models
     out = np.empty((2, models * n))

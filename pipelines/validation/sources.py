@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from riskset.kernels.jit import Floats
-from riskset.pipelines.cohort.rows import Chunk
+from riskset.pipelines.cohort.rows import Partition
 from riskset.pipelines.errors import DataError, OptionError, listing
 from riskset.pipelines.inference.intervals import Request
 from riskset.pipelines.readers.labels import positions
@@ -33,9 +33,9 @@ class Supplied:
             )
         self.columns = list(columns)
 
-    def __call__(self, chunk: Chunk) -> Floats:
+    def __call__(self, partition: Partition) -> Floats:
         """The risks (time, row)."""
-        risks = np.array([chunk.columns[name] for name in self.columns], float)
+        risks = np.array([partition.columns[name] for name in self.columns], float)
         outside = np.count_nonzero((risks < 0) | (risks > 1), axis=1)
         if outside.any():
             raise DataError(
@@ -62,13 +62,13 @@ class Predicted:
         self.grid, self.asked = np.unique(times, return_inverse=True)
         self.request = Request(extrapolate=extrapolate)
 
-    def __call__(self, chunk: Chunk) -> Floats:
+    def __call__(self, partition: Partition) -> Floats:
         """The risks (time, row), NaN past the fit's follow-up."""
-        risks = np.empty((self.asked.size, chunk.time.size))
-        for start in range(0, chunk.time.size, _BATCH):
+        risks = np.empty((self.asked.size, partition.time.size))
+        for start in range(0, partition.time.size, _BATCH):
             cut = slice(start, start + _BATCH)
-            columns = {name: chunk.columns[name][cut] for name in self.columns}
-            profiles = pd.DataFrame(columns, index=range(chunk.time[cut].size))
+            columns = {name: partition.columns[name][cut] for name in self.columns}
+            profiles = pd.DataFrame(columns, index=range(partition.time[cut].size))
             cif = self.fit._cube(profiles, self.grid, self.request, {}).cif
             risks[:, cut] = cif.isel(cause=self.cause).transpose("time", ...).values[self.asked]
         mantissa, exponent = np.frexp(risks)
@@ -95,7 +95,7 @@ def named_risks(risk: Risk | Mapping[str, Risk]) -> dict[str, Risk]:
 
 
 def source_of(risk: Risk, cause: Any, times: Floats, extrapolate: bool) -> Source:
-    """What gives one model's risks for a chunk."""
+    """What gives one model's risks for a partition."""
     if isinstance(risk, Fit):
         return Predicted(risk, cause, times, extrapolate)
     return Supplied(_columns(risk), times)

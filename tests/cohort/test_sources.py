@@ -153,11 +153,11 @@ def test_large_files_are_cut_and_small_ones_joined(tmp_path):
     table = patients(120)
     for group_rows, expected in ((10, [30] * 4), (120, [30] * 4), (60, [60] * 2)):
         table.to_parquet(tmp_path / "one.parquet", row_group_size=group_rows)
-        assert rows_of(tmp_path, block_rows=30).chunk_rows == expected
+        assert rows_of(tmp_path, block_rows=30).partition_rows == expected
         assert_reads_as(tmp_path, table, block_rows=30)
     (tmp_path / "one.parquet").unlink()
     write_parts(tmp_path, *(table[i : i + 10] for i in range(0, 120, 10)))
-    assert rows_of(tmp_path).chunk_rows == [120]
+    assert rows_of(tmp_path).partition_rows == [120]
     assert_reads_as(tmp_path, table)
 
 
@@ -188,10 +188,10 @@ def test_filters_mean_the_same_for_every_source(tmp_path, filters, query):
 def test_filters_skip_row_groups_and_folders(tmp_path):
     table = patients().sort_values("sex")
     table.to_parquet(tmp_path, partition_cols=["sex"], row_group_size=5)
-    assert 0 not in rows_of(tmp_path, filters=[("sex", "==", "M")], block_rows=5).chunk_rows
+    assert 0 not in rows_of(tmp_path, filters=[("sex", "==", "M")], block_rows=5).partition_rows
     patients().to_parquet(tmp_path / "one.parquet", row_group_size=5)
     rows = rows_of(tmp_path / "one.parquet", filters=[("id", "<", 107)], block_rows=5)
-    assert rows.chunk_rows == [5, 2]
+    assert rows.partition_rows == [5, 2]
 
 
 def test_a_replaced_file_stops_a_run_and_is_read_afresh_by_the_next(tmp_path):

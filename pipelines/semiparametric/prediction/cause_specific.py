@@ -22,7 +22,7 @@ _MOST_SINGLE_JUMPS = 2**13
 _TILE_VALUES = 2**19
 
 
-class _Table(NamedTuple):
+class _JointJumps(NamedTuple):
     """The jumps of all causes that one combination of strata meets, on their joint times."""
 
     time: Floats
@@ -120,7 +120,7 @@ class CauseSpecific(RiskModel):
     def _starts(self) -> list[Integers]:
         return [cause.baseline.starts() for cause in self.causes]
 
-    def _tables(self, stratum: Integers) -> Iterator[tuple[Integers, _Table]]:
+    def _tables(self, stratum: Integers) -> Iterator[tuple[Integers, _JointJumps]]:
         order = np.lexsort(stratum.T)
         changes = np.flatnonzero(np.diff(stratum[order], axis=0).any(axis=1)) + 1
         for profiles in np.split(order, changes) if order.size else ():
@@ -132,7 +132,7 @@ class CauseSpecific(RiskModel):
             jumps = np.zeros((time.size, len(rows)))
             for k, cause in enumerate(self.causes):
                 jumps[places[k], k] = cause.baseline.jump[rows[k]]
-            yield profiles, _Table(time, jumps, rows, places)
+            yield profiles, _JointJumps(time, jumps, rows, places)
 
     def _slopes(self, runs: Runs, risk: Floats, stops: Integers) -> _Slopes:
         count = len(self.causes)
@@ -152,7 +152,9 @@ class CauseSpecific(RiskModel):
                 own[:, :, k] -= np.where(total > 1, taken * share, 0.0)[:, None]
         return _Slopes(own, pull, course[:, :, stops])
 
-    def _gradient(self, points: Points, table: _Table, slopes: _Slopes, times: Floats) -> Gradient:
+    def _gradient(
+        self, points: Points, table: _JointJumps, slopes: _Slopes, times: Floats
+    ) -> Gradient:
         """Each cause's `own` and the `pull` are the factors of risks and event-free survival."""
         risk, count = np.exp(self.predictor(points)), len(self.causes)
         mix = np.zeros((len(risk), count + 1, times.size, count + 1))

@@ -16,11 +16,11 @@ from riskset.kernels.jit import Floats
 from riskset.pipelines.execution.deferred import Deferred
 from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.semiparametric import integrands
-from riskset.pipelines.semiparametric.influence import Block, blocks_of, integrals_of
+from riskset.pipelines.semiparametric.influence import BlockState, blocks_of, integrals_of
 from riskset.pipelines.semiparametric.information import Evaluation
 from riskset.pipelines.semiparametric.integrands import Means
 from riskset.pipelines.semiparametric.likelihood import Risks
-from riskset.pipelines.semiparametric.prediction.model import Factors, Moments
+from riskset.pipelines.semiparametric.prediction.model import Factors, JumpCovariances
 from riskset.pipelines.semiparametric.records import Records
 
 
@@ -29,8 +29,8 @@ def factored_moments(
     coef_influence: Sequence[Parts[Floats]],
     tables: Sequence[Deferred[Floats]],
     factors: Factors,
-) -> Moments:
-    """The `Moments` of the sums of jumps that `factors` weight. `tables` has them step by step."""
+) -> JumpCovariances:
+    """The covariances of the sums of jumps that `factors` weight. `tables` has them by step."""
     blocks, times = evaluations[0].state.sets.blocks, factors.times
     shape = (times.size, len(factors.mix), factors.mix.shape[-1])
     whole: Any = None
@@ -61,7 +61,7 @@ def factored_moments(
     variance, across, slope = (
         np.moveaxis(each, 0, 2).reshape(mix[..., 0].size, -1) for each in mixed
     )
-    return Moments(variance[:, 0], across, coef_cov[causes:, causes:], slope)
+    return JumpCovariances(variance[:, 0], across, coef_cov[causes:, causes:], slope)
 
 
 def _intervals(time: Floats, chosen: Any, times: Floats) -> list[slice]:
@@ -72,7 +72,7 @@ def _intervals(time: Floats, chosen: Any, times: Floats) -> list[slice]:
 
 
 def _by_step(
-    block: Block, table: Floats, means: Means, stratum: int, times: Floats
+    block: BlockState, table: Floats, means: Means, stratum: int, times: Floats
 ) -> tuple[Floats, Floats, Floats]:
     steps = block.layout.steps
     unit = integrands.baseline_integrand(np.ones((1, 1)), block.hazard, block.events)

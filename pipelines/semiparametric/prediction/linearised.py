@@ -19,7 +19,7 @@ from riskset.pipelines.semiparametric.prediction.factored import factored_moment
 from riskset.pipelines.semiparametric.prediction.model import (
     Factors,
     Gradient,
-    Moments,
+    JumpCovariances,
     Points,
     RiskModel,
 )
@@ -103,7 +103,7 @@ class Linearised:
         covariance = within[gradient.group] + mixed + mixed.transpose(0, 2, 1)
         return gradient.scale[:, :, None] * covariance * gradient.scale[:, None]
 
-    def _moments(self, gradient: Gradient, joint_times: int) -> Moments:
+    def _moments(self, gradient: Gradient, joint_times: int) -> JumpCovariances:
         weights = gradient.weights
         if isinstance(weights, Factors) and self.independent and not joint_times:
             pairs = zip(weights.factors, self._jumps, strict=True)
@@ -113,7 +113,7 @@ class Linearised:
         within, across, coef_cov = sum_over_units(
             pieces, partial(_products, len(slope), joint_times)
         )
-        return Moments(within, across, coef_cov, slope)
+        return JumpCovariances(within, across, coef_cov, slope)
 
     def spread(
         self, points: Points, times: Floats, request: Request, quantities: int

@@ -55,7 +55,7 @@ class Factors(NamedTuple):
         return tables
 
 
-class Moments(NamedTuple):
+class JumpCovariances(NamedTuple):
     """Of some weighted sums of jumps, with the coefficients held."""
 
     within: Floats  # their variances, or their covariances over the times

@@ -9,13 +9,13 @@ import pandas as pd
 from riskset.kernels.jit import Floats, Integers
 from riskset.kernels.sorting import group_sums
 from riskset.pipelines.cohort.grouping import Grouping
-from riskset.pipelines.cohort.rows import Chunk, Rows
+from riskset.pipelines.cohort.rows import Partition, Rows
 from riskset.pipelines.errors import OptionError, nearest, warn
 from riskset.pipelines.execution.parts import share
 from riskset.pipelines.execution.progress import report
 from riskset.pipelines.inference.intervals import Request, limits, normal_quantile
 from riskset.pipelines.inference.units import gram, sum_over_units
-from riskset.pipelines.semiparametric.blocks import chunks_of
+from riskset.pipelines.semiparametric.blocks import partitions_of
 from riskset.pipelines.semiparametric.prediction.linearised import Linearised
 from riskset.pipelines.semiparametric.prediction.model import Points, RiskModel
 from riskset.pipelines.semiparametric.records import Records
@@ -25,14 +25,14 @@ _MOST_VALUES = 20
 _CELL, _MOST_SINGLE_ROWS = 0.05, 10_000
 
 
-class Settings(NamedTuple):
+class Interventions(NamedTuple):
     """The covariate `by` set to each of `values`; without one, the cohort as it is."""
 
     by: str | None
     values: list[Any]
 
     @classmethod
-    def of(cls, rows: Rows, columns: list[str], by: str | None, values: Any) -> "Settings":
+    def of(cls, rows: Rows, columns: list[str], by: str | None, values: Any) -> "Interventions":
         """Checked settings. The default is every value that the cohort has."""
         if by is None:
             if values is not None:
@@ -50,14 +50,14 @@ class Settings(NamedTuple):
             raise OptionError("`values` must be a list of one or more different values.")
         return cls(by, values)
 
-    def columns(self, chunk: Chunk, value: Any) -> Any:
-        """A chunk's columns under one setting."""
+    def columns(self, partition: Partition, value: Any) -> Any:
+        """A partition's columns under one setting."""
         if self.by is None:
-            return chunk.columns
-        n = chunk.time.size
+            return partition.columns
+        n = partition.time.size
         text = isinstance(value, str)
         same = pd.Categorical.from_codes(np.zeros(n, int), [value]) if text else np.full(n, value)
-        return {**chunk.columns, self.by: same}
+        return {**partition.columns, self.by: same}
 
 
 class _Cells(NamedTuple):
@@ -72,28 +72,30 @@ def standardize(
     linearised: Linearised,
     rows: Rows,
     times: Floats,
-    settings: Settings,
+    settings: Interventions,
     request: Request,
 ) -> dict[str, Floats]:
     """Average risks (equation 17), and each one's difference from and ratio to the first."""
     report("Standardised risk")
-    model, chunks = linearised.model, chunks_of(rows)
+    model, partitions = linearised.model, partitions_of(rows)
     shared = share(model)
-    risks = chunks.then(_risks, shared, settings, times, request.extrapolate).keep()
-    records = chunks.then(_records).keep()
+    risks = partitions.then(_risks, shared, settings, times, request.extrapolate).keep()
+    records = partitions.then(_records).keep()
     total, weight = risks.sum(_weighted_sum, records)
     average = total / weight
     cell = _CELL if rows.n_rows > _MOST_SINGLE_ROWS else 0.0
     gradients = [
         _gradient(
-            model, _merged(list(chunks.then(_cells, shared, settings, value, cell).stream())), times
+            model,
+            _merged(list(partitions.then(_cells, shared, settings, value, cell).stream())),
+            times,
         )
         for value in settings.values
     ]
     by_jump, direct = zip(*gradients, strict=True)
     tables = [np.stack(by_setting, axis=1) / weight for by_setting in zip(*by_jump, strict=True)]
     pieces, _ = linearised.influences(tables, np.concatenate(direct) / weight)
-    sampling = chunks.then(_deviations, risks, np.nan_to_num(average), weight)
+    sampling = partitions.then(_deviations, risks, np.nan_to_num(average), weight)
     pieces.append((replace(linearised.blocks[0], records=records), sampling))
     shape = (len(settings.values), len(model.causes), times.size)
     covariance = sum_over_units(pieces, gram).reshape(shape[0], -1, shape[0], shape[1] * shape[2])
@@ -133,24 +135,34 @@ def contrasts(average: Floats, covariance: Floats, z: float) -> dict[str, Floats
     }
 
 
-def _records(chunk: Chunk) -> Records:
-    unit = chunk.subject if chunk.cluster is None else chunk.cluster
+def _records(partition: Partition) -> Records:
+    unit = partition.subject if partition.cluster is None else partition.cluster
     return Records(
-        chunk.cause, chunk.time, chunk.place, chunk.cause, chunk.cause, chunk.weight, unit=unit
+        partition.cause,
+        partition.time,
+        partition.place,
+        partition.cause,
+        partition.cause,
+        partition.weight,
+        unit=unit,
     )
 
 
-def _points(chunk: Chunk, model: RiskModel, settings: Settings, value: Any) -> Points:
-    return model.points(settings.columns(chunk, value), chunk.time.size)
+def _points(partition: Partition, model: RiskModel, settings: Interventions, value: Any) -> Points:
+    return model.points(settings.columns(partition, value), partition.time.size)
 
 
 def _risks(
-    chunk: Chunk, model: RiskModel, settings: Settings, times: Floats, extrapolate: bool
+    partition: Partition,
+    model: RiskModel,
+    settings: Interventions,
+    times: Floats,
+    extrapolate: bool,
 ) -> Floats:
     count = len(model.causes)
-    out = np.empty((chunk.time.size, len(settings.values), count, times.size))
+    out = np.empty((partition.time.size, len(settings.values), count, times.size))
     for s, value in enumerate(settings.values):
-        points = _points(chunk, model, settings, value)
+        points = _points(partition, model, settings, value)
         cif = model.values(points.stratum, model.predictor(points), times)[:, :count]
         out[:, s] = np.where((model.observed(points, times) | extrapolate)[:, None], cif, np.nan)
     return out.reshape(len(out), len(settings.values) * count * times.size)
@@ -160,13 +172,15 @@ def _weighted_sum(risks: Floats, records: Records) -> tuple[Floats, float]:
     return records.weights() @ risks, records.weights().sum()
 
 
-def _deviations(chunk: Chunk, risks: Floats, average: Floats, weight: float) -> Floats:
-    return np.nan_to_num(risks - average) * (_records(chunk).weights() / weight)[:, None]
+def _deviations(partition: Partition, risks: Floats, average: Floats, weight: float) -> Floats:
+    return np.nan_to_num(risks - average) * (_records(partition).weights() / weight)[:, None]
 
 
-def _cells(chunk: Chunk, model: RiskModel, settings: Settings, value: Any, cell: float) -> _Cells:
-    points = _points(chunk, model, settings, value)
-    eta, weight = model.predictor(points), _records(chunk).weights()[:, None]
+def _cells(
+    partition: Partition, model: RiskModel, settings: Interventions, value: Any, cell: float
+) -> _Cells:
+    points = _points(partition, model, settings, value)
+    eta, weight = model.predictor(points), _records(partition).weights()[:, None]
     sums = weight * np.hstack([np.ones_like(weight), *points.x])
     return _merged([_Cells(points.stratum, np.round(eta / cell) * cell if cell else eta, sums)])
 

@@ -9,7 +9,7 @@ import xarray as xr
 
 from riskset.kernels.jit import Floats, Integers
 from riskset.kernels.sorting import add_rows, group_sums
-from riskset.pipelines.cohort.rows import Chunk, Rows
+from riskset.pipelines.cohort.rows import Partition, Rows
 from riskset.pipelines.errors import ResourceError
 from riskset.pipelines.execution.deferred import Deferred
 from riskset.pipelines.inference.units import Influence
@@ -46,8 +46,8 @@ class Subjects:
         return out if self.of_row is None else group_sums(self.of_row, out, self.labels.size)
 
 
-def _labels(chunk: Chunk) -> tuple[Integers, Any]:
-    return chunk.place, chunk.place if chunk.id is None else np.asarray(chunk.id)
+def _labels(partition: Partition) -> tuple[Integers, Any]:
+    return partition.place, partition.place if partition.id is None else np.asarray(partition.id)
 
 
 def _per_weight(values: Floats, records: Records) -> tuple[Integers, Floats]:

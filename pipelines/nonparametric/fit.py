@@ -1,0 +1,251 @@
+"""The fit of Aalen-Johansen curves by group, with Gray's test."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property, wraps
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from riskset.kernels.jit import Floats, Integers
+from riskset.kernels.scans import sum_before
+from riskset.kernels.sorting import search
+from riskset.pipelines.cohort.cohort import Cohort
+from riskset.pipelines.cohort.grouping import Grouping, column_list
+from riskset.pipelines.cohort.rows import select_rows
+from riskset.pipelines.errors import DataError, OptionError, warn
+from riskset.pipelines.execution.progress import report
+from riskset.pipelines.inference.intervals import Request, band_critical, limits, normal_quantile
+from riskset.pipelines.nonparametric.curves import Curves, covariance
+from riskset.pipelines.nonparametric.entry import RowCovariance, carried
+from riskset.pipelines.nonparametric.gray import gray_test
+from riskset.pipelines.nonparametric.tally import tally_rows
+from riskset.pipelines.results.fit import Fit, checked_times, describe
+from riskset.pipelines.results.variables import labelled
+from riskset.pipelines.semiparametric.prediction.cubes import with_follow_up
+
+# The one cause of a cohort in which everybody is censored.
+_ANY_CAUSE = "any"
+_GROUPS_PER_PASS = 32
+
+
+class AalenJohansenFit(Fit):
+    """Aalen-Johansen curves. `predict` also gives `event_free` and `at_risk`.
+
+    Its profiles name groups, and None stands for all of them.
+    """
+
+    model = "aalen_johansen"
+    _title = "Aalen-Johansen curves"
+
+    def summary(self, *, level: float = 0.95, times: Any = None) -> pd.DataFrame:
+        """Events so far and the incidence with its interval, by group and cause.
+
+        They are those at each of `times`, or else at the group's last follow-up.
+        """
+        critical, data = normal_quantile(level), self.dataset
+        groups = np.arange(self._grouping.size, dtype=np.int32)
+        asked = self._follow_up[:, None] if times is None else checked_times(times)
+        when = np.broadcast_to(asked, (groups.size, asked.shape[-1]))
+        last = self._last_jump(groups, when)
+        cif, se = (_read(data[name].values, last) for name in ("curve_cif", "curve_cif_se"))
+        cif, se = np.where((when <= self._follow_up[:, None])[:, None], [cif, se], np.nan)
+        group = np.repeat(groups, data.curve_jumps.values)
+        events = np.ascontiguousarray(data.curve_events.values.T)
+        events = events + sum_before(group, events, np.zeros(events.shape[1]))
+        lower, upper = limits(cif, se, critical, "loglog")
+        columns = {
+            "group": data.stratum.values[:, None, None],
+            "cause": data.cause.values[:, None],
+            "time": when[:, None],
+            "at_risk": _whole(self._at_risk(groups, when)[:, None]),
+            "events": _whole(_read(events.T, last)),
+        } | {"cif": cif, "se": se, "lower": lower, "upper": upper}
+        flat = {name: np.broadcast_to(v, cif.shape).ravel() for name, v in columns.items()}
+        return pd.DataFrame(flat).set_index(["group", "cause"])
+
+    @wraps(Fit.predict)
+    def predict(self, profiles: Any = None, times: Any = None, **options: Any) -> xr.Dataset:  # noqa: D102
+        if profiles is None and self._columns:
+            profiles = self._grouping.table
+        return super().predict(profiles, times, **options)
+
+    @property
+    def _columns(self) -> list[str]:
+        return self._grouping.columns
+
+    @property
+    def _uncertainties(self) -> tuple[str, ...]:
+        return "influence", "none"
+
+    def _risks(  # type: ignore[override]
+        self, profiles: pd.DataFrame, times: Floats, request: Request
+    ) -> xr.Dataset:
+        groups, of_profile = np.unique(
+            self._grouping.codes(profiles, len(profiles)), return_inverse=True
+        )
+        when = np.broadcast_to(times, (groups.size, times.size))
+        last = self._last_jump(groups, when)
+        observed = (times <= self._follow_up[groups, None]) | request.extrapolate
+        value = self._curves("", last)
+        found = {"": value}
+        if request.uncertainty == "influence":
+            se = found["_se"] = self._curves("_se", last)
+            ends = limits(value, se, normal_quantile(request.level), request.transform)
+            found["_lower"], found["_upper"] = ends
+            if request.band is not None:
+                covered = request.band & observed
+                critical = [
+                    band_critical(matrices * np.outer(used, used), request)
+                    for matrices, used in zip(self._covariances(groups, last), covered, strict=True)
+                ]
+                band = limits(value, se, np.array(critical)[..., None], request.transform)
+                found["_band_lower"], found["_band_upper"] = np.where(request.band, band, np.nan)
+        values = {
+            name + suffix: array[of_profile, place]
+            for name, place in (("cif", slice(-1)), ("event_free", -1))
+            for suffix, array in found.items()
+        }
+        at_risk = labelled({"at_risk": self._at_risk(groups, when)[of_profile]})
+        return with_follow_up(values, observed[of_profile]).assign(at_risk)
+
+    def _covariances(self, groups: Integers, last: Integers) -> Iterator[Floats]:
+        """For each group, the covariance (curve, time, time) between its jumps `last`."""
+        if "curve_covariance" in self.dataset:
+            factors = self.dataset.curve_covariance.values
+            for own in last:
+                value, se = (self._curves(suffix, own[None])[0] for suffix in ("", "_se"))
+                yield np.array(list(map(covariance, value, se**2, factors[..., own] * (own >= 0))))
+            return
+        from_rows = self._row_covariance()
+        for first in range(0, groups.size, _GROUPS_PER_PASS):
+            cut = slice(first, first + _GROUPS_PER_PASS)
+            yield from from_rows(groups[cut], last[cut])
+
+    def _row_covariance(self) -> RowCovariance:
+        if self.cohort is None:
+            raise OptionError(
+                "With both sampling weights and delayed entry, a band needs the patient rows. "
+                "Name groups as the profiles, and for a saved fit pass `cohort=` to `load_fit`."
+            )
+        rows = select_rows(self.cohort, self._columns)
+        curves = Curves(tally_rows(rows, self._grouping))
+        same = np.array_equal(curves.table.time, self.dataset.jump_time.values)
+        if not (same and np.allclose(curves.values[:-1], self.dataset.curve_cif.values)):
+            raise DataError(
+                "The cohort does not have the rows that these curves came from. Use the same "
+                "extract and options, or fit again."
+            )
+        return RowCovariance(curves, rows, self._grouping)
+
+    def _curves(self, suffix: str, last: Integers) -> Floats:
+        """The incidences and event-free survival, or their "_se", as (group, curve, time)."""
+        cif, free = (self.dataset[f"curve_{name}{suffix}"].values for name in ("cif", "event_free"))
+        start = 0.0 if suffix else 1.0
+        return np.concatenate([_read(cif, last), _read(free[None], last, start)], axis=1)
+
+    @cached_property
+    def _grouping(self) -> Grouping:
+        return Grouping.from_json(self._state["by"])
+
+    @cached_property
+    def _starts(self) -> Integers:
+        return np.append(0, np.cumsum(self.dataset.curve_jumps.values))
+
+    @property
+    def _follow_up(self) -> Floats:
+        return self.dataset.follow_up.values[0]
+
+    def _search(self, groups: Integers, when: Floats, right: bool) -> Integers:
+        each, jumps = np.repeat(groups, when.shape[1]), self.dataset.jump_time.values
+        return search(self._starts, jumps, each, when.flatten(), right).reshape(when.shape)
+
+    def _last_jump(self, groups: Integers, when: Floats) -> Integers:
+        """Each group's last jump at or before each of `when` (group, time), or -1."""
+        after = self._search(groups, when, right=True)
+        return np.where(after > self._starts[groups, None], after - 1, -1)
+
+    def _at_risk(self, groups: Integers, when: Floats) -> Floats:
+        following = self._search(groups, when, right=False)
+        following[following == self._starts[groups + 1, None]] = -1
+        return _read(self.dataset.curve_at_risk.values[None], following)[:, 0]
+
+    def _headline(self) -> list[str]:
+        data, lines = self.dataset, super()._headline()
+        for k, cause in enumerate(data.cause.values if "gray_p" in data else ()):
+            statistic, df, p = (data[f"gray_{name}"].values[k] for name in ("statistic", "df", "p"))
+            if np.isfinite(statistic):
+                lines.append(
+                    f"Cause {cause}: Gray's test {statistic:.2f} on {df:.0f} df, p = {p:.3g}"
+                )
+        return lines
+
+
+def estimate_curves(cohort: Cohort, by: str | Sequence[str] | None) -> AalenJohansenFit:
+    """The work of `riskset.aalen_johansen`."""
+    columns = column_list("by", by)
+    rows = select_rows(cohort, columns)
+    grouping = Grouping.fit(columns, rows)
+    report("Counting")
+    curves = Curves(tally_rows(rows, grouping))
+    if cohort.entry is not None:
+        curves.carried = carried(curves, rows, grouping)
+    values, notes = _stored(curves), _entry_notes(curves)
+    if not rows.causes:
+        notes.append(warn(f"Everybody is censored, so the incidence of {_ANY_CAUSE!r} cause is 0."))
+    elif columns:
+        test, reasons = gray_test(curves, grouping.size)
+        values, notes = values | test, notes + reasons
+    labels = np.array(grouping.labels, object)
+    dataset = labelled(
+        values,
+        cause=rows.causes or [_ANY_CAUSE],
+        stratum=labels,
+        jump_time=("jump", curves.table.time),
+        jump_stratum=("jump", labels[curves.table.group]),
+    )
+    dataset = describe(dataset, AalenJohansenFit.model, rows, notes=notes, by=grouping.to_json())
+    return AalenJohansenFit(dataset, cohort)
+
+
+def _stored(curves: Curves) -> dict[str, Any]:
+    table = curves.table
+    variances, factors = zip(*map(curves.spread, range(len(curves.values))), strict=True)
+    se, jumps = np.sqrt(variances), np.bincount(table.group)
+    values = {
+        "curve_cif": curves.values[:-1],
+        "curve_cif_se": se[:-1],
+        "curve_event_free": curves.values[-1],
+        "curve_event_free_se": se[-1],
+        "curve_at_risk": curves.at_risk,
+        "curve_events": table.exits[:, 1:].T,
+        "curve_censored": table.exits[:, 0],
+        "curve_jumps": jumps,
+        "follow_up": np.tile(table.time[np.cumsum(jumps) - 1], (len(se) - 1, 1)),
+    }
+    if table.sampling is None or table.entries is None:
+        values["curve_covariance"] = np.array(factors)
+    return values
+
+
+def _entry_notes(curves: Curves) -> list[str]:
+    group = curves.table.group
+    if not ((curves.values[-1, :-1] == 0) & (group[1:] == group[:-1])).any():
+        return []
+    return [
+        warn(
+            "Everyone at risk in a group failed before others had entered, so its curves ignore "
+            "all later rows. Start at a later time: raise `entry` to it, and drop earlier exits."
+        )
+    ]
+
+
+def _read(curves: Floats, jump: Integers, start: float = 0.0) -> Floats:
+    """`curves` (curve, jump) at `jump` (group, time), as (group, curve, time); `start` at -1."""
+    return np.where(jump >= 0, curves[:, jump], start).swapaxes(0, 1)
+
+
+def _whole(weights: Floats) -> Any:
+    """`weights` as integers if they are counts, so that they print in full."""
+    return weights.astype(np.int64) if (weights % 1 == 0).all() else weights

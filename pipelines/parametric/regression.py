@@ -1,0 +1,212 @@
+"""The fit of an accelerated failure time model of every cause, by maximum likelihood."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+from scipy.special import chdtrc
+
+from riskset.kernels.families import LOGLOGISTIC, LOGNORMAL, WEIBULL
+from riskset.kernels.jit import Flags, Floats
+from riskset.pipelines.cohort.cohort import Cohort
+from riskset.pipelines.cohort.rows import Rows, select_rows
+from riskset.pipelines.design.encoder import Encoder
+from riskset.pipelines.design.formula import Formula
+from riskset.pipelines.errors import OptionError, check_choice, listing
+from riskset.pipelines.execution.threads import single_threaded_blas
+from riskset.pipelines.inference.intervals import Request, normal_quantile
+from riskset.pipelines.parametric.likelihood import Designs
+from riskset.pipelines.parametric.smooth import DistinctProfiles, SmoothFit
+from riskset.pipelines.quadrature.estimates import BATCH, Estimates, predict_batch, weighted_sums
+from riskset.pipelines.quadrature.profiles import encoded, in_batches
+from riskset.pipelines.results.fit import describe
+from riskset.pipelines.results.variables import labelled
+from riskset.pipelines.semiparametric.prediction.standardized import contrasts
+from riskset.pipelines.solvers.newton import Point, Solution, inverse, newton, solver_notes
+
+DISTRIBUTIONS = {
+    "weibull": WEIBULL,
+    "exponential": WEIBULL,
+    "lognormal": LOGNORMAL,
+    "loglogistic": LOGLOGISTIC,
+}
+_LOG_SCALE = "log(scale)"
+# Where the model can fit every event exactly, the scale falls until rounding alone stops it.
+_STEEPEST = 1e6
+
+
+def fit_parametric(
+    cohort: Cohort, formula: str, distribution: str | Sequence[str] | Mapping[Any, str]
+) -> "ParametricFit":
+    """The work of `riskset.parametric`."""
+    parsed = Formula(formula)
+    for name in _listed(distribution):
+        check_choice("distribution", name, DISTRIBUTIONS)
+    rows = select_rows(cohort, parsed.columns)
+    encoder = Encoder.fit(parsed, rows, intercept=True)
+    with single_threaded_blas():
+        designs = Designs.of(rows, encoder, accelerated=True, penalised=False)
+        names = _by_cause(distribution, rows)
+        nulls, solutions = _maximised(designs, names)
+        independent = cohort.weight is None or rows.frequency
+        values, infinite = _estimates(designs, names, solutions, independent)
+    parameters, notes = [*encoder.terms, _LOG_SCALE], []
+    for cause, solution, flags in zip(rows.causes, solutions, infinite, strict=True):
+        notes += solver_notes(solution._replace(infinite=flags), parameters, cause)
+
+    loglik, null = (np.array([each.point.loglik for each in fits]) for fits in (solutions, nulls))
+    size = np.array([solution.point.coef.size for solution in solutions])
+    statistic, terms = np.maximum(2 * (loglik - null), 0.0), len(encoder.terms) - 1
+    values |= {
+        "loglik": loglik,
+        "loglik_null": null,
+        "lr_statistic": statistic,
+        "lr_p": chdtrc(terms, statistic) if independent and terms else np.full(len(names), np.nan),
+        "aic": -2 * loglik + 2 * size,
+        "bic": -2 * loglik + np.log(rows.n) * size,
+        "converged": np.array([solution.converged for solution in solutions]),
+    }
+    axes = {"cause": rows.causes, "term": encoder.terms, "parameter": parameters}
+    twins = {f"{name}2": labels for name, labels in axes.items()}
+    dataset = labelled(values, **axes, **twins, distribution=("cause", names))
+    state = {"encoder": encoder.to_json(), "centre": designs.mean[:-1].tolist()}
+    return ParametricFit(describe(dataset, "parametric", rows, notes=notes, **state), cohort)
+
+
+def _listed(distribution: Any) -> list[Any]:
+    if isinstance(distribution, Mapping):
+        return list(distribution.values())
+    return list(distribution) if pd.api.types.is_list_like(distribution) else [distribution]
+
+
+def _by_cause(distribution: Any, rows: Rows) -> list[str]:
+    count = len(rows.causes)
+    names = [distribution] * count if isinstance(distribution, str) else _listed(distribution)
+    if isinstance(distribution, Mapping):
+        by_index = {rows.cause_index(cause): name for cause, name in distribution.items()}
+        names = [by_index[k] for k in sorted(by_index)]
+    if len(names) != count:
+        raise OptionError(
+            f"`distribution` must be one name, or one for each of the {count} causes.",
+            f"They are {listing(rows.causes)}.",
+        )
+    return names
+
+
+def _maximised(designs: Designs, names: list[str]) -> tuple[list[Solution], list[Solution]]:
+    """Each cause's fit without terms, and the full fit that starts from it."""
+    bare, nulls, solutions = designs.without_terms(), [], []
+    for k, name in enumerate(names):
+        shape = 1.0 if name == "exponential" else bare.first_shape()
+        nulls.append(_maximum(bare, name, k, bare.start(shape, k)))
+        first, last = _with_shape(nulls[k].point.coef, name)
+        start = np.r_[first, np.zeros(designs.mean.size - 2), last]
+        solutions.append(_maximum(designs, name, k, start) if start.size > 2 else nulls[k])
+    return nulls, solutions
+
+
+def _with_shape(coef: Floats, name: str) -> Floats:
+    return np.append(coef, 1.0) if name == "exponential" else coef
+
+
+def _maximum(designs: Designs, name: str, k: int, start: Floats) -> Solution:
+    free = slice(-1 if name == "exponential" else None)
+
+    def objective(coef: Floats) -> Point:
+        point = designs.likelihood(DISTRIBUTIONS[name], k, _with_shape(coef, name))
+        return Point(coef, point.loglik, point.score[free], lambda: point.information()[free, free])
+
+    solution = newton(objective, objective(start[free]), weight=designs.mean_weight)
+    if _with_shape(solution.point.coef, name)[-1] > _STEEPEST:
+        return solution._replace(converged=False, infinite=np.zeros_like(solution.infinite))
+    return solution
+
+
+def _estimates(
+    designs: Designs, names: list[str], solutions: list[Solution], independent: bool
+) -> tuple[dict[str, Any], Flags]:
+    """The estimates and their variances on the scale of log time (equation 9)."""
+    causes, width = len(names), designs.mean.size
+    found = np.array([_with_shape(s.point.coef, n) for s, n in zip(solutions, names, strict=True)])
+    scale = 1 / found[:, -1]
+    centred = -found[:, :-1] * scale[:, None] / designs.spread[:-1]
+    uncentre = np.eye(width)
+    uncentre[0, :-1] -= designs.mean[:-1]
+    breads, jacobians, infinite = [], [], np.zeros((causes, width), bool)
+    for k, solution in enumerate(solutions):
+        jacobian = np.diag(-scale[k] / designs.spread)
+        jacobian[:-1, -1] = -scale[k] * centred[k]
+        jacobian = jacobian[:, : solution.point.coef.size]
+        bread = inverse(solution.information)
+        breads.append(np.pad(jacobian @ bread, ((0, 0), (0, width - len(bread)))))
+        jacobians.append(np.pad(jacobian, ((0, 0), (0, width - len(bread)))))
+        if solution.infinite.any():
+            # Centring ties the intercept to every runaway term, so judge on the user's scale.
+            moves = np.abs(uncentre @ jacobian @ bread @ solution.point.score) * designs.spread
+            infinite[k] = moves > 1e-3 * moves.max()
+    bread = block_diag(*breads)
+    if independent:
+        joint = bread @ block_diag(*jacobians).T
+    else:
+        joint = bread @ designs.score_products([DISTRIBUTIONS[n] for n in names], found) @ bread.T
+    joint = ((joint + joint.T) / 2).reshape(causes, width, causes, width)
+    own = uncentre @ np.einsum("kikj->kij", joint) @ uncentre.T
+    se = np.where(infinite, np.inf, np.sqrt(np.abs(np.einsum("kii->ki", own))))
+    coef = centred @ uncentre[:-1, :-1].T
+    coef[:, 0] += designs.mean[-1]
+    values = {
+        "coef": coef,
+        "coef_se": se[:, :-1],
+        "coef_cov": own[:, :-1, :-1],
+        "scale": scale,
+        "log_scale_se": se[:, -1],
+        "parameter_cov": joint,
+    }
+    return values, infinite
+
+
+class ParametricFit(SmoothFit):
+    """A parametric fit. A positive coefficient lengthens the time to that cause."""
+
+    model = "parametric"
+    _title = "Parametric cause-specific regression"
+    _ratio = "time_ratio"
+
+    def _average_profiles(
+        self, groups: list[DistinctProfiles], times: Floats, level: float
+    ) -> dict[str, Floats]:
+        sums = [group.sum(weighted_sums, self._estimates, times) for group in groups]
+        weight, *totals = map(np.array, zip(*sums, strict=True))
+        cif, unadjusted, gradient = (total / weight[0] for total in totals)
+        between = np.einsum("aktp,bktp->abkt", gradient @ self._estimates.covariance, gradient)
+        found = contrasts(cif, between, normal_quantile(level))
+        return found | {"average_cif_unadjusted": unadjusted}
+
+    @cached_property
+    def _estimates(self) -> Estimates:
+        data = self.dataset
+        size = data.sizes["cause"] * data.sizes["parameter"]
+        return Estimates(
+            [DISTRIBUTIONS[name] for name in data.distribution.values],
+            data.coef.values,
+            data.scale.values,
+            np.array(self._state["centre"]),
+            data.parameter_cov.values.reshape(size, size),
+        )
+
+    @property
+    def _uncertainties(self) -> tuple[str, ...]:
+        return ("influence", "none")
+
+    def _risks(self, profiles: pd.DataFrame, times: Floats, request: Request) -> dict[str, Any]:  # type: ignore[override]
+        x = encoded(self._encoder, profiles, len(profiles))
+        return in_batches(predict_batch, x, BATCH, self._estimates, times, request)
+
+    def _headline(self) -> list[str]:
+        data = self.dataset
+        families = zip(data.cause.values, data.distribution.values, data.scale.values, strict=True)
+        scales = [f"{cause}: {name}, scale {scale:.4g}" for cause, name, scale in families]
+        return [*super()._headline(), "Distributions: " + "; ".join(scales)]
