@@ -3,10 +3,39 @@
 import difflib
 import inspect
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sized
 from numbers import Real
 from types import FrameType
 from typing import Any
+
+# The largest value of each count, or the most values of each list, by the name of its option.
+# docs/limits.md explains them. A count that is not named here is bounded like `n`.
+LIMITS = {
+    "n": 10**11,
+    "block_rows": 10**11,
+    "terms": 50_000,
+    "seed": 2**128 - 1,
+    "bootstrap": 100_000,
+    "folds": 10_000,
+    "lambdas": 10_000,
+    "draws": 1_000_000,
+    "chains": 1_000,
+    "groups": 1_000,
+    "points": 10_000_000,
+    "df": 100,
+    "degree": 100,
+    "knots": 100,
+    "num_iterations": 100_000,
+    "num_leaves": 131_072,
+    "max_depth": 1_000,
+    "max_bin": 65_535,
+    "times": 100_000,
+    "profiles": 10_000,
+    "analyses": 1_000,
+    "workers": 10_000,
+    "threads": 1_024,
+    "keep": 1_000_000,
+}
 
 
 class RisksetError(Exception):
@@ -83,7 +112,21 @@ def check_choice(option: str, value: Any, choices: Collection[Any]) -> None:
         )
 
 
-def check_count(option: str, value: Any, least: int = 0) -> None:
-    """Refuse a `value` of `option` that is not a whole number of at least `least`."""
+def check_count(option: str, value: Any, least: int = 0, most: int | None = None) -> None:
+    """Refuse a `value` of `option` that is not a whole number from `least` to `most`.
+
+    The default `most` is the option's entry in `LIMITS`.
+    """
     if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
         raise OptionError(f"`{option}` must be a whole number of at least {least}, not {value!r}.")
+    most = LIMITS.get(option, LIMITS["n"]) if most is None else most
+    if int(value) > most:
+        raise OptionError(f"`{option}` must be at most {most:,}.")
+
+
+def check_length(option: str, values: Sized) -> None:
+    """Refuse more `values` of `option` than its entry in `LIMITS`."""
+    if len(values) > LIMITS[option]:
+        raise OptionError(
+            f"`{option}` must have at most {LIMITS[option]:,} values, not {len(values):,}."
+        )
