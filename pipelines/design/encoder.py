@@ -2,7 +2,9 @@
 
 import ast
 import itertools
-from collections.abc import Mapping
+import math
+from collections.abc import Iterable, Mapping
+from copy import copy
 from dataclasses import replace
 from functools import cached_property, reduce
 from typing import Any, NamedTuple
@@ -66,6 +68,21 @@ class Encoder:
                 self.terms += [":".join(reversed(names)) for names in itertools.product(*labels)]
             self.sources += [":".join(term)] * (len(self.terms) - len(self.sources))
         self.centre = np.zeros(len(self.terms))
+        # The places of `terms` among all that the formula expands to.
+        self.kept = list(range(len(self.terms)))
+        self._expanded = len(self.terms)
+
+    def keeping(self, which: Iterable[int]) -> "Encoder":
+        """The encoder of only these terms, in their own order. Profiles need the same columns."""
+        narrowed, chosen = copy(self), sorted(map(int, which))
+        narrowed.centre = self.centre[chosen]
+        for name in ("terms", "sources", "kept"):
+            setattr(narrowed, name, [getattr(self, name)[j] for j in chosen])
+        return narrowed
+
+    def terms_at(self, which: Iterable[int], columns: Columns) -> Floats:
+        """Some terms, not centred, from just the columns that they read."""
+        return self.keeping(which)._terms(columns, len(next(iter(columns.values()))))
 
     @classmethod
     def fit(
@@ -115,24 +132,31 @@ class Encoder:
         factors = self.formula.factors
         offsets = [evaluate(factors[name], columns, self.state) for name in self.formula.offsets]
         offset = np.sum(offsets, axis=0) if offsets else None
-        if self._is_plain and (view := side_by_side([columns[c] for c in self.terms])) is not None:
-            return Design(np.array(view, order="K"), offset)
+        return Design(self._terms(columns, n), offset)
+
+    def _terms(self, columns: Mapping[str, Any], n: int) -> Floats:
+        plain = not self.state and self.terms == self.columns
+        if plain and (view := side_by_side([columns[c] for c in self.terms])) is not None:
+            return np.array(view, order="K")
         x = np.empty((len(self.terms), n))
-        x[: int(self.intercept)] = 1
-        rows = iter(x[int(self.intercept) :])
+        rows, first = dict(zip(self.kept, x, strict=True)), int(self.intercept)
+        if self.intercept and 0 in rows:
+            rows[0][:] = 1
         found: dict[tuple[str, bool], Any] = {}
         with np.errstate(all="ignore"):
             for product in itertools.chain.from_iterable(self.layout):
+                own = range(first, first + math.prod(len(self._labels(*f)) for f in product))
+                first = own.stop
+                if rows.keys().isdisjoint(own):
+                    continue
                 for factor in product:
                     if factor not in found:
                         found[factor] = self._values(*factor, columns)
-                for parts in itertools.product(*(found[factor] for factor in reversed(product))):
-                    next(rows)[:] = reduce(np.multiply, parts)
-        return Design(x.T, offset)
-
-    @cached_property
-    def _is_plain(self) -> bool:
-        return not self.state and self.terms == self.columns
+                each = itertools.product(*(found[factor] for factor in reversed(product)))
+                for j, parts in zip(own, each, strict=True):
+                    if j in rows:
+                        rows[j][:] = reduce(np.multiply, parts)
+        return x.T
 
     @cached_property
     def _codings(self) -> dict[tuple[str, bool], tuple[list[str], Floats]]:
@@ -170,13 +194,14 @@ class Encoder:
             "layout": [[[list(f) for f in product] for product in term] for term in self.layout],
             "intercept": self.intercept,
             "centre": self.centre.tolist(),
-        }
+        } | ({"kept": self.kept} if len(self.kept) < self._expanded else {})
 
     @classmethod
     def from_json(cls, saved: Mapping[str, Any]) -> "Encoder":
         """The encoder that gave `saved`."""
         layout = [[[(n, r) for n, r in product] for product in term] for term in saved["layout"]]
         encoder = cls(Formula(saved["formula"]), saved["state"], layout, saved["intercept"])
+        encoder = encoder.keeping(saved.get("kept", encoder.kept))
         encoder.centre = np.array(saved["centre"], float)
         return encoder
 
