@@ -45,6 +45,8 @@ def check_config(config: Config) -> None:
             say(f"{name} ({config.analyses[name].model})")
             for label, text in _described(needs, memory).items():
                 say(f"  {label:<13}{text}")
+            for note in needs.notes:
+                say(f"  {'Note':<13}{note}")
             say()
     faults.raise_all(found.faults)
     say("No faults found.")
@@ -68,7 +70,7 @@ def _described(needs: Needs, memory: list[int]) -> dict[str, str]:
         )
     if needs.cube_bytes:
         lines["Predictions"] = f"{capacity.size(needs.cube_bytes)}; profiles: {needs.n_profiles:,}"
-    return lines | ({"Notes": " ".join(rows.notes)} if rows.notes else {})
+    return lines
 
 
 def serve_schedules(paths: Sequence[Path]) -> None:

@@ -12,7 +12,8 @@ from pydantic import BaseModel, ValidationError
 from riskset.flows.config import schema
 from riskset.flows.config.document import Document
 from riskset.pipelines.errors import OptionError, listing, nearest
-from riskset.pipelines.models import MODELS
+from riskset.pipelines.models import MODELS, specification_of
+from riskset.pipelines.models.specification import Specification
 
 EVERY_PATIENT = "cohort"
 PATH_ARGUMENTS = ("moments", "posterior")
@@ -39,6 +40,17 @@ class Analysis:
     standardize: dict[str, Any] | None = None
     risk: dict[str, str | list[str]] | None = None
     validation: dict[str, Any] | None = None
+
+    @property
+    def specification(self) -> Specification:
+        """The model's."""
+        return specification_of(self.model)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The model's arguments, with the config's `times` if it takes those."""
+        times = {"times": self.times} if "times" in self.specification.options else {}
+        return self.arguments | times
 
     @property
     def scored(self) -> list[str]:
@@ -162,13 +174,14 @@ class _Reader:
     def _analysis(self, name: str, section: Any, settings: schema.Settings) -> Analysis:
         where, keys = ("analyses", name), dict(section)
         model, times = keys.pop("model"), keys.pop("times") or settings.times
-        for key in PATH_ARGUMENTS:
+        specification = specification_of(model)
+        for key in specification.files:
             if isinstance(keys.get(key), str):
                 keys[key] = resolve(keys[key], self.base)
         extras: dict[str, Any] = {}
         if isinstance(keys.get("standardize"), BaseModel):
             extras["standardize"] = dict(keys.pop("standardize"))
-        if schema.is_score(model):
+        if specification.traits.scores:
             extras |= self._scoring(where, keys.pop("risk"), keys.pop("validation"), settings)
         else:
             own = "profiles" in section.model_fields_set
@@ -181,7 +194,7 @@ class _Reader:
                     extras |= {"profiles": profiles, "predict": dict(options)}
         if extras and not times:
             self._fault(where, "needs `times`, here or at the top of the config")
-        known = schema.model_arguments(model)
+        known = specification.options
         arguments = {key: value for key, value in keys.items() if key in known}
         return Analysis(name, model, arguments, times, **extras)
 

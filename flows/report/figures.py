@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import matplotlib.style
 
 from riskset.pipelines.display.fits import kinds_of
-from riskset.pipelines.display.plots import plot
 from riskset.pipelines.display.style import Sheet
-from riskset.pipelines.results.fit import Fit
+from riskset.pipelines.display.view import View
+from riskset.pipelines.models.plot import plot
 
 _MOST_CAUSES = 4
 _MOST_GROUPS = 16
@@ -39,19 +39,19 @@ class Picture(NamedTuple):
     svg: str
 
 
-def planned(fit: Fit) -> Iterator[tuple[str, dict[str, Any]]]:
-    """The kinds of plot that the report draws of `fit`, with their options. None needs its rows."""
-    kinds, data = kinds_of(fit), fit.dataset
+def planned(view: View) -> Iterator[tuple[str, dict[str, Any]]]:
+    """The kinds of plot that the report draws of a fit, with their options. None needs its rows."""
+    kinds, data = kinds_of(view), view.dataset
     causes = data.cause.values[:_MOST_CAUSES] if "cause" in data.dims else []
     for kind in kinds:
         if kind in ("forest", "importance", "proportionality", "calibration", "brier", "auc"):
             yield kind, {}
         elif kind in ("path", "selection"):
-            shared = kind == "selection" and fit.model == "case_base"
+            shared = kind == "selection" and view.shared_likelihood
             yield from ((kind, {"cause": cause}) for cause in causes[: 1 if shared else None])
-        elif kind == "hazard" and not fit._columns:
+        elif kind == "hazard" and not view.columns:
             yield kind, {}
-    groups = data.sizes["stratum"] if "curve_cif" in data else 0
+    groups = data.sizes["stratum"] if view.observed_curves else 0
     if groups == 1:
         yield from (("cif", {}), ("stacked", {}))
     elif 1 < groups <= _MOST_GROUPS:

@@ -12,8 +12,10 @@ from riskset.flows.config.load import EVERY_PATIENT
 from riskset.flows.report import figures, tables
 from riskset.flows.report.methods import methods
 from riskset.pipelines.display.cubes import MOST_CURVES, mean_over
+from riskset.pipelines.models import specification_of
+from riskset.pipelines.models.stored import rebuild
+from riskset.pipelines.results.access import headline, view_of
 from riskset.pipelines.results.fit import Fit
-from riskset.pipelines.results.store.runs import rebuild
 
 _MOST_PROFILES = 16
 
@@ -34,7 +36,7 @@ class Chapter:
         group, private = node.to_dataset(), settings.get("profiles") == EVERY_PATIENT
         with self._guard("results"):
             fit = rebuild(group)
-            self.headline = fit._headline()
+            self.headline = headline(fit)
             self._add("table", partial(tables.summary, fit))
             self._of_fit(fit)
         if "cif" in group:
@@ -42,7 +44,7 @@ class Chapter:
                 self._of_cube(group, private)
         if "standardized" in node.children:
             with self._guard("standardised risks"):
-                self._of_averages(node["standardized"].to_dataset(), group)
+                self._of_averages(node["standardized"].to_dataset())
         with self._guard("changes"):
             self.changes = tables.changes(moved, private) if moved else []
         with self._guard("methods"):
@@ -51,25 +53,23 @@ class Chapter:
     def _of_fit(self, fit: Fit) -> None:
         if "proportionality_p" in fit.dataset:
             self._add("test of constant effects", partial(tables.proportionality, fit.dataset))
-        for kind, options in figures.planned(fit):
+        for kind, options in figures.planned(view_of(fit)):
             self._draw(fit, kind, **options)
 
     def _of_cube(self, group: xr.Dataset, private: bool) -> None:
         count, whom = group.sizes["profile"], "patients" if private else "profiles"
         title = "Predicted cumulative incidence"
-        cube = group
+        cube, observed = group, specification_of(self.model).traits.observed_curves
         # Aalen-Johansen's profiles are groups, whose mean says little.
-        if private or count > (MOST_CURVES if "curve_cif" in group else _MOST_PROFILES):
+        if private or count > (MOST_CURVES if observed else _MOST_PROFILES):
             title = f"Mean predicted cumulative incidence of {count:,} {whom}"
             cube = mean_over(group.cif, "profile").to_dataset(name="cif")
         self._add("table of predictions", partial(tables.over_time, cube, "cif", title))
         # Aalen-Johansen curves were drawn whole, from the fit.
-        if "curve_cif" not in group:
+        if not observed:
             self._draw(cube, "cif", title)
 
-    def _of_averages(self, averages: xr.Dataset, group: xr.Dataset) -> None:
-        kind = "posterior" if "coef_draws" in group else "influence"
-        averages = averages.assign_attrs(uncertainty=kind)
+    def _of_averages(self, averages: xr.Dataset) -> None:
         titles = {
             "average_cif": "Standardised risk",
             "risk_difference": "Risk difference from the first setting",

@@ -3,26 +3,21 @@
 import json
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import xarray as xr
 
 from riskset.flows.config.load import EVERY_PATIENT, Analysis
-from riskset.flows.config.schema import model_arguments
 from riskset.flows.run.inputs import Inputs
 from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.errors import RisksetWarning
 from riskset.pipelines.execution.progress import Listener, report, watching
-from riskset.pipelines.models import model_function
+from riskset.pipelines.models.stored import rebuild
 from riskset.pipelines.results.fit import Fit
 from riskset.pipelines.results.store import groups
 from riskset.pipelines.results.store.draft import Draft
-from riskset.pipelines.results.store.runs import rebuild
-
-# A score needs only the risks, so a fit that is repeated for it leaves these out.
-_NOT_FOR_RISKS = ("bootstrap", "proportionality_test")
 
 
 class AnalysisRun:
@@ -39,7 +34,7 @@ class AnalysisRun:
         """Do the work, and record it as finished if the input has not changed meanwhile."""
         analysis, started = self.analysis, time.monotonic()
         target = self.draft.results / analysis.name
-        with self._watched("fit"), _recorded_warnings() as warned:
+        with self._watched("fit"), recorded_warnings() as warned:
             report("Fitting")
             fit = self._fit()
             cube, standardized = self._cube(fit), self._standardized(fit)
@@ -63,13 +58,13 @@ class AnalysisRun:
     def _fit(self) -> Fit:
         analysis = self.analysis
         if analysis.risk is None:
-            return call_model(analysis, self.inputs.cohort)
+            return _fitted(analysis, self.inputs.cohort)
         validation = analysis.validation or {}
         kept, scored = None, self.inputs.validation_cohorts.get(analysis.name, self.inputs.cohort)
         if "share" in validation:
             kept, scored = scored.split(validation["share"], seed=validation["seed"])
         risks = {label: self._risk(name, kept) for label, name in analysis.risk.items()}
-        return call_model(analysis, scored, risk=risks)
+        return _fitted(analysis, scored, risk=risks)
 
     def _risk(self, name: Any, kept: Cohort | None) -> Any:
         """The analysis `name`, fitted again if only some rows are `kept`; else it names columns."""
@@ -79,11 +74,12 @@ class AnalysisRun:
         if kept is None:
             return rebuild(groups.read_group(self.draft.results / name), self.inputs.cohort)
         with self._watched(f"kept-{name}"):
-            return call_model(judged, kept, without=_NOT_FOR_RISKS)
+            return _fitted(judged, kept, without=judged.specification.not_for_risks)
 
     def _cube(self, fit: Fit) -> xr.Dataset | None:
         profiles, options = self.analysis.profiles, self.analysis.predict
-        if options is None or (profiles is None and needs_profiles(self.analysis)):
+        needs_profiles = self.analysis.specification.traits.needs_profiles
+        if options is None or (profiles is None and needs_profiles):
             return None
         report("Predicting")
         whom = self.inputs.cohort if profiles == EVERY_PATIENT else profiles
@@ -96,23 +92,14 @@ class AnalysisRun:
         return fit.standardize(self.analysis.times, **self.analysis.standardize)
 
 
-def needs_profiles(analysis: Analysis) -> bool:
-    """Whether there is nothing to predict without profiles. Groups are profiles of their own."""
-    return "formula" in analysis.arguments
-
-
-def call_model(
-    analysis: Analysis, cohort: Cohort, without: tuple[str, ...] = (), **given: Any
-) -> Fit:
-    """Fit the analysis to `cohort`, `without` some of its arguments and with those `given`."""
-    arguments = {key: value for key, value in analysis.arguments.items() if key not in without}
-    if "times" in model_arguments(analysis.model):
-        arguments["times"] = analysis.times
-    return model_function(analysis.model)(cohort, **arguments, **given)
+def _fitted(analysis: Analysis, cohort: Cohort, without: Collection[str] = (), **given: Any) -> Fit:
+    """Fit the analysis to `cohort`, `without` some of its options and with those `given`."""
+    options = {key: value for key, value in analysis.options.items() if key not in without}
+    return analysis.specification.function(cohort, **options, **given)
 
 
 @contextmanager
-def _recorded_warnings() -> Iterator[Any]:
+def recorded_warnings() -> Iterator[Any]:
     """Gives a function that lists riskset's warnings so far."""
     with warnings.catch_warnings(record=True, action="always", category=RisksetWarning) as caught:
         yield lambda: [str(w.message) for w in caught if issubclass(w.category, RisksetWarning)]

@@ -1,27 +1,24 @@
 """A look at the input before any long work: what each analysis would use, and all that is wrong."""
 
 from collections.abc import Iterable
-from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NoReturn
 
 from riskset.flows.config.load import EVERY_PATIENT, Analysis
 from riskset.flows.run import capacity
-from riskset.flows.run.analysis import call_model, needs_profiles
+from riskset.flows.run.analysis import recorded_warnings
 from riskset.flows.run.faults import collecting
 from riskset.flows.run.inputs import Inputs
-from riskset.pipelines.case_base.clock import exposures
 from riskset.pipelines.cohort.cohort import Cohort
-from riskset.pipelines.cohort.grouping import Grouping, column_list
+from riskset.pipelines.cohort.grouping import Grouping
 from riskset.pipelines.cohort.profiles import read_profiles
 from riskset.pipelines.cohort.rows import Rows, select_rows
 from riskset.pipelines.design.encoder import Encoder
-from riskset.pipelines.design.formula import Formula
 from riskset.pipelines.errors import DataError, OptionError, RisksetError, check_choice, nearest
 from riskset.pipelines.execution.progress import report
 from riskset.pipelines.inference.intervals import TRANSFORMS, normal_quantile
+from riskset.pipelines.models.specification import Memory, Reads
 from riskset.pipelines.readers.labels import Faults, find_column
 
 
@@ -34,6 +31,7 @@ class Needs:
     n_profiles: int = 0
     block_bytes: int = 0
     cube_bytes: int = 0
+    notes: list[str] = field(default_factory=list)
 
 
 @dataclass
@@ -50,8 +48,10 @@ def survey(inputs: Inputs, names: Iterable[str]) -> Preflight:
     for name in names:
         report(f"Reading the rows of {name}")
         look = _Look(inputs.config.analyses[name], inputs, found.faults)
-        with look.checking():
+        with recorded_warnings() as warned, look.checking():
             look.at_everything()
+        of_rows = look.needs.rows.notes if look.needs.rows else []
+        look.needs.notes = list(dict.fromkeys([*of_rows, *warned()]))
         found.needs[name] = look.needs
     with collecting(found.faults, "store"):
         capacity.check_store(inputs.config.store, sum(n.cube_bytes for n in found.needs.values()))
@@ -62,64 +62,64 @@ class _Look:
     def __init__(self, analysis: Analysis, inputs: Inputs, faults: list[Exception]) -> None:
         self.analysis = analysis
         self.arguments = analysis.arguments
+        self.specification = analysis.specification
         self.inputs = inputs
         self.faults = faults
         self.needs = Needs()
         self.checking = partial(collecting, faults, analysis.name)
 
     def at_everything(self) -> None:
+        specification, cohort = self.specification, self._cohort()
+        given = specification.given(self.analysis.options | {"risk": self.analysis.risk}, cohort)
         with self.checking():
-            _check_options(self.analysis)
-        formulas, groupings = _formulas(self.analysis), _groupings(self.analysis)
-        covariates = _covariates(self.analysis)
-        supplied = _supplied(self.analysis, self._cohort().columns)
-        columns = [column for column in covariates if column not in supplied]
-        others = [
-            column
-            for key in ("censoring_strata", "administrative_end")
-            for column in column_list(key, self.arguments.get(key))
-        ]
-        # The same request as the model's own, which then finds this pass already made.
-        rows = self.needs.rows = self._rows([*columns, *others, *self._scored_columns()])
+            specification.check(given)
+        if specification.traits.scores:
+            given.risk = {label: self._columns_of(risk) for label, risk in given.risk.items()}
+        reads = specification.reads(given)
+        rows = self.needs.rows = self._rows(reads)
         if self.arguments.get("cause") is not None:
             with self.checking():
                 rows.cause_index(self.arguments["cause"])
-        cohort = rows.cohort
-        if not all(find_column(column, cohort.columns) for column in columns):
+        if not all(find_column(column, cohort.columns) for column in reads.covariates):
             return
-        # The time column stands for moments, which the model has yet to draw.
-        fixed = [each for each in formulas if not {cohort.time, *supplied} & set(each.columns)]
-        encoders = [Encoder.fit(formula, rows) for formula in fixed]
+        # Terms in columns that the model has yet to make can only be named.
+        later = [each for each in reads.formulas if set(reads.made) & set(each.columns)]
+        encoders = [Encoder.fit(each, rows) for each in reads.formulas if each not in later]
         terms = [term for encoder in encoders for term in encoder.terms]
-        terms += [":".join(term) for each in formulas if each not in fixed for term in each.terms]
+        terms += [":".join(term) for each in later for term in each.terms]
         self.needs.terms = list(dict.fromkeys(terms))
-        if formulas:
+        if reads.formulas:
             with self.checking():
-                self._size_fit(rows)
+                self._size_fit(rows, specification.memory(given))
         if self.analysis.predict is not None:
-            needed = [column for column in columns if column != cohort.time]
-            self._size_cube(rows, self._count_profiles(rows, needed, encoders, groupings))
+            self._size_cube(rows, self._count_profiles(rows, reads, encoders))
 
     def _cohort(self) -> Cohort:
         return self.inputs.validation_cohorts.get(self.analysis.name, self.inputs.cohort)
 
-    def _scored_columns(self) -> list[str]:
+    def _columns_of(self, risk: str | list[str]) -> list[str]:
+        """The columns that one scored model's risks come from: its covariates, or the risks."""
         analyses, known = self.inputs.config.analyses, self._cohort().columns
-        columns = []
-        for name in self.analysis.scored:
-            if judged := analyses.get(name):
-                columns += [c for c in _covariates(judged) if c not in _supplied(judged, known)]
-            elif find_column(name, known):
-                columns.append(name)
-            else:
+        if isinstance(risk, str) and (judged := analyses.get(risk)):
+            given = judged.specification.given(judged.options, self.inputs.cohort)
+            return judged.specification.reads(given).of_profiles
+        names = [risk] if isinstance(risk, str) else risk
+        for name in names:
+            if not find_column(name, known):
                 hint = nearest(name, [*analyses, *known]).strip()
                 raise OptionError(f"`risk` names `{name}`, which is no analysis or column.", hint)
-        return columns
+        return names
 
-    def _rows(self, columns: list[str]) -> Rows:
+    def _rows(self, reads: Reads) -> Rows:
         """The rows. After faults in covariates, those that are sound, so that checks go on."""
-        cohort = self._cohort()
-        select = partial(select_rows, cluster=self.arguments.get("cluster"), start_stop=True)
+        cohort, columns = self._cohort(), reads.of_rows
+        # The same request as the model's own, which then finds this pass already made.
+        select = partial(
+            select_rows,
+            cluster=reads.cluster,
+            nullable=reads.nullable,
+            start_stop=self.specification.traits.start_stop,
+        )
         try:
             return select(cohort, columns)
         except Faults as found:
@@ -133,26 +133,25 @@ class _Look:
         except RisksetError:
             raise self.faults.pop() from None
 
-    def _size_fit(self, rows: Rows) -> None:
-        terms = len(self.needs.terms)
-        self.needs.block_bytes = capacity.block_bytes(rows.n_rows, terms, bool(rows.cohort.entry))
-        if "penalty" not in self.arguments or self.arguments.get("method", "path") != "path":
+    def _size_fit(self, rows: Rows, memory: Memory) -> None:
+        terms, entries = len(self.needs.terms), memory.sorts_rows and bool(rows.cohort.entry)
+        self.needs.block_bytes = capacity.block_bytes(rows.n_rows, terms, entries)
+        if memory.square_matrices:
             capacity.check_terms(terms)
         capacity.check_blocks(self.needs.block_bytes)
 
-    def _count_profiles(
-        self, rows: Rows, columns: list[str], encoders: list[Encoder], groupings: list[list[str]]
-    ) -> int:
+    def _count_profiles(self, rows: Rows, reads: Reads, encoders: list[Encoder]) -> int:
         profiles = self.analysis.profiles
         if profiles == EVERY_PATIENT:
             return rows.n_rows
         if profiles is None:
-            return 0 if needs_profiles(self.analysis) else Grouping.fit(columns, rows).size
+            needed = self.specification.traits.needs_profiles
+            return 0 if needed else Grouping.fit(reads.covariates, rows).size
         try:
-            table = read_profiles(profiles, columns)
+            table = read_profiles(profiles, reads.of_profiles)
             for encoder in encoders:
                 encoder.encode(table)
-            for grouping in groupings:
+            for grouping in reads.groupings:
                 Grouping.fit(grouping, rows).codes(table, len(table))
         except DataError as error:
             raise DataError(f"In `profiles`: {error.public}", error.private) from None
@@ -160,6 +159,7 @@ class _Look:
 
     def _size_cube(self, rows: Rows, n_profiles: int) -> None:
         options, lazy = self.analysis.predict or {}, self.analysis.profiles == EVERY_PATIENT
+        traits = self.specification.traits
         normal_quantile(options["level"])
         check_choice("transform", options["transform"], TRANSFORMS)
         uncertainty, resampled = options["uncertainty"], self.arguments.get("bootstrap")
@@ -169,58 +169,13 @@ class _Look:
             )
         bare = uncertainty == "none" or (lazy and not uncertainty and not options["band"])
         by_influence = uncertainty == "influence" or not (bare or uncertainty)
-        if lazy and by_influence and "bootstrap" in self.arguments:
+        if lazy and by_influence and traits.intervals_need_rows:
             from riskset.pipelines.results.cubes import check_few_enough
 
             check_few_enough(n_profiles)
         variables = 1 if bare else 6 if options["band"] else 4
-        curves = variables if "cause" in self.arguments else variables * len(rows.causes) + 1
+        curves = variables if traits.one_cause else variables * len(rows.causes) + 1
         self.needs.n_profiles = n_profiles
         self.needs.cube_bytes = 8 * n_profiles * curves * len(self.analysis.times or ())
         if not lazy:
             capacity.check_cube_in_memory(self.needs.cube_bytes)
-
-
-class _RowsWanted(Exception):
-    pass
-
-
-class _Unreadable(Cohort):
-    def _open(self) -> NoReturn:
-        raise _RowsWanted
-
-
-def _check_options(analysis: Analysis) -> None:
-    """Let the model judge its own options, which it does before it reads a row."""
-    if analysis.risk is None:
-        with suppress(_RowsWanted):
-            call_model(analysis, _Unreadable(""))
-
-
-def _for_each_cause(option: Any) -> list[Any]:
-    return list(option.values()) if isinstance(option, dict) else [option]
-
-
-def _formulas(analysis: Analysis) -> list[Formula]:
-    texts = _for_each_cause(analysis.arguments.get("formula", {}))
-    return [Formula(text) for text in dict.fromkeys(texts)]
-
-
-def _groupings(analysis: Analysis) -> list[list[str]]:
-    return [
-        column_list(key, each)
-        for key in ("strata", "by")
-        for each in _for_each_cause(analysis.arguments.get(key))
-    ]
-
-
-def _covariates(analysis: Analysis) -> list[str]:
-    lists = [*(formula.columns for formula in _formulas(analysis)), *_groupings(analysis)]
-    return list(dict.fromkeys(column for columns in lists for column in columns))
-
-
-def _supplied(analysis: Analysis, known: list[str]) -> set[str]:
-    """The covariates that person-moments have, and the cohort with columns `known` has not."""
-    if analysis.arguments.get("moments"):
-        return {name for name in _covariates(analysis) if not find_column(name, known)}
-    return set(exposures(analysis.arguments.get("exposure")))

@@ -17,6 +17,7 @@ from riskset.pipelines.case_base.clock import Clock
 from riskset.pipelines.case_base.population import population_time
 from riskset.pipelines.cohort.profiles import read_profiles
 from riskset.pipelines.design.formula import Formula
+from riskset.pipelines.display.view import Method, keywords
 from riskset.pipelines.errors import DataError, OptionError, check_choice, warn
 from riskset.pipelines.inference.intervals import Request, normal_quantile
 from riskset.pipelines.quadrature.incidence import within_tolerance
@@ -102,6 +103,14 @@ class CaseBaseFit(Fit):
             seed=state["seed"],
             columns=self._columns if state["drawn"] else (),
         )
+
+    def _plotted_methods(self) -> dict[str, Method]:
+        options = [*keywords(self._on_log_scale), "level"]
+        return super()._plotted_methods() | {
+            "hazard": Method(self.hazard, options),
+            "hazard_ratio": Method(self.hazard_ratio, [*options, "reference"]),
+            "population_time": Method(self.population_time, ["by", "points"]),
+        }
 
     @cached_property
     def _clock(self) -> Clock:

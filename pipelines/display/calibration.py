@@ -5,14 +5,14 @@ from matplotlib.axes import Axes
 
 from riskset.pipelines.display import style
 from riskset.pipelines.display.style import GREY, MARKERS, Key, finite, stroke
-from riskset.pipelines.results.fit import Fit
+from riskset.pipelines.display.view import View
 
 
 def calibration(
-    fit: Fit, *, ax: Axes | None = None, time: float | None = None, intervals: bool = True
+    view: View, *, ax: Axes | None = None, time: float | None = None, intervals: bool = True
 ) -> Axes:
     """Each model's risk groups at `time`, by default the latest horizon that has any."""
-    data = fit.dataset.sortby("time")
+    data = view.dataset.sortby("time")
     if time is None:
         known = np.flatnonzero(data.calibration_observed.notnull().any(["model", "risk_group"]))
         data = data.isel(time=known[-1] if known.size else -1)
@@ -35,7 +35,7 @@ def calibration(
     ax.locator_params(nbins=6, steps=[1, 2, 5, 10])
     key.append((ideal, "Perfect calibration"))
     if intervals:
-        key.append((stroke(linewidth=1), f"{100 * fit._state['level']:g}% confidence interval"))
+        key.append((stroke(linewidth=1), f"{100 * view.level:g}% confidence interval"))
     style.legend(ax, key)
-    title = f"{style.of_cause(fit._state['cause'])}; time {data.time.item():g}"
+    title = f"{style.of_cause(view.cause)}; time {data.time.item():g}"
     return style.caption(ax, "Predicted risk", "Observed risk", title)

@@ -12,8 +12,8 @@ from matplotlib.patches import Patch
 from riskset.kernels.jit import Floats
 from riskset.pipelines.display import style
 from riskset.pipelines.display.style import COLOURS, FAINT, GREY, INK, SMALL, Key, finite, stroke
+from riskset.pipelines.display.view import View
 from riskset.pipelines.errors import OptionError
-from riskset.pipelines.results.fit import Fit
 
 _MOST_ROWS = 40
 _MOST_PATHS = 150
@@ -23,7 +23,7 @@ _BASIS = re.compile(r"\b(bs|cr|poly)\(")
 
 
 def forest(
-    fit: Fit,
+    view: View,
     *,
     ax: Axes | None = None,
     cause: Any = None,
@@ -32,12 +32,12 @@ def forest(
     uncertainty: str | None = None,
 ) -> Axes:
     """Each term's ratio with its interval, on a log scale and in figures."""
-    if uncertainty is not None and "coef_bootstrap" not in fit.dataset:
+    if uncertainty is not None and "coef_bootstrap" not in view.dataset:
         raise OptionError("`uncertainty` in a forest plot needs a fit with `bootstrap`.")
     options = {} if uncertainty is None else {"uncertainty": uncertainty}
-    table, remarks = _rows(fit, fit.summary(level=level, **options), cause, terms)
+    table, remarks = _rows(view, view.fit.summary(level=level, **options), cause, terms)
     ax, y, colours = _term_axis(ax, table)
-    ratio = table[fit._ratio].to_numpy()
+    ratio = table[view.ratio].to_numpy()
     has_limits = "lower" in table
     lower, upper = (table[end].to_numpy() if has_limits else ratio for end in ("lower", "upper"))
     every = np.concatenate([ratio, lower, upper, [1 / 1.05, 1.05]])
@@ -69,16 +69,16 @@ def forest(
             size=SMALL,
             color=INK,
         )
-    label = fit._ratio.replace("_", " ").replace("subhazard", "subdistribution hazard")
-    kind = "credible" if "coef_draws" in fit.dataset else uncertainty or "confidence"
+    label = view.ratio.replace("_", " ").replace("subhazard", "subdistribution hazard")
+    kind = "credible" if "coef_draws" in view.dataset else uncertainty or "confidence"
     kind = kind.replace("influence", "confidence")
     suffix = f" ({100 * level:g}% {kind} interval)" if has_limits else " (penalised)"
     return style.caption(ax, label.capitalize() + suffix, "", "; ".join(remarks))
 
 
-def importance(fit: Fit, *, ax: Axes | None = None, cause: Any = None, terms: Any = None) -> Axes:
+def importance(view: View, *, ax: Axes | None = None, cause: Any = None, terms: Any = None) -> Axes:
     """Each term's share of the gain of boosted trees."""
-    table, remarks = _rows(fit, fit.summary(), cause, terms)
+    table, remarks = _rows(view, view.fit.summary(), cause, terms)
     ax, y, colours = _term_axis(ax, table)
     ax.barh(y, table.importance, 0.6, color=colours)
     return style.caption(ax, "Share of the gain", "", "; ".join(remarks))
@@ -94,9 +94,11 @@ def strongest(table: pd.DataFrame, most: int) -> pd.DataFrame:
     return table.iloc[np.sort(order[:most])]
 
 
-def _rows(fit: Fit, table: pd.DataFrame, cause: Any, terms: Any) -> tuple[pd.DataFrame, list[str]]:
+def _rows(
+    view: View, table: pd.DataFrame, cause: Any, terms: Any
+) -> tuple[pd.DataFrame, list[str]]:
     """The rows of a summary to draw, and what to say of those left out."""
-    causes, known = fit.dataset.cause.values, fit.dataset.term.values
+    causes, known = view.dataset.cause.values, view.dataset.term.values
     causes = causes[style.places("cause", cause, causes)]
     table = table[table.index.isin(causes, level="cause")]
     remarks = [style.of_cause(causes[0])] if causes.size == 1 else []
@@ -143,9 +145,9 @@ def _figures(ratios: list[float]) -> list[str]:
     return [{"inf": "∞", "nan": "–"}.get(text, text) for text in texts]
 
 
-def path(fit: Fit, *, ax: Axes | None = None, cause: Any = None, terms: Any = None) -> Axes:
+def path(view: View, *, ax: Axes | None = None, cause: Any = None, terms: Any = None) -> Axes:
     """The coefficients along λ, with `terms` named, or else the first to enter."""
-    data = _one_cause(fit.dataset, cause)
+    data = _one_cause(view.dataset, cause)
     names, coef = data.term.values, finite(data.coef_path.values)
     size = np.nan_to_num(np.abs(coef)) * (names != "Intercept")
     entered = np.flatnonzero(size.any(axis=0))
@@ -166,9 +168,9 @@ def path(fit: Fit, *, ax: Axes | None = None, cause: Any = None, terms: Any = No
     return _along_lambda(ax, data, key, "Coefficient", style.of_cause(data.cause.item()))
 
 
-def selection(fit: Fit, *, ax: Axes | None = None, cause: Any = None) -> Axes:
+def selection(view: View, *, ax: Axes | None = None, cause: Any = None) -> Axes:
     """The criterion that chose λ: cross-validated deviance, AIC or BIC."""
-    data, rule = _one_cause(fit.dataset, cause), fit._state["select"]
+    data, rule = _one_cause(view.dataset, cause), view.select
     ax, key = style.canvas(ax), Key()
     crossed = rule.startswith("cv")
     values = finite(data["cv_deviance" if crossed else f"{rule}_path"].values)
@@ -178,7 +180,7 @@ def selection(fit: Fit, *, ax: Axes | None = None, cause: Any = None) -> Axes:
         key.append((Patch(color=COLOURS[0], alpha=0.2, linewidth=0), "± one standard error"))
     ax.plot(data.lambda_, values, color=COLOURS[0], linewidth=1.2, marker="o", markersize=3)
     ax.ticklabel_format(axis="y", useOffset=False, style="plain")
-    title = "All causes" if fit.model == "case_base" else style.of_cause(data.cause.item())
+    title = "All causes" if view.shared_likelihood else style.of_cause(data.cause.item())
     label = "Cross-validated deviance per event" if crossed else rule.upper()
     return _along_lambda(ax, data, key, label, title)
 
@@ -203,10 +205,10 @@ def _along_lambda(ax: Axes, data: xr.Dataset, key: Key, label: str, title: str) 
 
 
 def proportionality(
-    fit: Fit, *, ax: Axes | None = None, cause: Any = None, term: Any = None
+    view: View, *, ax: Axes | None = None, cause: Any = None, term: Any = None
 ) -> Axes:
     """A term's cumulative score among draws under a constant effect; by default the least p's."""
-    data = fit.dataset
+    data = view.dataset
     data = data.isel(
         cause=style.places("cause", cause, data.cause.values),
         term=style.places("term", term, data.term.values),

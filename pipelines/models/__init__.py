@@ -1,29 +1,36 @@
-"""The models. One line in `MODELS` gives a model its config, its store and its report."""
+"""The models. One line in `MODELS` gives a model its name in `riskset`, config, store and report.
+
+`import riskset` reads this module, so it imports a model only when asked for it.
+"""
 
 from collections.abc import Callable
 from importlib import import_module
 from typing import Any
 
-# The model's function: its module in this package, and the class of its fits.
+# Each public function, and its module in this package. The manual lists them in this order.
 MODELS = {
-    "aalen_johansen": ("aalen_johansen", "AalenJohansenFit"),
-    "bayesian_weibull": ("bayesian", "BayesianFit"),
-    "case_base": ("case_base", "CaseBaseFit"),
-    "cause_specific_cox": ("cox", "CoxFit"),
-    "cox_path": ("paths", "CoxPathFit"),
-    "fine_gray": ("fine_gray", "FineGrayFit"),
-    "fine_gray_path": ("paths", "FineGrayPathFit"),
-    "parametric": ("parametric", "ParametricFit"),
-    "score": ("score", "Score"),
+    "aalen_johansen": "aalen_johansen",
+    "fine_gray": "fine_gray",
+    "cause_specific_cox": "cox",
+    "fine_gray_path": "paths",
+    "cox_path": "paths",
+    "parametric": "parametric",
+    "bayesian_weibull": "bayesian",
+    "case_base": "case_base",
+    "score": "score",
 }
 
 
 def model_function(model: str) -> Callable[..., Any]:
     """The public function that fits `model`."""
-    return getattr(import_module(f"{__name__}.{MODELS[model][0]}"), model)
+    return getattr(import_module(f"{__name__}.{MODELS[model]}"), model)
+
+
+def specification_of(model: str) -> Any:
+    """The `Specification` of `model`."""
+    return vars(model_function(model))["specification"]
 
 
 def fit_class(model: str) -> Any:
     """The class that `model` returns, which is rebuilt as `cls(dataset, cohort)`."""
-    module, name = MODELS[model]
-    return getattr(import_module(f"{__name__}.{module}"), name)
+    return specification_of(model).fit

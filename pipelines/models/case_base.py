@@ -1,20 +1,25 @@
 """Smooth hazards and smooth absolute risk, by case-base sampling."""
 
-from collections.abc import Mapping, Sequence
+import inspect
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from riskset.pipelines.case_base.boosting import boost_settings
-from riskset.pipelines.case_base.clock import exposures
+from riskset.pipelines.case_base.clock import Clock, exposures
 from riskset.pipelines.case_base.fit import CaseBaseFit
 from riskset.pipelines.case_base.fitting import Options, fit_case_base
 from riskset.pipelines.case_base.series import check_sampling
 from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.design.formula import Formula
 from riskset.pipelines.errors import OptionError, check_choice, check_count
-from riskset.pipelines.solvers.path_options import PathOptions
-from riskset.pipelines.solvers.penalty import Penalty
+from riskset.pipelines.models.paths import PLAIN_PATH, path_options
+from riskset.pipelines.models.specification import Given, Memory, Reads, Specification
+from riskset.pipelines.models.wording import if_set, of_penalty, words
+from riskset.pipelines.readers.labels import find_column
+from riskset.pipelines.results.traits import Traits
 
 # Each method, with the options that are its own.
 METHODS = {
@@ -26,8 +31,67 @@ METHODS = {
     "gam": (),
     "boost": ("boost", "folds"),
 }
+_FITTERS = {
+    "glm": "logistic or multinomial regression",
+    "path": "penalised regression",
+    "gam": "penalised splines, with the smoothness chosen from the data",
+    "boost": "boosted trees",
+}
 
 
+def _checked(given: Given) -> Options:
+    method, parameters = given.method, inspect.signature(case_base).parameters
+    check_choice("method", method, METHODS)
+    for owner, names in METHODS.items():
+        for name in names:
+            unset = np.array_equal(getattr(given, name), parameters[name].default)
+            if name not in METHODS[method] and not unset:
+                raise OptionError(f'`{name}` belongs to `method="{owner}"`.')
+    check_sampling(given.ratio, given.seed)
+    check_count("folds", given.folds, 2)
+    path = path_options(given) if method == "path" else None
+    boost = boost_settings(given.boost) if method == "boost" else None
+    folds = path.folds if path else given.folds if boost and not boost["num_iterations"] else 0
+    starts = exposures(given.exposure)
+    return Options(method, given.ratio, given.seed, starts, given.cluster, folds, path, boost)
+
+
+def _reads(given: Given) -> Reads:
+    formula = Formula(given.formula)
+    clock = Clock.of(given.cohort, formula.columns, exposures(given.exposure))
+    made, asked = clock.moving, list(clock.starts)
+    if given.moments is None:
+        starts = list(clock.starts.values())
+        return Reads([formula], cluster=given.cluster, nullable=starts, made=made, asked=asked)
+    # The user's moments hold the cluster, and may hold covariates that the cohort lacks.
+    known = given.cohort.columns
+    own = [name for name in formula.columns if name not in made and not find_column(name, known)]
+    return Reads([formula], made=made | set(own), asked=own + asked)
+
+
+def _methods(given: Given, data: xr.Dataset) -> Iterator[str]:
+    yield f"Each cause's log-hazard was modelled on {words(given.formula)} by case-base sampling."
+    yield from if_set(given, "cluster")
+    if given.exposure:
+        yield f"Exposure was time-dependent, starting at {words(given.exposure)}."
+    if given.moments:
+        yield f"The person-moments were read from {words(given.moments)}."
+    fitter = _FITTERS[given.method]
+    yield f"The fit was by {fitter}, against {data.attrs['n_base']:,} base moments."
+    if given.method == "path":
+        yield of_penalty(given, data)
+
+
+@Specification(
+    fit=CaseBaseFit,
+    check=_checked,
+    reads=_reads,
+    memory=lambda given: Memory(square_matrices=given.method in ("glm", "gam")),
+    methods=_methods,
+    traits=Traits(start_stop=True, shared_likelihood=True),
+    files=("moments",),
+    plain=PLAIN_PATH,
+)
 def case_base(
     cohort: Cohort,
     formula: str,
@@ -67,21 +131,5 @@ def case_base(
         folds: Of the cross-validation of a path, or of the number of trees.
         boost: Settings of LightGBM, such as `num_leaves` and `learning_rate`.
     """
-    given = dict(locals())
-    check_choice("method", method, METHODS)
-    defaults: Any = case_base.__kwdefaults__
-    for owner, names in METHODS.items():
-        for name in names:
-            if name not in METHODS[method] and not np.array_equal(given[name], defaults[name]):
-                raise OptionError(f'`{name}` belongs to `method="{owner}"`.')
-    check_sampling(ratio, seed)
-    check_count("folds", folds, 2)
-    path = settings = None
-    if method == "path":
-        chosen = Penalty.of(penalty, l1_ratio, gamma)
-        path = PathOptions.of(chosen, lambdas, penalty_factor, standardize, select, folds, seed)
-    elif method == "boost":
-        settings = boost_settings(boost)
-    folds = path.folds if path else folds if settings and not settings["num_iterations"] else 0
-    options = Options(method, ratio, seed, exposures(exposure), cluster, folds, path, settings)
+    options = _checked(Given(**locals()))
     return CaseBaseFit(fit_case_base(cohort, Formula(formula), moments, options), cohort)

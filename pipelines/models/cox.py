@@ -1,14 +1,55 @@
 """Cox regression of every cause's hazard, and the absolute risks that follow."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import xarray as xr
+
 from riskset.pipelines.cohort.cohort import Cohort
+from riskset.pipelines.cohort.grouping import column_list
+from riskset.pipelines.design.formula import Formula
+from riskset.pipelines.errors import check_choice
+from riskset.pipelines.models.specification import Given, Memory, Reads, Specification, by_cause
+from riskset.pipelines.models.wording import if_set, words
+from riskset.pipelines.results.traits import Traits
 from riskset.pipelines.semiparametric.fits import CoxFit
 from riskset.pipelines.semiparametric.hazards import cause_specific_hazards
 from riskset.pipelines.semiparametric.regression import Extras, regress
 
 
+def check_ties(given: Given) -> None:
+    """Refuse a wrong `ties`."""
+    check_choice("ties", given.ties, ("efron", "breslow"))
+
+
+def _check(given: Given) -> None:
+    Extras(given.proportionality_test, given.bootstrap, given.resampling, given.seed).checked()
+    check_ties(given)
+
+
+def cause_specific_reads(given: Given) -> Reads:
+    """The columns of the Cox models of all causes, penalised or not."""
+    return Reads(
+        formulas=[Formula(text) for text in dict.fromkeys(by_cause(given.formula))],
+        groupings=[column_list("strata", each) for each in by_cause(given.strata)],
+        cluster=given.cluster,
+    )
+
+
+def _methods(given: Given, data: xr.Dataset) -> Iterator[str]:
+    yield f"Each cause's hazard was modelled by Cox regression on {words(given.formula)}."
+    yield from if_set(given, "strata", "cluster", "proportionality_test", "bootstrap", "ties")
+
+
+@Specification(
+    fit=CoxFit,
+    check=_check,
+    reads=cause_specific_reads,
+    memory=lambda given: Memory(square_matrices=True, sorts_rows=True),
+    methods=_methods,
+    traits=Traits(start_stop=True, intervals_need_rows=True),
+    not_for_risks=("bootstrap", "proportionality_test"),
+)
 def cause_specific_cox(
     cohort: Cohort,
     formula: str | Mapping[Any, str],
@@ -34,6 +75,6 @@ def cause_specific_cox(
         resampling: "poisson" or "multinomial" counts.
         seed: Of the replicates and of the test.
     """
-    extras = Extras(proportionality_test, bootstrap, resampling, seed).checked()
+    extras = Extras(proportionality_test, bootstrap, resampling, seed)
     hazards = cause_specific_hazards(cohort, formula, strata=strata, cluster=cluster, ties=ties)
     return CoxFit(regress(CoxFit.model, hazards, extras), cohort)

@@ -1,14 +1,65 @@
 """Fine-Gray regression of the cumulative incidence of one cause."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
+import xarray as xr
+
 from riskset.pipelines.cohort.cohort import Cohort
+from riskset.pipelines.cohort.grouping import column_list
+from riskset.pipelines.design.formula import Formula
+from riskset.pipelines.errors import OptionError, check_choice
+from riskset.pipelines.models.specification import Given, Memory, Reads, Specification
+from riskset.pipelines.models.wording import if_set, words
+from riskset.pipelines.results.traits import Traits
 from riskset.pipelines.semiparametric.fits import FineGrayFit
 from riskset.pipelines.semiparametric.hazards import subdistribution_hazard
 from riskset.pipelines.semiparametric.regression import Extras, regress
 
 
+def check_end(given: Given) -> None:
+    """Refuse a wrong `administrative_end`."""
+    if len(column_list("administrative_end", given.administrative_end)) > 1:
+        raise OptionError("`administrative_end` must name one column.")
+
+
+def _check(given: Given) -> None:
+    Extras(given.proportionality_test, given.bootstrap, given.resampling, given.seed).checked()
+    check_choice("link", given.link, ("cloglog", "logit"))
+    check_end(given)
+
+
+def subdistribution_reads(given: Given) -> Reads:
+    """The columns of a Fine-Gray model, penalised or not."""
+    censoring = column_list("censoring_strata", given.censoring_strata)
+    return Reads(
+        formulas=[Formula(given.formula)],
+        groupings=[column_list("strata", given.strata)],
+        others=[*censoring, *column_list("administrative_end", given.administrative_end)],
+        cluster=given.cluster,
+    )
+
+
+def _methods(given: Given, data: xr.Dataset) -> Iterator[str]:
+    kind = "proportional-odds" if given.link == "logit" else "Fine-Gray"
+    yield (
+        f"The cumulative incidence of {given.cause} was modelled by {kind} regression on "
+        f"{words(given.formula)}, with all other causes competing and inverse-probability weights "
+        "for censoring. Standard errors are sandwich estimates."
+    )
+    yield from if_set(given, "strata", "censoring_strata", "administrative_end", "cluster")
+    yield from if_set(given, "proportionality_test", "bootstrap")
+
+
+@Specification(
+    fit=FineGrayFit,
+    check=_check,
+    reads=subdistribution_reads,
+    memory=lambda given: Memory(square_matrices=True, sorts_rows=True),
+    methods=_methods,
+    traits=Traits(one_cause=True, intervals_need_rows=True),
+    not_for_risks=("bootstrap", "proportionality_test"),
+)
 def fine_gray(
     cohort: Cohort,
     formula: str,
@@ -40,7 +91,7 @@ def fine_gray(
         resampling: "poisson" or "multinomial" counts.
         seed: Of the replicates and of the test.
     """
-    extras = Extras(proportionality_test, bootstrap, resampling, seed).checked()
+    extras = Extras(proportionality_test, bootstrap, resampling, seed)
     hazards = subdistribution_hazard(
         cohort,
         formula,

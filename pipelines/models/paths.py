@@ -1,16 +1,56 @@
 """Penalised paths of Fine-Gray and Cox models."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import xarray as xr
+
 from riskset.pipelines.cohort.cohort import Cohort
+from riskset.pipelines.models.cox import cause_specific_reads, check_ties
+from riskset.pipelines.models.fine_gray import check_end, subdistribution_reads
+from riskset.pipelines.models.specification import Given, Memory, Specification
+from riskset.pipelines.models.wording import if_set, of_penalty, words
+from riskset.pipelines.results.traits import Traits
 from riskset.pipelines.semiparametric.hazards import cause_specific_hazards, subdistribution_hazard
 from riskset.pipelines.semiparametric.path_fits import CoxPathFit, FineGrayPathFit
 from riskset.pipelines.semiparametric.paths import fit_paths
 from riskset.pipelines.solvers.path_options import PathOptions
-from riskset.pipelines.solvers.penalty import Penalty
+from riskset.pipelines.solvers.penalty import Penalty, check_lambdas, named_factors
+
+PLAIN_PATH: dict[str, Any] = {"lambdas": check_lambdas, "penalty_factor": named_factors}
+"""How every path records its grid and its factors, which may come as labelled arrays."""
 
 
+def path_options(given: Given) -> PathOptions:
+    """The checked options of any model's path."""
+    penalty = Penalty.of(given.penalty, given.l1_ratio, given.gamma)
+    choice = given.select, given.folds, given.seed
+    return PathOptions.of(penalty, given.lambdas, given.penalty_factor, given.standardize, *choice)
+
+
+def _check_fine_gray(given: Given) -> None:
+    path_options(given)
+    check_end(given)
+
+
+def _fine_gray_methods(given: Given, data: xr.Dataset) -> Iterator[str]:
+    yield (
+        f"The cumulative incidence of {given.cause} was modelled by penalised Fine-Gray regression "
+        f"on {words(given.formula)}, with all other causes competing."
+    )
+    yield from if_set(given, "strata", "censoring_strata", "administrative_end", "cluster")
+    yield of_penalty(given, data)
+
+
+@Specification(
+    fit=FineGrayPathFit,
+    check=_check_fine_gray,
+    reads=subdistribution_reads,
+    memory=lambda given: Memory(sorts_rows=True),
+    methods=_fine_gray_methods,
+    traits=Traits(one_cause=True),
+    plain=PLAIN_PATH,
+)
 def fine_gray_path(
     cohort: Cohort,
     formula: str,
@@ -51,8 +91,7 @@ def fine_gray_path(
         folds: Of the cross-validation.
         seed: Of the folds.
     """
-    chosen = Penalty.of(penalty, l1_ratio, gamma)
-    options = PathOptions.of(chosen, lambdas, penalty_factor, standardize, select, folds, seed)
+    options = path_options(Given(**locals()))
     hazards = subdistribution_hazard(
         cohort,
         formula,
@@ -65,6 +104,26 @@ def fine_gray_path(
     return FineGrayPathFit(fit_paths(FineGrayPathFit.model, hazards, options), cohort)
 
 
+def _check_cox(given: Given) -> None:
+    path_options(given)
+    check_ties(given)
+
+
+def _cox_methods(given: Given, data: xr.Dataset) -> Iterator[str]:
+    yield f"Each cause's hazard was modelled by penalised Cox regression on {words(given.formula)}."
+    yield from if_set(given, "strata", "cluster", "ties")
+    yield of_penalty(given, data)
+
+
+@Specification(
+    fit=CoxPathFit,
+    check=_check_cox,
+    reads=cause_specific_reads,
+    memory=lambda given: Memory(sorts_rows=True),
+    methods=_cox_methods,
+    traits=Traits(start_stop=True),
+    plain=PLAIN_PATH,
+)
 def cox_path(
     cohort: Cohort,
     formula: str | Mapping[Any, str],
@@ -87,7 +146,6 @@ def cox_path(
     `formula`, `strata` and `ties` are as in `cause_specific_cox`. The other options are those of
     `fine_gray_path`.
     """
-    chosen = Penalty.of(penalty, l1_ratio, gamma)
-    options = PathOptions.of(chosen, lambdas, penalty_factor, standardize, select, folds, seed)
+    options = path_options(Given(**locals()))
     hazards = cause_specific_hazards(cohort, formula, strata=strata, cluster=cluster, ties=ties)
     return CoxPathFit(fit_paths(CoxPathFit.model, hazards, options), cohort)

@@ -1,12 +1,54 @@
 """How well predicted risks match what happened: Brier score, IPA, AUC and calibration."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+import xarray as xr
 
 from riskset.pipelines.cohort.cohort import Cohort
+from riskset.pipelines.errors import OptionError, check_choice, check_count
+from riskset.pipelines.inference.intervals import normal_quantile
+from riskset.pipelines.models.specification import Given, Reads, Specification
+from riskset.pipelines.results.fit import checked_times
+from riskset.pipelines.results.traits import Traits
 from riskset.pipelines.validation.scores import Score, score_risks
-from riskset.pipelines.validation.sources import Risk
+from riskset.pipelines.validation.sources import Risk, columns_of, named_risks
+
+_MOST_GROUPS = 1000
 
 
+def _check(given: Given) -> None:
+    normal_quantile(given.level)
+    horizons = checked_times(given.times)
+    check_count("groups", given.groups, 1)
+    check_choice("extrapolate", given.extrapolate, (True, False))
+    if given.groups > _MOST_GROUPS:
+        raise OptionError(f"`groups` must be at most {_MOST_GROUPS:,}, not {given.groups:,}.")
+    if np.unique(horizons).size < horizons.size:
+        raise OptionError("`times` has a horizon twice. Give each once.")
+    if getattr(given.cohort, "entry", None) is not None:
+        raise OptionError(
+            "`score` does not take delayed entry: patients who failed before they could enter are "
+            "missing, and censoring weights do not stand in for them. Score those who are followed "
+            "from time 0, in a cohort without `entry`."
+        )
+    named_risks(given.risk)
+
+
+def _reads(given: Given) -> Reads:
+    risks = given.risk.values() if isinstance(given.risk, Mapping) else [given.risk]
+    return Reads(others=[column for risk in risks for column in columns_of(risk)])
+
+
+def _methods(given: Given, data: xr.Dataset) -> Iterator[str]:
+    yield (
+        f"Predicted risks of {given.cause} were judged by the Brier score, the index of prediction "
+        "accuracy and the time-dependent AUC, all weighted for censoring, and by calibration in up "
+        f"to {given.groups} risk groups."
+    )
+
+
+@Specification(fit=Score, check=_check, reads=_reads, methods=_methods, traits=Traits(scores=True))
 def score(
     cohort: Cohort,
     risk: Risk | Mapping[str, Risk],

@@ -9,6 +9,7 @@ import xarray as xr
 from riskset.kernels.jit import Floats
 from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.cohort.rows import Rows, select_rows
+from riskset.pipelines.display.view import Method, keywords
 from riskset.pipelines.errors import OptionError, check_choice
 from riskset.pipelines.execution.threads import single_threaded_blas
 from riskset.pipelines.inference.intervals import Request, normal_quantile
@@ -62,6 +63,10 @@ class AveragingFit(Fit):
         return averages.assign_attrs(
             by=by or "", level=float(level), n_rows=rows.n_rows, uncertainty=self._uncertainties[0]
         )
+
+    def _plotted_methods(self) -> dict[str, Method]:
+        averages = Method(self.standardize, keywords(self.standardize))
+        return super()._plotted_methods() | {"standardize": averages}
 
     def _rows_of(self, cohort: Cohort) -> Rows:
         """The rows that this model would use."""

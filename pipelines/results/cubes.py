@@ -6,7 +6,7 @@ import uuid
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -14,17 +14,12 @@ import pandas as pd
 import xarray as xr
 from dask.delayed import delayed
 
-from riskset.kernels.jit import Floats
 from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.cohort.rows import Partition, Rows, select_rows
-from riskset.pipelines.errors import ResourceError, RisksetError, RisksetWarning, warn
+from riskset.pipelines.errors import ResourceError, RisksetError, RisksetWarning
 from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.execution.progress import report
 from riskset.pipelines.execution.threads import as_task
-from riskset.pipelines.inference.intervals import Request
-
-if TYPE_CHECKING:
-    from riskset.pipelines.results.fit import Fit
 
 # Uncertainty that needs the fitted rows costs passes over them for each batch of profiles.
 _MOST_PROFILES_WITH_ROWS = 10_000
@@ -37,19 +32,19 @@ _LABEL = "\0label"
 
 
 def cohort_cube(
-    fit: "Fit", cohort: Cohort, times: Floats, request: Request, options: dict[str, Any]
+    risks: Callable[[pd.DataFrame], xr.Dataset],
+    cohort: Cohort,
+    columns: Sequence[str],
+    *,
+    needs_fitted_rows: bool,
 ) -> xr.Dataset:
-    """The risks of every row of `cohort`, in source order, labelled by id or else row number."""
-    rows = select_rows(cohort, fit._columns, start_stop=True)
-    bare = type(fit)(fit.dataset)
-    if request.uncertainty in (*bare._uncertainties, "none"):
-        cube = _lazy(_Predictor(bare, times, request, options), rows)
-        # Tasks cannot warn, and the first rows need not be in the stratum that ends soonest.
-        ends = fit.dataset.get("follow_up")
-        if ends is not None and not request.extrapolate and ends.min() < times[-1] <= ends.max():
-            warn("Some strata end before the last of `times`, so their later risks are NaN.")
-    else:
-        cube = _from_driver(_Predictor(fit, times, request, options), rows)
+    """The `risks` of every row of `cohort`, in source order, labelled by id or else row number.
+
+    `risks` takes profiles with these `columns`. It goes to the workers, unless it needs the rows
+    that were fitted.
+    """
+    rows, predict = select_rows(cohort, columns, start_stop=True), _Predictor(risks, columns)
+    cube = _from_driver(predict, rows) if needs_fitted_rows else _lazy(predict, rows)
     label = "row" if cohort.id is None else str(cohort.id)
     taken = label in cube.variables or label in cube.dims
     return cube.rename({_LABEL: f"{label}_" if taken else label})
@@ -68,12 +63,11 @@ def check_few_enough(n_profiles: int) -> None:
 class _Predictor:
     """A fit with its request. As a plain object, it shows nothing of them in Dask's logs."""
 
-    def __init__(self, fit: "Fit", times: Floats, request: Request, options: dict[str, Any]):
-        self.fit = fit
-        self.arguments = times, request, options
+    def __init__(self, risks: Callable[[pd.DataFrame], xr.Dataset], columns: Sequence[str]):
+        self.risks, self.columns = risks, columns
 
     def __call__(self, table: pd.DataFrame) -> xr.Dataset:
-        cube = self.fit._cube(table.drop(columns=_LABEL), *self.arguments)
+        cube = self.risks(table.drop(columns=_LABEL))
         covariates = [name for name in cube.coords if cube[name].dims == ("profile",)]
         cube = cube.drop_vars(covariates)
         labels = table[_LABEL].to_numpy()
@@ -91,7 +85,7 @@ def _profiles(
 
 def _from_driver(predict: _Predictor, rows: Rows) -> xr.Dataset:
     check_few_enough(rows.n_rows)
-    table = pd.concat(rows.collect(_profiles, predict.fit._columns), ignore_index=True)
+    table = pd.concat(rows.collect(_profiles, predict.columns), ignore_index=True)
     cubes = []
     for start in range(0, len(table), _BATCH_WITH_ROWS):
         report("Profiles", start, len(table))
@@ -101,7 +95,7 @@ def _from_driver(predict: _Predictor, rows: Rows) -> xr.Dataset:
 
 
 def _lazy(predict: _Predictor, rows: Rows) -> xr.Dataset:
-    columns = predict.fit._columns
+    columns = predict.columns
     # A few rows show the cube's layout, and raise the errors and warnings that all rows share.
     first = next(i for i, count in enumerate(rows.partition_rows) if count)
     [samples] = Parts([rows.loaders[first]]).collect(_load, columns, _PROBE_ROWS)

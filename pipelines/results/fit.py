@@ -3,10 +3,10 @@
 import inspect
 import json
 from collections.abc import Iterable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from html import escape
 from os import PathLike
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -17,9 +17,19 @@ from riskset.kernels.jit import Floats
 from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.cohort.profiles import read_profiles
 from riskset.pipelines.cohort.rows import Rows
-from riskset.pipelines.errors import OptionError, check_choice, check_count, is_number, nearest
+from riskset.pipelines.display.view import Method, View
+from riskset.pipelines.errors import (
+    OptionError,
+    check_choice,
+    check_count,
+    is_number,
+    nearest,
+    warn,
+)
 from riskset.pipelines.execution.threads import single_threaded_blas
 from riskset.pipelines.inference.intervals import TRANSFORMS, Request, normal_quantile
+from riskset.pipelines.results.options import options_for_refit
+from riskset.pipelines.results.traits import Traits
 from riskset.pipelines.results.variables import labelled
 
 if TYPE_CHECKING:
@@ -42,7 +52,7 @@ def describe(
         model=model,
         n_rows=rows.n_rows,
         n_dropped=rows.n_dropped,
-        notes=json.dumps([*rows.notes, *notes]),
+        notes=json.dumps(list(dict.fromkeys([*rows.notes, *notes]))),
         state=json.dumps(state),
     )
 
@@ -68,10 +78,15 @@ class Fit:
     model: ClassVar[str]
     _title: str
     _ratio = "hazard_ratio"
+    # These two come from the model's specification, through `bind_model`.
+    _function: Any = None
+    _traits = Traits()
 
     def __init__(self, dataset: xr.Dataset, cohort: Cohort | None = None) -> None:
         self.dataset = dataset
         self.cohort = cohort
+        # A pickle then names the function, and loading it imports the specification too.
+        self._function = self._function
 
     @property
     def notes(self) -> list[str]:
@@ -123,9 +138,7 @@ class Fit:
         request = Request(uncertainty, float(level), transform, covered, bool(extrapolate), seed)
         with single_threaded_blas():
             if whole_cohort:
-                from riskset.pipelines.results.cubes import cohort_cube
-
-                cube = cohort_cube(self, profiles, grid, request, options)
+                cube = self._cohort_cube(profiles, grid, request, options)
             else:
                 table = read_profiles(profiles, self._columns)
                 cube = self._cube(table, grid, request, options)
@@ -137,13 +150,23 @@ class Fit:
         """Draw the fit, and return the matplotlib axes. An unknown `kind` lists those it has."""
         from riskset.pipelines.display.plots import plot_fit
 
-        return plot_fit(self, kind, **options)
+        return plot_fit(self._view(), kind, **options)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit as Zarr, for `load_fit(path)`. It holds no patient rows and no pickle."""
         from riskset.pipelines.results.store.runs import save_fit
 
-        save_fit(self, path)
+        save_fit(self.dataset, self.cohort, path)
+
+    def refit(self, cohort: Cohort) -> Self:
+        """The same model with the same options, fitted afresh to another cohort.
+
+        Whatever the data decided is decided again, such as spline knots and the choice of λ. A fit
+        that was given `moments`, a `posterior` or other fits to score cannot be made again.
+        """
+        if self._function is None:
+            raise OptionError("This fit was not made by one of riskset's models.")
+        return self._function(cohort, **options_for_refit(self.dataset, self._function))
 
     # What a model supplies.
 
@@ -162,6 +185,10 @@ class Fit:
     ) -> dict[str, Any] | xr.Dataset:
         """The cube's variables at sorted, distinct `times`. Keywords are the model's options."""
         raise NotImplementedError
+
+    def _plotted_methods(self) -> dict[str, Method]:
+        """The methods whose results a plot can ask for."""
+        return {"predict": Method(self.predict, list(self._predict_options()))}
 
     def _band_times(self, first: float, last: float) -> Floats:
         """Where a band over a range is checked: at the jumps of a step function, else evenly."""
@@ -245,6 +272,37 @@ class Fit:
         }
         axes = {"profile": np.arange(len(profiles)), "cause": self.dataset.cause.values}
         return cube.assign_coords(labelled({}, **axes, time=times, **covariates).coords)
+
+    def _cohort_cube(
+        self, cohort: Cohort, times: Floats, request: Request, options: dict[str, Any]
+    ) -> xr.Dataset:
+        from riskset.pipelines.results.cubes import cohort_cube
+
+        bare = type(self)(self.dataset)
+        needs_rows = request.uncertainty not in (*bare._uncertainties, "none")
+        source = self if needs_rows else bare
+        risks = partial(source._cube, times=times, request=request, options=options)
+        cube = cohort_cube(risks, cohort, self._columns, needs_fitted_rows=needs_rows)
+        # Tasks cannot warn, and the first rows need not be in the stratum that ends soonest.
+        ends = None if needs_rows or request.extrapolate else self.dataset.get("follow_up")
+        if ends is not None and ends.min() < times[-1] <= ends.max():
+            warn("Some strata end before the last of `times`, so their later risks are NaN.")
+        return cube
+
+    def _view(self) -> View:
+        traits, state = self._traits, self._state
+        recorded = {k: state[k] for k in ("select", "follow_up", "cause", "level") if k in state}
+        return View(
+            self,
+            methods=self._plotted_methods(),
+            columns=[] if traits.scores else self._columns,
+            ratio=self._ratio,
+            one_cause=traits.one_cause,
+            shared_likelihood=traits.shared_likelihood,
+            observed_curves=traits.observed_curves,
+            scores=traits.scores,
+            **recorded,
+        )
 
     def _headline(self) -> list[str]:
         data = self.dataset

@@ -11,7 +11,7 @@ from scipy.special import ndtr
 from riskset.kernels.jit import Floats
 from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.cohort.rows import select_rows
-from riskset.pipelines.errors import OptionError, check_choice, check_count, listing, warn
+from riskset.pipelines.errors import OptionError, listing, warn
 from riskset.pipelines.execution.threads import single_threaded_blas
 from riskset.pipelines.inference.intervals import limits, normal_quantile
 from riskset.pipelines.nonparametric.curves import ROUNDING
@@ -23,7 +23,6 @@ from riskset.pipelines.validation.sources import Risk, Supplied, named_risks, so
 
 _NO_RISKS = "A score judges risks and gives none. Use the fit that it scored."
 _RANGES = {"brier": (0.0, 1.0), "ipa": (-np.inf, 1.0), "auc": (0.0, 1.0)}
-_MOST_GROUPS = 1000
 
 
 class Score(Fit):
@@ -72,20 +71,8 @@ def score_risks(
     level: float,
     extrapolate: bool,
 ) -> Score:
-    """The work of `riskset.score`."""
+    """The work of `riskset.score`, whose options are checked."""
     critical, horizons = normal_quantile(level), checked_times(times)
-    check_count("groups", groups, 1)
-    check_choice("extrapolate", extrapolate, (True, False))
-    if groups > _MOST_GROUPS:
-        raise OptionError(f"`groups` must be at most {_MOST_GROUPS:,}, not {groups:,}.")
-    if np.unique(horizons).size < horizons.size:
-        raise OptionError("`times` has a horizon twice. Give each once.")
-    if getattr(cohort, "entry", None) is not None:
-        raise OptionError(
-            "`score` does not take delayed entry: patients who failed before they could enter are "
-            "missing, and censoring weights do not stand in for them. Score those who are followed "
-            "from time 0, in a cohort without `entry`."
-        )
     named = named_risks(risk)
     sources = [source_of(each, cause, horizons, extrapolate) for each in named.values()]
     rows = select_rows(cohort, [column for source in sources for column in source.columns])

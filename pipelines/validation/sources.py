@@ -11,6 +11,7 @@ from riskset.pipelines.cohort.rows import Partition
 from riskset.pipelines.errors import DataError, OptionError, listing
 from riskset.pipelines.inference.intervals import Request
 from riskset.pipelines.readers.labels import positions
+from riskset.pipelines.results.access import profile_columns, risk_function
 from riskset.pipelines.results.fit import Fit
 
 Risk = str | Sequence[str] | Fit
@@ -50,7 +51,7 @@ class Predicted:
     """A fit's risks of one cause. It travels to the workers without its cohort."""
 
     def __init__(self, fit: Fit, cause: Any, times: Floats, extrapolate: bool) -> None:
-        self.columns = fit._columns
+        self.columns = profile_columns(fit)
         causes = fit.dataset.cause.values.tolist()
         self.cause = positions([cause], causes)[0]
         if self.cause < 0:
@@ -58,9 +59,8 @@ class Predicted:
                 f"A {fit.model} fit in `risk` does not predict `cause`.",
                 f"Got {cause!r}, and it predicts {listing(causes)}.",
             )
-        self.fit = type(fit)(fit.dataset)
-        self.grid, self.asked = np.unique(times, return_inverse=True)
-        self.request = Request(extrapolate=extrapolate)
+        grid, self.asked = np.unique(times, return_inverse=True)
+        self.risks = risk_function(fit, grid, Request(extrapolate=extrapolate))
 
     def __call__(self, partition: Partition) -> Floats:
         """The risks (time, row), NaN past the fit's follow-up."""
@@ -69,7 +69,7 @@ class Predicted:
             cut = slice(start, start + _BATCH)
             columns = {name: partition.columns[name][cut] for name in self.columns}
             profiles = pd.DataFrame(columns, index=range(partition.time[cut].size))
-            cif = self.fit._cube(profiles, self.grid, self.request, {}).cif
+            cif = self.risks(profiles).cif
             risks[:, cut] = cif.isel(cause=self.cause).transpose("time", ...).values[self.asked]
         mantissa, exponent = np.frexp(risks)
         return np.ldexp(np.rint(mantissa * 2.0**_RISK_BITS), exponent - _RISK_BITS)
@@ -92,6 +92,11 @@ def named_risks(risk: Risk | Mapping[str, Risk]) -> dict[str, Risk]:
     if len(named) < len(risk):
         raise OptionError("The names of the models in `risk` must differ as text.")
     return named
+
+
+def columns_of(risk: Risk) -> list[str]:
+    """The columns of the cohort that one model's risks come from."""
+    return profile_columns(risk) if isinstance(risk, Fit) else _columns(risk)
 
 
 def source_of(risk: Risk, cause: Any, times: Floats, extrapolate: bool) -> Source:

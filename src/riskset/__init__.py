@@ -3,13 +3,15 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from riskset.pipelines.models import MODELS as _MODELS
+
 __version__ = "0.1.0"
 
+# For editors and type checkers only.
 if TYPE_CHECKING:
     from riskset.pipelines.case_base.sampling import sample_case_base as sample_case_base
     from riskset.pipelines.cohort.cohort import Cohort as Cohort
     from riskset.pipelines.cohort.simulate import simulate as simulate
-    from riskset.pipelines.display.plots import plot as plot
     from riskset.pipelines.errors import RisksetError as RisksetError
     from riskset.pipelines.errors import RisksetWarning as RisksetWarning
     from riskset.pipelines.models.aalen_johansen import aalen_johansen as aalen_johansen
@@ -20,11 +22,12 @@ if TYPE_CHECKING:
     from riskset.pipelines.models.parametric import parametric as parametric
     from riskset.pipelines.models.paths import cox_path as cox_path
     from riskset.pipelines.models.paths import fine_gray_path as fine_gray_path
+    from riskset.pipelines.models.plot import plot as plot
     from riskset.pipelines.models.score import score as score
+    from riskset.pipelines.models.stored import load_fit as load_fit
     from riskset.pipelines.quadrature import curves as curves
     from riskset.pipelines.quadrature.incidence import cumulative_incidence as cumulative_incidence
     from riskset.pipelines.results.fit import Fit as Fit
-    from riskset.pipelines.results.store.runs import load_fit as load_fit
     from riskset.pipelines.results.store.runs import open_run as open_run
 
 # Each name loads on first use, so that importing the package costs nothing.
@@ -33,25 +36,16 @@ _HOMES = {
     "Fit": "results.fit",
     "RisksetError": "errors",
     "RisksetWarning": "errors",
-    "aalen_johansen": "models.aalen_johansen",
-    "bayesian_weibull": "models.bayesian",
-    "case_base": "models.case_base",
-    "cause_specific_cox": "models.cox",
-    "cox_path": "models.paths",
     "cumulative_incidence": "quadrature.incidence",
     "curves": "quadrature.curves",
-    "fine_gray": "models.fine_gray",
-    "fine_gray_path": "models.paths",
-    "load_fit": "results.store.runs",
+    "load_fit": "models.stored",
     "open_run": "results.store.runs",
-    "parametric": "models.parametric",
-    "plot": "display.plots",
+    "plot": "models.plot",
     "sample_case_base": "case_base.sampling",
-    "score": "models.score",
     "simulate": "cohort.simulate",
-}
+} | {name: f"models.{module}" for name, module in _MODELS.items()}
 
-__all__ = list(_HOMES)
+__all__ = sorted(_HOMES)
 
 
 def __getattr__(name: str) -> Any:

@@ -7,10 +7,10 @@ from urllib.parse import unquote
 import pandas as pd
 import pytest
 from docs.pages import FENCED, PAGES, ROOT, read
-from docs.write_api import MODELS, SECTIONS, reference
+from docs.write_api import SECTIONS, reference
 
 import riskset
-from riskset.pipelines.models import fit_class
+from riskset.pipelines.models import MODELS, fit_class
 
 
 def prose(page):

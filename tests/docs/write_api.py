@@ -7,7 +7,7 @@ from pathlib import Path
 
 import riskset
 from riskset.flows.config.signatures import _described
-from riskset.pipelines.models import fit_class
+from riskset.pipelines.models import MODELS, fit_class
 
 PAGE = Path(__file__).parents[2] / "docs" / "api.md"
 
@@ -20,20 +20,9 @@ threads. [Choosing a model](choosing-a-model.md) compares the models, and
 
 This page is made from the docstrings, by `python tests/docs/write_api.py`."""
 
-MODELS = [
-    "aalen_johansen",
-    "fine_gray",
-    "cause_specific_cox",
-    "fine_gray_path",
-    "cox_path",
-    "parametric",
-    "bayesian_weibull",
-    "case_base",
-    "score",
-]
 SECTIONS = {
     "Cohorts": ["Cohort", "simulate", "sample_case_base"],
-    "Models": MODELS,
+    "Models": list(MODELS),
     "Fits": ["Fit"],
     "Incidence from curves": ["cumulative_incidence", "curves"],
     "Plots and stored runs": ["plot", "open_run", "load_fit"],

@@ -16,7 +16,6 @@ import xarray as xr
 import riskset
 from riskset.flows.cli.main import invoke
 from riskset.flows.report import figures, render_report, tables
-from riskset.flows.report.methods import methods
 
 SCRIPT = "</td><script>document.title='broken'</script>"
 IMAGE = "\"><img src=x onerror=document.title='broken'>"
@@ -134,7 +133,6 @@ def test_a_new_model_with_thousands_of_terms_gets_a_short_table():
     table = tables.summary(NewFit(data))
     assert [row[1] for row in table.rows] == list(map(str, range(4900, 5000)))
     assert "100 of 5,000" in table.note
-    assert methods({"model": "new"}, data) == "The model was new."
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium")

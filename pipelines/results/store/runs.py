@@ -1,20 +1,17 @@
-"""Opening stored runs, and saving and loading fits."""
+"""Opening stored runs, and saving fits."""
 
 import os
 import uuid
-from typing import TYPE_CHECKING
+from importlib import import_module
+from typing import Any
 
 import xarray as xr
 
-from riskset.pipelines.errors import StoreError, listing, nearest, warn
-from riskset.pipelines.models import MODELS, fit_class
+from riskset.pipelines.cohort.cohort import Cohort
+from riskset.pipelines.errors import StoreError, listing
 from riskset.pipelines.results.store import groups
 from riskset.pipelines.results.store.location import Location
 from riskset.pipelines.results.store.records import RESULTS, latest, read_record, records
-
-if TYPE_CHECKING:
-    from riskset.pipelines.cohort.cohort import Cohort
-    from riskset.pipelines.results.fit import Fit
 
 
 def open_run(store: str | os.PathLike[str], run: str | None = None) -> xr.DataTree:
@@ -38,51 +35,15 @@ def open_run(store: str | os.PathLike[str], run: str | None = None) -> xr.DataTr
     return groups.read_tree(root / name / RESULTS)
 
 
-def load_fit(
-    store: str | os.PathLike[str],
-    analysis: str | None = None,
-    run: str | None = None,
-    *,
-    cohort: "Cohort | None" = None,
-) -> "Fit":
-    """A fit from a stored run, or from the folder that `fit.save` wrote.
-
-    Args:
-        store: A store, or a saved fit.
-        analysis: Its name in the config. It may be left out when there is only one.
-        run: The run's name. The default is the latest.
-        cohort: The cohort that was fitted, for whatever needs its rows, such as the standard
-            errors of Cox and Fine-Gray risks.
-    """
-    root = Location(store)
-    tree = groups.read_tree(root) if (root / ".zgroup").exists() else open_run(store, run)
-    group = (tree if "fit_layout" in tree.attrs else _analysis(tree, analysis)).to_dataset()
-    fitted_on = group.attrs.get("cohort_fingerprint")
-    if cohort is not None and fitted_on and cohort.fingerprint() != fitted_on:
-        warn(
-            "`cohort` is not the input that this model was fitted on, or that input has changed. "
-            "Results that need the rows are right only if they are the same rows."
-        )
-    return rebuild(group, cohort)
-
-
-def rebuild(group: xr.Dataset, cohort: "Cohort | None" = None) -> "Fit":
-    """The fit that an analysis's group holds."""
-    model = group.attrs["model"]
-    if model not in MODELS:
-        raise StoreError(f"This riskset does not have the model {model!r}. Upgrade riskset.")
-    return fit_class(model)(groups.fit_dataset(group), cohort)
-
-
-def save_fit(fit: "Fit", path: str | os.PathLike[str]) -> None:
-    """Write `fit` to the folder `path`, in place of a fit that was saved there before."""
+def save_fit(dataset: xr.Dataset, cohort: Cohort | None, path: str | os.PathLike[str]) -> None:
+    """Write a fit to the folder `path`, in place of a fit that was saved there before."""
     target = Location(path)
     taken = target.children() or target.fs.isfile(target.path)
     if taken and b'"saved_fit"' not in ((target / ".zattrs").read() or b""):
         raise StoreError(f"{target} exists and is not a saved fit. Choose another path.")
-    origin = {} if fit.cohort is None else {"cohort_fingerprint": fit.cohort.fingerprint()}
+    origin = {} if cohort is None else {"cohort_fingerprint": cohort.fingerprint()}
     group = groups.join(
-        fit.dataset, None, format_version=groups.FORMAT_VERSION, saved_fit=True, **origin
+        dataset, None, format_version=groups.FORMAT_VERSION, saved_fit=True, **origin
     )
     # The old fit stays until the new one is whole.
     staged = Location(f"{target}.{uuid.uuid4().hex[:8]}.partial")
@@ -98,11 +59,8 @@ def save_fit(fit: "Fit", path: str | os.PathLike[str]) -> None:
         staged.remove()
 
 
-def _analysis(tree: xr.DataTree, name: str | None) -> xr.DataTree:
-    known = list(tree.children)
-    if name is None and len(known) == 1:
-        return tree.children[known[0]]
-    if name not in known:
-        problem = "Name an analysis." if name is None else f"The run has no analysis {name!r}."
-        raise StoreError(f"{problem} It has {listing(known)}.{nearest(name, known)}")
-    return tree.children[name]
+def __getattr__(name: str) -> Any:
+    # For the commands that do not yet import these from their new home.
+    if name not in ("load_fit", "rebuild"):
+        raise AttributeError(name)
+    return getattr(import_module("riskset.pipelines.models.stored"), name)

@@ -1,0 +1,22 @@
+"""What sets one model's results apart from another's."""
+
+from typing import NamedTuple
+
+
+class Traits(NamedTuple):
+    """The defaults are those of a regression of every cause, on one row a patient."""
+
+    start_stop: bool = False
+    """It takes several rows for one patient."""
+    one_cause: bool = False
+    """It gives one cause's risk alone, so there is no event-free survival."""
+    shared_likelihood: bool = False
+    """The causes have one likelihood, and so one AIC and one chosen λ."""
+    needs_profiles: bool = True
+    """Without profiles there is nothing to predict."""
+    observed_curves: bool = False
+    """The fit is a curve for each group of patients, and its profiles name groups."""
+    intervals_need_rows: bool = False
+    """Influence-function intervals of its risks take passes over the fitted rows."""
+    scores: bool = False
+    """It judges the risks in its option `risk`, and gives none."""
