@@ -1,10 +1,13 @@
 """The one place that sets numba's options."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
@@ -19,11 +22,43 @@ F = TypeVar("F", bound=Callable[..., Any])
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
 
 
+class _OptionalCache(FunctionCache):
+    """numba's cache on disk, whose failures cost a compilation and nothing more.
+
+    numba reads and writes it at a kernel's first call, when the disk may be full or a file damaged.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        module = Path(function.__code__.co_filename).stem
+        self._indexes = f"{module}.*{function.__name__}-*.nbi"
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:
+            self._forget()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        try:
+            super().save_overload(sig, data)
+        except Exception:
+            # The index is written first, and may now point to the code of an earlier version.
+            self._forget()
+
+    def _forget(self) -> None:
+        with suppress(OSError):
+            for index in Path(self.cache_path).glob(self._indexes):
+                index.unlink()
+
+
 def _compile(function: F, **options: Any) -> F:
-    try:
-        return cast(F, numba.njit(cache=True, **_OPTIONS, **options)(function))
-    except RuntimeError:  # No folder is writable, so every process compiles for itself.
-        return cast(F, numba.njit(**_OPTIONS, **options)(function))
+    compiled = numba.njit(**_OPTIONS, **options)(function)
+    # This is what `cache=True` does. If no folder is writable, every process compiles for itself.
+    with suppress(RuntimeError, OSError):
+        compiled._cache = _OptionalCache(function)
+    return cast(F, compiled)
 
 
 def kernel(function: F) -> F:
