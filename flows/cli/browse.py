@@ -12,7 +12,8 @@ from riskset.pipelines.results.store.records import (
     Record,
     latest,
     records,
-    remove_run,
+    remains,
+    remove_runs,
     surplus,
 )
 
@@ -30,7 +31,8 @@ def list_runs(store: str) -> None:
         )
         for run in runs
     ]
-    say_table(("Run", "State", "Took", "Finished analyses"), rows)
+    rows += [(name, "partly deleted", "", "") for name in remains(root)]
+    say_table(("Run", "State", "Took", "Finished analyses"), sorted(rows))
     for run in runs:
         if run.error:
             say(f"\n{run.name}: {run.error}")
@@ -41,9 +43,7 @@ def prune_runs(store: str, keep: int, *, dry_run: bool) -> None:
     root = Location(store)
     _runs(root)
     doomed = surplus(root, keep)
-    for name in doomed:
-        if not dry_run:
-            remove_run(root, name)
+    for name in doomed if dry_run else remove_runs(root, doomed):
         say(f"{'Would delete' if dry_run else 'Deleted'} {name}")
     if not doomed:
         say("Nothing to delete.")

@@ -12,8 +12,16 @@ BAD_INPUT = 2
 OTHER_FAULT = 1
 
 
-class ClusterLost(Exception):
-    """The cluster went away under a run. No input is at fault, and the text holds no value."""
+class Outage(Exception):
+    """Something went away under a run. No input is at fault, and the text holds no value."""
+
+
+class ClusterLost(Outage):
+    """The cluster lost its scheduler, or all its workers."""
+
+
+class InputUnavailable(Outage):
+    """The input cannot be listed, which does not show that it changed."""
 
 
 @contextmanager
@@ -61,7 +69,7 @@ def _told(error: BaseException, *, private: bool) -> str:
 def _text(error: BaseException, private: bool) -> str:
     if isinstance(error, RisksetError):
         return str(error) if private else error.public
-    if isinstance(error, ClusterLost):
+    if isinstance(error, Outage):
         return str(error)
     if isinstance(error, OSError) and isinstance(error.errno, int) and error.errno > 0:
         # A file's name can be a label, as in a Hive partition.

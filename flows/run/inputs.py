@@ -2,14 +2,21 @@
 
 import hashlib
 import json
+import secrets
+import time
+from collections.abc import Callable
+from functools import partial
 from typing import Any
-
-import fsspec
 
 from riskset import __version__
 from riskset.flows.config.load import EVERY_PATIENT, PATH_ARGUMENTS, Analysis, Config
+from riskset.flows.run.faults import InputUnavailable
 from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.errors import DataError, RisksetError
+from riskset.pipelines.execution.progress import report
+from riskset.pipelines.readers.files import File, list_files
+
+_SECONDS_BEFORE_RETRIES = (1, 2, 4)
 
 
 class InputChanged(DataError):
@@ -21,49 +28,82 @@ class Inputs:
 
     def __init__(self, config: Config) -> None:
         self.config = config
+        # How to take each input's digest again, and what it was at the start.
+        self._watched: list[tuple[Callable[[], str], str]] = []
+        self._file_marks: dict[str, str] = {}
         self.cohort = Cohort(**config.cohort)
-        self.fingerprint = self.cohort.fingerprint()
+        self.fingerprint = self._watch(self.cohort.fingerprint)
         self.validation_cohorts = {
             name: Cohort(**analysis.validation["cohort"])
             for name, analysis in config.analyses.items()
             if analysis.validation and "cohort" in analysis.validation
         }
-        self.keys = self._keys(self.fingerprint)
+        self.keys: dict[str, str] = {}
+        settings = config.resolved()["analyses"]
+        for name, analysis in config.analyses.items():
+            judged = [self.keys.get(risk) for risk in analysis.scored]
+            files = [self.fingerprint, *self._other_files(analysis)]
+            self.keys[name] = _digest(__version__, config.cohort, settings[name], files, judged)
         self.key = _digest(self.keys)
 
     def check_unchanged(self) -> None:
-        """Refuse to go on if any input is no longer what it was at the start."""
-        try:
-            unchanged = self._keys(self.cohort.fingerprint()) == self.keys
-        except (RisksetError, OSError):
-            unchanged = False
-        if not unchanged:
+        """Refuse to go on unless every input is seen to be what it was at the start."""
+        if any(_patiently(take) != first for take, first in self._watched):
             raise InputChanged(
                 "The input files changed during the run, so its results were thrown away. "
                 "Run it again when they are complete."
             )
 
-    def _keys(self, fingerprint: str) -> dict[str, str]:
-        config, settings = self.config, self.config.resolved()["analyses"]
-        keys: dict[str, str] = {}
-        for name, analysis in config.analyses.items():
-            judged = [keys.get(risk) for risk in analysis.scored]
-            files = [fingerprint, *self._other_files(analysis)]
-            keys[name] = _digest(__version__, config.cohort, settings[name], files, judged)
-        return keys
+    def _watch(self, take: Callable[[], str]) -> str:
+        first = take()
+        self._watched.append((take, first))
+        return first
 
     def _other_files(self, analysis: Analysis) -> list[str]:
         named = [analysis.profiles, *map(analysis.arguments.get, PATH_ARGUMENTS)]
-        marks = [_file_mark(p) for p in named if isinstance(p, str) and p != EVERY_PATIENT]
+        marks = [self._file_mark(p) for p in named if isinstance(p, str) and p != EVERY_PATIENT]
         if other := self.validation_cohorts.get(analysis.name):
-            marks.append(other.fingerprint())
+            marks.append(self._watch(other.fingerprint))
         return marks
 
+    def _file_mark(self, url: str) -> str:
+        if url not in self._file_marks:
+            try:
+                self._file_marks[url] = self._watch(partial(_files_digest, url))
+            except (RisksetError, OSError):
+                # The checks report this among the other faults. No earlier work may match.
+                self._file_marks[url] = secrets.token_hex()
+        return self._file_marks[url]
 
-def _file_mark(url: str) -> str:
-    fs, path = fsspec.url_to_fs(url, use_listings_cache=False)
-    files = fs.find(path) if fs.exists(path) else fs.glob(path)
-    return _digest([(file, fs.ukey(file)) for file in sorted(files)])
+
+def _patiently(take: Callable[[], str]) -> str:
+    """An input's digest. An expired token or a lost mount can look just like a removed folder."""
+    for seconds in (0, *_SECONDS_BEFORE_RETRIES):
+        time.sleep(seconds)
+        try:
+            return take()
+        except (RisksetError, OSError) as error:
+            reason = f" {error.public}" if isinstance(error, RisksetError) else ""
+            report("Waiting for the input, which cannot be listed")
+    raise InputUnavailable(
+        f"The input went out of reach during the run.{reason} Restore it, or renew the "
+        "credentials, and run again."
+    )
+
+
+def _files_digest(url: str) -> str:
+    return _digest([(file.name, file.size, _version(file)) for file in list_files(url)])
+
+
+def _version(file: File) -> str:
+    """What the file system calls the file's version, or else a digest of its content."""
+    if file.version:
+        return file.version
+    digest = hashlib.sha256()
+    with file.reading("input"), file.open() as content:
+        while piece := content.read(2**22):
+            digest.update(piece)
+    return digest.hexdigest()
 
 
 def _digest(*values: Any) -> str:

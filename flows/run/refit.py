@@ -19,7 +19,9 @@ from riskset.pipelines.execution.progress import report, watching
 from riskset.pipelines.results.store import groups
 from riskset.pipelines.results.store.draft import Draft
 from riskset.pipelines.results.store.location import Location
-from riskset.pipelines.results.store.records import RECORD, latest, remove_run, surplus
+from riskset.pipelines.results.store.records import RECORD, latest, remove_runs, surplus
+
+_ENDS_THE_RUN = InputChanged, faults.InputUnavailable, CancelledError
 
 
 class Published(NamedTuple):
@@ -50,8 +52,14 @@ def refit(config: Config, observer: Observer, *, force: bool = False) -> Publish
         elif draft.fail("Interrupted." if _is_signal(error) else faults.for_log(error)):
             observer.note("The finished work is kept, and the next run resumes from it.")
         raise
-    for name in surplus(store, config.keep) if config.keep else ():
-        remove_run(store, name)
+    finally:
+        if draft.left_behind:
+            observer.note(
+                "The store refused to delete files that are no longer needed. "
+                "Check your permission to delete, and see `riskset show`."
+            )
+    for name in remove_runs(store, surplus(store, config.keep)) if config.keep else ():
+        observer.note(f"Deleted the older run {name}.")
     return Published(draft.name)
 
 
@@ -73,8 +81,10 @@ def _complete(inputs: Inputs, draft: Draft, observer: Observer) -> None:
             if waiting:
                 observer.step("check", check)
             _analyse(inputs, draft, observer, waiting)
+        except (InputChanged, faults.InputUnavailable):
+            raise
         except Exception:
-            # Files that change under a reader cause errors that mislead.
+            # Files that change, or go out of reach, under a reader cause errors that mislead.
             inputs.check_unchanged()
             raise
         observer.step("publish", partial(_publish, inputs, draft))
@@ -89,7 +99,7 @@ def _analyse(inputs: Inputs, draft: Draft, observer: Observer, names: list[str])
         if needed <= set(draft.record.analyses):
             with faults.collecting(failures, name):
                 observer.step(name, AnalysisRun(analysis, inputs, draft, observer.progress))
-        if failures and isinstance(failures[-1], InputChanged | CancelledError):
+        if failures and isinstance(failures[-1], _ENDS_THE_RUN):
             raise failures[-1]
     faults.raise_all(failures)
 

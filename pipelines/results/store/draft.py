@@ -10,7 +10,7 @@ import secrets
 import threading
 import time
 from collections.abc import Iterator, MutableMapping
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -84,6 +84,7 @@ class Draft:
         self.folder = store / self.name
         self.results = self.folder / RESULTS
         self.record = Record(self.name)
+        self.left_behind = False  # whether the store refused to delete something
         self._made: list[Path] = []
         self._batches: list[BatchFiles] = []
         self._ended = threading.Event()
@@ -92,8 +93,7 @@ class Draft:
             self._made = self.folder.make_private()
             self.record.write(store)
         except OSError as error:
-            with suppress(OSError):
-                self.discard()
+            self.discard()
             if isinstance(error, PermissionError | NotADirectoryError | FileNotFoundError):
                 reason = error.strerror or error
                 raise StoreError(f"Cannot write to the store {store}: {reason}.") from None
@@ -117,7 +117,7 @@ class Draft:
 
     def inherit(self, keys: dict[str, str]) -> None:
         """Copy from other runs the analyses with these `keys`, or else their finished batches."""
-        others = [other for other in reversed(self._others()) if not other.alive]
+        others = [o for o in reversed(self._others()) if not o.alive and o.state != "discarded"]
         for analysis, key in keys.items():
             for other in others:
                 done = other.analyses.get(analysis, {})
@@ -150,12 +150,13 @@ class Draft:
     def publish(self, key: str, page: str) -> None:
         """Mark the sealed run complete, and only then move `latest` to it."""
         (self.folder / REPORT).write(page.encode())
-        (self.folder / _BATCHES).remove()
+        with self._tidying():
+            (self.folder / _BATCHES).remove()
         self.folder.flush()
         self._update(state="complete", key=key)
         self._ended.set()
         (self.store / LATEST).write(f"{self.name}\n".encode())
-        with suppress(OSError):
+        with self._tidying():
             self._remove_unfinished()
 
     def fail(self, error: str) -> bool:
@@ -166,26 +167,41 @@ class Draft:
         if not fitted and not any(batches.written for batches in self._batches):
             self.discard()
             return False
-        # On a full disk the record stays as it is, and the run counts as interrupted.
-        with suppress(OSError, StoreError):
+        with self._tidying():
             for name in (".zgroup", ".zmetadata"):
                 (self.results / name).remove()
             for group in self.results.children():
                 if group.name not in self.record.analyses:
                     group.remove()
+        # On a full disk the record stays as it is, and the run counts as interrupted.
+        with suppress(OSError, StoreError):
             self._update(state="failed", error=error)
             self._remove_unfinished()
         self._ended.set()
         return True
 
     def discard(self) -> None:
-        """Leave the store as it was."""
+        """Leave the store as it was. Where it refuses that, the run is marked as of no use."""
         with self._lock:
             self._ended.set()
-        remove_run(self.store, self.name)
+        try:
+            remove_run(self.store, self.name)
+        except (OSError, StoreError):
+            self.left_behind = True
+            self.record.state, self.record.analyses = "discarded", {}
+            with suppress(OSError):
+                self.record.write(self.store)
         for folder in self._made:
             with suppress(OSError):
                 folder.rmdir()
+
+    @contextmanager
+    def _tidying(self) -> Iterator[None]:
+        """Deletions that the results do not depend on."""
+        try:
+            yield
+        except (OSError, StoreError):
+            self.left_behind = True
 
     def _others(self) -> list[Record]:
         return [record for record in records(self.store) if record.name != self.name]
@@ -193,7 +209,8 @@ class Draft:
     def _remove_unfinished(self) -> None:
         for other in self._others():
             if other.state != "complete" and not other.alive:
-                remove_run(self.store, other.name)
+                with self._tidying():
+                    remove_run(self.store, other.name)
 
     def _update(self, **changes: Any) -> None:
         with self._lock:

@@ -40,8 +40,12 @@ class Location:
         return self.url
 
     def exists(self) -> bool:
-        """Whether anything is here."""
-        return self.fs.exists(self.path)
+        """Whether anything is here. A failure to look raises, where fsspec would answer no."""
+        try:
+            self.fs.info(self.path)
+        except (FileNotFoundError, NotADirectoryError):
+            return False
+        return True
 
     def children(self) -> list["Location"]:
         """What this folder holds, by name; nothing if it is absent."""
@@ -128,6 +132,12 @@ class Location:
         """Delete this file or folder, if it is there."""
         with suppress(FileNotFoundError):
             self.fs.rm(self.path, recursive=True)
+        # S3 answers a refused deletion with success and a list of errors, which s3fs ignores.
+        if not self.is_local and (left := self.files()):
+            raise StoreError(
+                f"The store refused to delete {len(left):,} of the files at {self}. "
+                "Check your permission to delete, and any lock or retention rule."
+            )
 
     def free_bytes(self) -> int | None:
         """The room left on the disk; None for an object store."""

@@ -2,13 +2,17 @@
 
 import json
 import os
+import re
 import socket
 import time
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 import psutil
 
+from riskset.pipelines.errors import StoreError
 from riskset.pipelines.results.store.location import Location
 
 LATEST = "latest"
@@ -18,6 +22,7 @@ REPORT = "report.html"
 
 # A run on another machine is taken for dead when its record has been silent this long.
 LEASE_SECONDS = 300
+_RUN_NAME = re.compile(r"\d{4}-\d\d-\d\dT\d{6}\.\d{3}Z-[0-9a-f]{4}")
 
 
 @dataclass
@@ -25,7 +30,7 @@ class Record:
     """The state of one run. It holds names, counts and times, and no value from the data."""
 
     name: str
-    state: str = "running"  # or "failed", or "complete"
+    state: str = "running"  # or "failed", "complete", or "discarded" if it cannot be deleted
     key: str = ""
     error: str = ""
     analyses: dict[str, dict[str, Any]] = field(default_factory=dict)
@@ -87,8 +92,45 @@ def remove_run(store: Location, name: str) -> None:
         doomed.remove()
 
 
+def remove_runs(store: Location, names: Iterable[str]) -> Iterator[str]:
+    """Delete every run that can be, giving its name once it is gone. Then raise for the others."""
+    left = []
+    for name in names:
+        try:
+            remove_run(store, name)
+        except (OSError, StoreError):
+            left.append(name)
+        else:
+            yield name
+    if left:
+        more = f" and {len(left) - 1:,} more" if left[1:] else ""
+        raise StoreError(
+            f"Could not delete run {left[0]}{more} from {store}, so results remain there. Check "
+            "your permission to delete, and any lock or retention rule. Then run `riskset prune`."
+        )
+
+
+def remains(store: Location) -> list[str]:
+    """The runs whose deletion stopped halfway: they have results, and no record."""
+    names = []
+    for run in store.children():
+        # Another user's run is closed to us.
+        with suppress(PermissionError):
+            if _RUN_NAME.fullmatch(run.name):
+                # A new run writes its record before anything else but that record's hidden draft.
+                begun = any(not each.name.startswith(".") for each in run.children())
+                if begun and not (run / RECORD).exists():
+                    names.append(run.name)
+    return names
+
+
 def surplus(store: Location, keep: int) -> list[str]:
-    """The complete runs before the newest `keep`. The latest is never among them."""
-    complete = [record.name for record in records(store) if record.state == "complete"]
-    newest = latest(store)
-    return [name for name in complete[: max(0, len(complete) - keep)] if name != newest]
+    """The complete runs before the newest `keep`, and what earlier deletions left behind.
+
+    The latest is never among them.
+    """
+    known, newest = records(store), latest(store)
+    complete = [record.name for record in known if record.state == "complete"]
+    discarded = [record.name for record in known if record.state == "discarded"]
+    doomed = [*complete[: max(0, len(complete) - keep)], *discarded, *remains(store)]
+    return sorted(name for name in doomed if name != newest)
