@@ -5,12 +5,13 @@
 
 FROM python:3.11-slim
 
-COPY pyproject.toml README.md /tmp/riskset/
+COPY pyproject.toml constraints.txt README.md /tmp/riskset/
 COPY src/riskset/__init__.py src/riskset/py.typed /tmp/riskset/src/riskset/
 COPY kernels /tmp/riskset/kernels
 COPY pipelines /tmp/riskset/pipelines
 COPY flows /tmp/riskset/flows
-RUN pip install --no-cache-dir "/tmp/riskset[s3,files]" \
+RUN pip install --no-cache-dir --constraint /tmp/riskset/constraints.txt \
+        "/tmp/riskset[delta,files,s3]" \
     && rm -r /tmp/riskset \
     && useradd --create-home --uid 1000 riskset \
     && install -d -o riskset -m 700 /scratch /runs

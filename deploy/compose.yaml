@@ -7,8 +7,8 @@
 # `dask: {scheduler: "tcp://scheduler:8786", workers: 2}`.
 
 x-riskset: &riskset
-  build: {context: .., dockerfile: deploy/Dockerfile}
   image: riskset
+  pull_policy: never
   init: true
   restart: unless-stopped
   volumes:
@@ -18,6 +18,8 @@ x-riskset: &riskset
 services:
   scheduler:
     <<: *riskset
+    # Only one service builds the image: builds that export the same tag at once collide.
+    build: {context: .., dockerfile: deploy/Dockerfile}
     command: dask scheduler --host scheduler --no-dashboard --dashboard-address 127.0.0.1:0
 
   worker:

@@ -27,10 +27,15 @@ spec:
       containers:
         - name: scheduler
           image: riskset:0.1.0
-          args: [dask, scheduler, --protocol=tls, --no-dashboard, "--dashboard-address=127.0.0.1:0",
+          args: [dask, scheduler, --protocol=tls, --no-dashboard, "--dashboard-address=:8787",
                  --tls-ca-file=/tls/ca.pem, --tls-cert=/tls/server.pem, --tls-key=/tls/server.key]
+          # The operator scales down only after `http-dashboard` has answered it. TLS does not
+          # cover that port, so it serves no pages, and the operator removes the last workers.
+          env:
+            - {name: DASK_DISTRIBUTED__SCHEDULER__HTTP__ROUTES, value: "[]"}
           ports:
             - {name: tcp-comm, containerPort: 8786, protocol: TCP}
+            - {name: http-dashboard, containerPort: 8787, protocol: TCP}
           readinessProbe:
             tcpSocket: {port: tcp-comm}
           volumeMounts:
@@ -44,6 +49,7 @@ spec:
         dask.org/component: scheduler
       ports:
         - {name: tcp-comm, port: 8786, targetPort: tcp-comm, protocol: TCP}
+        - {name: http-dashboard, port: 8787, targetPort: http-dashboard, protocol: TCP}
   worker:
     replicas: 4
     spec:

@@ -15,16 +15,20 @@ from distributed import Security
 
 from riskset.flows.config.load import load_config
 
+PROCESSES = 4  # in each job
+QUEUE_SECONDS = 4 * 3600  # how long the jobs may take to start
+
 
 def main(config: str, jobs: int) -> int:
     """Start the jobs, run the config on them, and give its exit status."""
     tls = load_config(config).dask.tls
     if tls is None:
         sys.exit("Other users share these nodes, so the config needs `dask.tls`.")
+    # dask-jobqueue hands a missing key to the workers as the word None.
     files = {
         f"tls_{role}_{part}": file
         for role in ("scheduler", "worker", "client")
-        for part, file in (("cert", tls.cert), ("key", tls.key))
+        for part, file in (("cert", tls.cert), ("key", tls.key or tls.cert))
     }
     # TLS does not cover Dask's HTTP pages, so there are none.
     dask.config.set({"distributed.scheduler.http.routes": []})
@@ -32,7 +36,7 @@ def main(config: str, jobs: int) -> int:
     with SLURMCluster(
         queue="compute",
         cores=16,
-        processes=4,
+        processes=PROCESSES,
         memory="128GB",
         walltime="04:00:00",
         interface="ib0",
@@ -43,7 +47,10 @@ def main(config: str, jobs: int) -> int:
         scheduler_options={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
     ) as cluster:
         cluster.scale(jobs=jobs)
-        cluster.wait_for_workers(4 * jobs)
+        try:
+            cluster.wait_for_workers(PROCESSES * jobs, timeout=QUEUE_SECONDS)
+        except TimeoutError:
+            sys.exit(f"The workers did not start in {QUEUE_SECONDS} s. See squeue and slurm-*.out.")
         command = ["run", config, "--no-prefect", "--scheduler", cluster.scheduler_address]
         return subprocess.run([sys.executable, "-m", "riskset.flows.cli", *command]).returncode
 
