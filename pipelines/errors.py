@@ -21,6 +21,7 @@ LIMITS = {
     "draws": 1_000_000,
     "chains": 1_000,
     "groups": 1_000,
+    "ratio": 1_000_000,
     "points": 10_000_000,
     "df": 100,
     "degree": 100,
@@ -35,6 +36,7 @@ LIMITS = {
     "workers": 10_000,
     "threads": 1_024,
     "keep": 1_000_000,
+    "configs": 1_000,
 }
 
 

@@ -9,6 +9,7 @@ import typer
 from typer import Argument, Option
 
 from riskset import __version__
+from riskset.pipelines.errors import LIMITS, check_length
 
 app = typer.Typer(
     help="Competing-risks survival analysis for health-record cohorts of any size.",
@@ -26,6 +27,10 @@ CohortOption = Annotated[str | None, Option(metavar="PATH", help="In place of co
 StoreOption = Annotated[str | None, Option(metavar="PATH", help="In place of store.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="A running Dask scheduler.")]
 RunName = Annotated[str | None, Option(metavar="NAME", help="A run's name, or latest.")]
+
+
+def _count(limit: str, least: int, about: str) -> Any:
+    return Option(min=least, max=LIMITS[limit], metavar="N", help=about)
 
 
 def _version(asked: bool) -> None:
@@ -105,6 +110,7 @@ def serve(
     """Refit each config on its schedule, until stopped."""
     from riskset.flows.cli.commands import serve_schedules
 
+    check_length("configs", configs)
     serve_schedules(configs)
 
 
@@ -122,7 +128,7 @@ def show(store: Store, run: RunName = None) -> None:
 @app.command()
 def prune(
     store: Store,
-    keep: Annotated[int, Option(min=1, metavar="N", help="How many complete runs to keep.")],
+    keep: Annotated[int, _count("keep", 1, "How many complete runs to keep.")],
     dry_run: Annotated[bool, Option("--dry-run", help="Only say what would go.")] = False,
 ) -> None:
     """Delete old runs. The latest always stays."""
@@ -156,8 +162,8 @@ def predict(
 @app.command()
 def simulate(
     out: Annotated[str, Argument(metavar="OUT", help="A new folder or URL.")],
-    rows: Annotated[int, Option(min=1, metavar="N", help="How many patients.")],
-    terms: Annotated[int | None, Option(min=1, metavar="N", help="How many covariates.")] = None,
+    rows: Annotated[int, _count("n", 1, "How many patients.")],
+    terms: Annotated[int | None, _count("terms", 1, "How many covariates.")] = None,
     days: Annotated[bool, Option("--days", help="Times in whole days, with many ties.")] = False,
     seed: Annotated[int, Option(min=0, metavar="N")] = 0,
 ) -> None:

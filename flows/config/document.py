@@ -14,6 +14,9 @@ from ruamel.yaml.nodes import MappingNode, Node, SequenceNode
 
 from riskset.pipelines.errors import OptionError
 
+_MOST_BYTES = 4_000_000
+_MOST_VALUES = 1_000_000
+_MOST_DEPTH = 50
 # The marks of UTF-32 come first, because one starts like that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -38,8 +41,11 @@ class Document:
         text = self._text()
         try:
             with warnings.catch_warnings(action="ignore"):
-                self.values = YAML(typ="safe", pure=True).load(text)
                 self._root = YAML(typ="safe", pure=True).compose(text)
+                self._count_values(self._root, {}, 0)
+                self.values = YAML(typ="safe", pure=True).load(text)
+        except RecursionError:
+            raise self._too_deep() from None
         except MarkedYAMLError as error:
             raise OptionError(f"{path.name}, {_explain(error)}") from None
         except (YAMLError, ValueError) as error:
@@ -65,11 +71,40 @@ class Document:
                 line, node = found[0][0].start_mark.line + 1, found[0][1]
         return self.path.name if line is None else f"{self.path.name}, line {line}"
 
+    def _count_values(self, node: Node, known: dict[int, int], depth: int) -> int:
+        """The size of `node` with its aliases written out, which a few lines can make vast."""
+        if depth > _MOST_DEPTH:
+            raise self._too_deep()
+        if id(node) not in known:
+            inside = node.value if isinstance(node, SequenceNode) else []
+            if isinstance(node, MappingNode):
+                inside = [each for pair in node.value for each in pair]
+            known[id(node)] = 1 + sum(self._count_values(each, known, depth + 1) for each in inside)
+        if known[id(node)] > _MOST_VALUES:
+            raise OptionError(
+                f"{self.path.name} holds more than {_MOST_VALUES:,} values, with each alias "
+                "written out. Put long lists of profiles in a file."
+            )
+        return known[id(node)]
+
+    def _too_deep(self) -> OptionError:
+        return OptionError(
+            f"{self.path.name} is nested more than {_MOST_DEPTH} levels deep, or has an alias "
+            "inside its own anchor."
+        )
+
     def _text(self) -> str:
         try:
-            content = self.path.read_bytes()
+            with self.path.open("rb") as file:
+                content = file.read(_MOST_BYTES + 1)
         except OSError as error:
             raise OptionError(f"Cannot read the config {self.path}: {error.strerror}.") from None
+        if len(content) > _MOST_BYTES:
+            raise OptionError(
+                f"{self.path.name} is over {_MOST_BYTES // 10**6} MB, the limit of a config. If it "
+                "is the cohort, `riskset init` writes a config for it. Put long lists of profiles "
+                "in a file."
+            )
         marked = (name for mark, name in _MARKS.items() if content.startswith(mark))
         try:
             text = content.decode(next(marked, "utf-8-sig"))

@@ -3,20 +3,46 @@
 import inspect
 import json
 import operator
-from datetime import datetime
 from functools import cache, reduce
 from typing import Annotated, Any, Literal, Self
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+from zoneinfo import available_timezones
 
-from cronsim import CronSim, CronSimError
 from dask.utils import parse_bytes
-from pydantic import AfterValidator, BeforeValidator, Field, create_model, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    ValidationInfo,
+    create_model,
+    field_validator,
+    model_validator,
+)
 
+from riskset.flows.config.cron import check_cron
 from riskset.flows.config.signatures import Count, Number, Section, argument_fields
 from riskset.pipelines.cohort.cohort import Cohort
+from riskset.pipelines.errors import LIMITS, is_number
 from riskset.pipelines.models import MODELS, fit_class, model_function
 
 NAME_PATTERN = r"^\w[\w.-]*$"
+# A name becomes a folder's, which file systems limit to 255 bytes.
+_MOST_NAME_BYTES = 200
+_MOST_STARTED_WORKERS = 512
+_DAY = 86_400
+
+
+class Bounded(Section):
+    """A section whose counts and lists are held to `LIMITS`, before anything is started."""
+
+    @field_validator("*")
+    @classmethod
+    def _within_limit(cls, value: Any, info: ValidationInfo) -> Any:
+        if (most := LIMITS.get(str(info.field_name))) is not None:
+            if is_number(value) and value > most:
+                raise ValueError(f"should be at most {most:,}")
+            if isinstance(value, list | dict) and len(value) > most:
+                raise ValueError(f"should have at most {most:,} entries, not {len(value):,}")
+        return value
 
 
 def _listed(value: Any) -> Any:
@@ -33,11 +59,17 @@ def _whole_profiles(value: Any) -> Any:
 def _size(text: str | int) -> str | int:
     try:
         size = parse_bytes(text)
-    except ValueError:
+    except (ValueError, OverflowError):
         size = 0
-    if size < 10**8:
-        raise ValueError("should be a size with its unit, such as 4GB, and at least 100MB")
+    if not 10**8 <= size <= 10**14:
+        raise ValueError("should be a size with its unit, such as 4GB, from 100MB to 100TB")
     return text
+
+
+def _short_names(analyses: dict[Any, Any]) -> dict[Any, Any]:
+    if any(len(str(name).encode(errors="replace")) > _MOST_NAME_BYTES for name in analyses):
+        raise ValueError(f"has a name of more than {_MOST_NAME_BYTES} bytes. Shorten it")
+    return analyses
 
 
 Time = Annotated[Number, Field(ge=0, allow_inf_nan=False)]
@@ -51,7 +83,7 @@ Seed = Annotated[Count, Field(ge=0)]
 
 _COHORT = argument_fields(Cohort)
 _COHORT["source"] = str, Field(description="A Parquet file, folder or glob, a CSV file, or a URL.")
-CohortSection: Any = create_model("Cohort", __base__=Section, **_COHORT)
+CohortSection: Any = create_model("Cohort", __base__=Bounded, **_COHORT)
 
 
 class Tls(Section):
@@ -65,7 +97,7 @@ class Tls(Section):
     """Its private key, unless `cert` holds that too."""
 
 
-class Dask(Section):
+class Dask(Bounded):
     """A cluster that the run starts on this machine, or one that is already running."""
 
     workers: Annotated[Count, Field(ge=0)] | None = None
@@ -80,8 +112,16 @@ class Dask(Section):
     scheduler: str | None = None
     """The address of a running scheduler, such as tls://head:8786."""
     tls: Tls | None = None
-    timeout: Annotated[Number, Field(gt=0)] = 30
+    timeout: Annotated[Number, Field(gt=0, le=30 * _DAY)] = 30
     """Seconds to wait for that scheduler, and then for its workers."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not self.scheduler and (self.workers or 0) > _MOST_STARTED_WORKERS:
+            raise ValueError(
+                f"can start at most {_MOST_STARTED_WORKERS} `workers`. For more, give a `scheduler`"
+            )
+        return self
 
 
 class Schedule(Section):
@@ -89,7 +129,7 @@ class Schedule(Section):
 
     cron: str | None = None
     """Five fields: minute, hour, day of the month, month, day of the week."""
-    interval: Annotated[Number, Field(gt=0)] | None = None
+    interval: Annotated[Number, Field(ge=1, le=3_660 * _DAY)] | None = None
     """Seconds between refits, in place of `cron`."""
     timezone: str = "UTC"
     """Such as Europe/Oslo."""
@@ -98,16 +138,14 @@ class Schedule(Section):
     def _check(self) -> Self:
         if (self.cron is None) == (self.interval is None):
             raise ValueError("needs either `cron` or `interval`")
-        try:
-            CronSim(self.cron or "* * * * *", datetime.now(ZoneInfo(self.timezone)))
-        except CronSimError as error:
-            raise ValueError(f"has a wrong `cron`: {str(error).lower()}") from None
-        except (ZoneInfoNotFoundError, ValueError, OSError):
-            raise ValueError("has an unknown `timezone`. Write it like Europe/Oslo") from None
+        if self.timezone not in available_timezones():
+            raise ValueError("has an unknown `timezone`. Write it like Europe/Oslo")
+        if self.cron is not None:
+            check_cron(self.cron, self.timezone)
         return self
 
 
-class Validation(Section):
+class Validation(Bounded):
     """Rows to score on that the scored analyses have not seen."""
 
     share: Annotated[Number, Field(gt=0, lt=1)] | None = None
@@ -126,7 +164,7 @@ class Validation(Section):
         return self
 
 
-class Settings(Section):
+class Settings(Bounded):
     """A riskset config. Paths are relative to the file."""
 
     cohort: CohortSection
@@ -136,7 +174,7 @@ class Settings(Section):
     """The horizons of predictions and scores, in the cohort's unit of time."""
     profiles: Profiles | None = None
     """Whom to predict for: a list of covariates, a file, or `cohort` for every patient."""
-    analyses: dict[Any, Any] = Field(min_length=1)
+    analyses: Annotated[dict[Any, Any], AfterValidator(_short_names)] = Field(min_length=1)
     """The models to fit, by name."""
     dask: Dask = Dask()
     schedule: Schedule | None = None
@@ -144,7 +182,7 @@ class Settings(Section):
     """How many complete runs to keep. The default is all."""
 
 
-class AnalysisSection(Section):
+class AnalysisSection(Bounded):
     """The keys that every analysis has, beside its model's arguments."""
 
     times: Times | None = None
@@ -183,7 +221,7 @@ def predict_section(model: str) -> Any:
     fit = fit_class(model)
     fields = argument_fields(fit._risks) | argument_fields(fit.predict)
     chosen = {name: fields[name] for name in fit._predict_options()}
-    return create_model(f"{model}_predict", __base__=Section, **chosen)
+    return create_model(f"{model}_predict", __base__=Bounded, **chosen)
 
 
 @cache
@@ -191,7 +229,7 @@ def standardize_section(model: str) -> Any:
     """The keys under `standardize` for `model`; None if its fits cannot be standardised."""
     if method := getattr(fit_class(model), "standardize", None):
         fields = argument_fields(method, skip=("self", "times"))
-        return create_model(f"{model}_standardize", __base__=Section, **fields)
+        return create_model(f"{model}_standardize", __base__=Bounded, **fields)
     return None
 
 
