@@ -1,13 +1,25 @@
 PYTHON ?= python3
+JOBS ?= 2
 BIN := .venv/bin
+LOWEST := .venv/lowest
+# Between them, these use every library that the project declares.
+QUICK := tests/cohort/test_sources.py tests/flows/test_libraries.py tests/flows/test_outages.py \
+	tests/flows/test_services.py::test_cohort_and_store_on_s3 tests/flows/test_limits.py \
+	tests/cohort/test_formulas.py tests/hazards/test_kernel_cache.py
 
-.PHONY: example test lint bench
+.PHONY: example test lowest lint bench
 
 example: .venv/installed
 	$(BIN)/riskset run configs/example.yaml
 
 test: .venv/installed
-	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
+	$(BIN)/pytest -n $(JOBS) --dist loadfile --no-loadscope-reorder
+
+# A second environment, with the oldest release of each library that pyproject.toml allows.
+lowest: .venv/installed
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(LOWEST)
+	$(BIN)/uv pip install --quiet --python $(LOWEST) --resolution lowest-direct --editable ".[test]"
+	NUMBA_CACHE_DIR=$(CURDIR)/$(LOWEST)/numba $(LOWEST)/bin/pytest -q -n $(JOBS) --dist loadfile $(QUICK)
 
 lint: .venv/installed
 	$(BIN)/ruff check .
