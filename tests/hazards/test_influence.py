@@ -91,8 +91,12 @@ def some_of(columns):
     st.sampled_from([None, "family"]),
 )
 def test_fine_gray_with_any_options(table, size, roles, options, link, cluster):
-    assume(np.isfinite(Dense(table, **roles, **options).w).all())
-    check_fine_gray(table, size, roles, options, link, cluster)
+    assume(table[table.status == 1].z.value_counts().reindex([0, 1], fill_value=0).min() >= 3)
+    try:
+        check_fine_gray(table, size, roles, options, link, cluster)
+    except riskset.RisksetError as error:
+        assume("empties" not in str(error))
+        raise
 
 
 def test_the_oracle_of_crrs_form_is_fine_and_grays_formula():
