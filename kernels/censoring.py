@@ -16,70 +16,90 @@ LEAVING, JUMPING, COMPETING = range(3)
 
 @kernel
 def count_records(
-    rows: Integers, rank: Integers, jump: Integers, layout: Layout, weight: Floats
+    size: int, rank: Integers, jump: Integers, layout: Layout, weight: Floats
 ) -> Floats:
-    """At each of the table's `rows`: the weight that leaves, that jumps, and that competes."""
-    out = np.zeros((rows.size, 3, weight.shape[1]))
+    """At each of a block's `size` rows: the weight that leaves, that jumps, and that competes."""
+    out = np.zeros((size, 3, weight.shape[1]))
     for i in range(rank.size):
-        row, sign = rank[i], float(layout.sign[i])
+        row, sign = rank[i], float(layout.at_risk[i])
         for b in range(weight.shape[1]):
             out[row, LEAVING, b] += sign * weight[i, b]
         if jump[i] >= 0:
-            row += jump[i] - rows[row]
             for b in range(weight.shape[1]):
-                out[row, JUMPING, b] += weight[i, b]
-        elif layout.channel[i] >= CARRIED and sign > 0:
-            row += layout.read[i] - rows[row]
+                out[jump[i], JUMPING, b] += weight[i, b]
+        elif layout.exit_sum[i] >= CARRIED and sign > 0:
             for b in range(weight.shape[1]):
-                out[row, COMPETING, b] += weight[i, b]
+                out[layout.table_row[i] - 1, COMPETING, b] += weight[i, b]
     return out
 
 
 @kernel
-def product_limit(
-    starts: Integers, is_entry: Flags, used: Flags, counts: Floats
-) -> tuple[Floats, Floats]:
-    """W just before each row, and the weight at risk there (equation 1).
+def weight_at_risk(starts: Integers, counts: Floats, later: Floats) -> tuple[Floats, Floats]:
+    """The weight at risk at each row, and by censoring stratum the most that it ever is.
 
-    Only ratios of W matter, from the first competing event to the last row that is `used`. Where
-    the risk set empties in between and fills again, W is NaN.
+    `later` is both of them just after the last row.
     """
     width = counts.shape[2]
-    curve, at_risk = np.empty((len(counts), width)), np.empty((len(counts), width))
-    for g in range(starts.size - 1):
-        running, rounding = np.zeros(width), np.zeros(width)
+    at_risk, most = np.empty((len(counts), width)), np.zeros((starts.size - 1, width))
+    running = later[0].copy()
+    most[-1] = later[1]
+    for g in range(starts.size - 2, -1, -1):
         for j in range(starts[g + 1] - 1, starts[g] - 1, -1):
             for b in range(width):
                 at_risk[j, b] = running[b]
                 running[b] += counts[j, LEAVING, b]
-                rounding[b] = max(rounding[b], 1e-12 * running[b])
-        value, carried = np.ones(width), np.zeros(width)
+                most[g, b] = max(most[g, b], running[b])
+        running[:] = 0.0
+    return at_risk, most
+
+
+@kernel
+def product_limit(
+    starts: Integers,
+    flags: tuple[Flags, Flags],
+    counts: Floats,
+    weights: tuple[Floats, Floats],
+    earlier: Floats,
+) -> tuple[Floats, Floats]:
+    """W just before each row (equation 1), and after the last. `weights` is `weight_at_risk`.
+
+    `flags` says which rows are entries, and which have an event after them. `earlier` is W and the
+    weight of competing events before the first row. Only ratios of W matter, from the first
+    competing event to the last event. Where the risk set empties in between and fills again, W is
+    NaN.
+    """
+    (is_entry, used), (at_risk, most) = flags, weights
+    survival = np.empty(at_risk.shape)
+    value, carried = earlier[0].copy(), earlier[1].copy()
+    for g in range(starts.size - 1):
+        if g:
+            value[:], carried[:] = 1.0, 0.0
         for j in range(starts[g], starts[g + 1]):
-            for b in range(width):
-                curve[j, b] = value[b]
+            for b in range(value.size):
+                survival[j, b] = value[b]
                 carried[b] += counts[j, COMPETING, b]
                 if used[j] and carried[b] > 0.0 and counts[j, JUMPING, b] > 0.0:
                     left = at_risk[j, b] - counts[j, JUMPING, b]
-                    if left <= rounding[b]:
+                    if left <= 1e-12 * most[g, b]:
                         value[b] = np.nan if is_entry[j] else 0.0
                     else:
                         value[b] *= at_risk[j, b] / left if is_entry[j] else left / at_risk[j, b]
-    return curve, at_risk
+    return survival, value
 
 
 @kernel
 def add_record_terms(
-    layout: Layout, rank: Integers, carried: Floats, exposure: Floats, out: Floats
+    layout: Layout, rank: Integers, carried: Floats, cumulative: Floats, out: Floats
 ) -> None:
     """A carried record adds to q, from its own time on, all that it meets later (equation 10).
 
-    `carried` is its risk over W, and `rank` counts rows of `out`.
+    `carried` is its rate over W, and `rank` counts rows of `out`.
     """
     for i in range(rank.size):
-        if layout.channel[i] >= CARRIED:
-            j, channel, row, value = layout.step[i], layout.channel[i], rank[i], carried[i]
+        if layout.exit_sum[i] >= CARRIED:
+            j, into, row, value = layout.step[i], layout.exit_sum[i], rank[i], carried[i]
             for k in range(out.shape[1]):
-                out[row, k] += value * exposure[j, channel, k]
+                out[row, k] += value * cumulative[j, into, k]
 
 
 @kernel
@@ -88,7 +108,7 @@ def add_covariate_terms(
 ) -> None:
     """The same for the score's other part: the record's own x, times its `expected` events."""
     for i in range(rank.size):
-        if layout.channel[i] >= CARRIED:
+        if layout.exit_sum[i] >= CARRIED:
             row, value = rank[i], expected[i]
             for k in range(out.shape[1]):
                 out[row, k] += value * x[i, k]
@@ -98,53 +118,60 @@ def add_covariate_terms(
 def add_step_terms(
     layout: Layout,
     rank: Integers,
-    curve: Floats,
+    survival: Floats,
     tallied: tuple[Floats, Floats],
     jumps: Floats,
     out: Floats,
 ) -> None:
-    """A step takes out of q, from its time on, its `jumps` times the risk that is carried into it.
+    """A step takes out of q, from its time on, its `jumps` times the rate that is carried into it.
 
-    `tallied` is the tallies of risk with their carry, for a batch of one.
+    `tallied` is the tallies of rate with their carry, for a batch of one.
     """
     sums, carry = tallied
     stratum = layout.steps.stratum
-    for lane in range(rank.shape[1]):
-        running = carry[BEFORE, CARRIED + lane, 0]
+    for g in range(rank.shape[1]):
+        running = carry[BEFORE, CARRIED + g, 0]
         for j in range(stratum.size):
             if j > 0 and stratum[j] != stratum[j - 1]:
                 running = 0.0
-            row = rank[j, lane]
-            weight = layout.steps.own[j] * curve[layout.step_read[j, lane], 0] * running
+            row = rank[j, g]
+            weight = layout.steps.own[j] * survival[layout.step_table_row[j, g], 0] * running
             for k in range(out.shape[1]):
                 out[row, k] -= weight * jumps[j, k]
             # Earlier blocks may share the first step.
-            running += sums[j, CARRIED + lane, 0] if j else carry[FIRST, CARRIED + lane, 0]
+            running += sums[j, CARRIED + g, 0] if j else carry[FIRST, CARRIED + g, 0]
 
 
 @kernel
-def compensate(starts: Integers, factor: Floats, table: Floats) -> None:
-    """Turn q's increments into C, the sum of q·`factor` over the earlier rows, in place."""
+def compensate(starts: Integers, factor: Floats, earlier: Floats, table: Floats) -> Floats:
+    """Turn q's increments into Q, the sum of q·`factor` over the earlier rows, in place.
+
+    `earlier` is q and Q before the first row, and the result is both after the last.
+    """
+    running = earlier.copy()
+    q, total = running[0], running[1]
     for g in range(starts.size - 1):
-        q, total = np.zeros(table.shape[1]), np.zeros(table.shape[1])
+        if g:
+            running[:] = 0.0
         for j in range(starts[g], starts[g + 1]):
             for k in range(table.shape[1]):
                 q[k] += table[j, k]
                 table[j, k] = total[k]
                 total[k] += factor[j] * q[k]
+    return running
 
 
 @kernel
 def add_censoring_integrals(
     rank: Integers, jump: Integers, signed: Floats, hazard: Floats, table: Floats, out: Floats
 ) -> None:
-    """Add each record's ∫ q/π dM^c to `out`, from C in `table` and its `signed` weight."""
+    """Add each record's ∫ q/π dM^c to `out`, from Q in `table` and its `signed` weight."""
     for i in range(rank.size):
         row, own, weight = rank[i], jump[i], signed[i]
         for k in range(table.shape[1]):
             out[i, k] -= weight * table[row, k]
         if own >= 0:
-            # q/π comes back out of C, which halves the table. The loss is one rounding of C.
+            # q/π comes back out of Q, which halves the table. The loss is one rounding of Q.
             weight = abs(weight) / hazard[own]
             for k in range(table.shape[1]):
                 out[i, k] += weight * (table[own + 1, k] - table[own, k])

@@ -1,8 +1,9 @@
 """The forward-backward scan: from records to risk-set sums (equation 2), and back (equation 4).
 
-Equations are those of docs/methods/risk-sets.md. Tables per step are (step, channel, column). A
-column is a replicate in the kernels that take a batch, and else a covariate or an estimate.
-`curve` and `inverse` are W and 1/W, (row of the censoring table, replicate). columns.py has S1.
+Equations are those of docs/methods/risk-sets.md. Tables by step are (step, sum, column). A column
+is a replicate in the kernels that take a batch, and else a covariate or an estimate. `rate` is
+r = v·exp(η). `survival` and `inverse_survival` are W and 1/W, (row of the censoring table,
+replicate). columns.py has S1.
 """
 
 from typing import NamedTuple
@@ -13,83 +14,87 @@ from riskset.kernels.jit import Floats, Integers, kernel, reduction
 from riskset.kernels.scans import AFTER, BEFORE, FIRST, INSIDE, LAST, Steps
 from riskset.kernels.vector_math import exp
 
-# Channels. Each censoring stratum that a stratum holds has a lane of its own from CARRIED on.
-AT_RISK, TIED, CARRIED = range(3)
+# The sums of equation 2: A, R, and from CARRIED on a C for each censoring stratum g of a stratum.
+AT_RISK, EVENTS, CARRIED = range(3)
 
 
 class Layout(NamedTuple):
-    """Where a block's records count, for one cause.
+    """Which sums of its `step` each of a block's records adds to, for one cause.
 
-    A record adds to two channels of its `step`. To AT_RISK it adds with `sign`: 1 at an exit, and
-    -1 at an entry. To `channel` it adds with `second`/W[read]: an event adds to TIED, and a
-    competing event to its lane, from which its administrative end takes it again.
+    It adds its rate to A times `at_risk`: 1 at an exit, and -1 at an entry. It adds its rate over
+    W to `exit_sum` times `exit_sign`: an event to R, and a competing event to C, from which its
+    administrative end takes it again. Any other record has an `exit_sign` of 0.
     """
 
     steps: Steps
     step: Integers
-    sign: Integers
-    channel: Integers
-    second: Integers
-    read: Integers
-    step_read: Integers  # (step, lane): where W(t-) stands in the censoring table
+    at_risk: Integers
+    exit_sum: Integers
+    exit_sign: Integers
+    table_row: Integers  # where W(T-) stands in the censoring table
+    step_table_row: Integers  # (step, g): where W(t-) stands
 
 
 @kernel
 def exponentiate(eta: Floats, weight: Floats) -> None:
-    """Turn linear predictors into risks, v·exp(η), in place. Both arrays are flat."""
+    """Turn linear predictors into rates, v·exp(η), in place. Both arrays are flat."""
     for i in range(eta.size):
         eta[i] = weight[i] * exp(eta[i]) if weight[i] > 0.0 else 0.0
 
 
 @kernel
-def tally(layout: Layout, inverse: Floats, risk: Floats) -> Floats:
-    """Sum a batch of `risk` (record, replicate) by step and channel."""
-    width = risk.shape[1]
-    out = np.zeros((layout.steps.time.size, CARRIED + layout.step_read.shape[1], width))
+def tally(layout: Layout, inverse_survival: Floats, rate: Floats) -> Floats:
+    """Sum a batch of `rate` (record, replicate) by step and sum."""
+    width = rate.shape[1]
+    out = np.zeros((layout.steps.time.size, CARRIED + layout.step_table_row.shape[1], width))
     if width == 1:  # A loop of one costs more than its body.
         for i in range(layout.step.size):
-            j, value = layout.step[i], risk[i, 0]
-            out[j, AT_RISK, 0] += layout.sign[i] * value
-            out[j, layout.channel[i], 0] += layout.second[i] * value * inverse[layout.read[i], 0]
+            j, value = layout.step[i], rate[i, 0]
+            out[j, AT_RISK, 0] += layout.at_risk[i] * value
+            out[j, layout.exit_sum[i], 0] += (
+                layout.exit_sign[i] * value * inverse_survival[layout.table_row[i], 0]
+            )
         return out
     for i in range(layout.step.size):
-        j, channel, read = layout.step[i], layout.channel[i], layout.read[i]
-        sign, second = float(layout.sign[i]), float(layout.second[i])
+        j, into, row = layout.step[i], layout.exit_sum[i], layout.table_row[i]
+        at_risk, on_exit = float(layout.at_risk[i]), float(layout.exit_sign[i])
         for b in range(width):
-            out[j, AT_RISK, b] += sign * risk[i, b]
-        if second != 0.0:
+            out[j, AT_RISK, b] += at_risk * rate[i, b]
+        if on_exit != 0.0:
             for b in range(width):
-                out[j, channel, b] += second * risk[i, b] * inverse[read, b]
+                out[j, into, b] += on_exit * rate[i, b] * inverse_survival[row, b]
     return out
 
 
 @kernel
-def tally_exactly(layout: Layout, inverse: Floats, risk: Floats, rounder: Floats) -> Floats:
-    """`tally` in two pieces, for when records leave the sums again.
+def tally_exactly(
+    layout: Layout, inverse_survival: Floats, rate: Floats, rounder: Floats
+) -> Floats:
+    """`tally` in two halves, for when records leave the sums again.
 
     Adding and taking away `rounder`, which exceeds every sum, puts a value on a grid where sums are
-    exact. The second piece holds what is left over, which is too small for its rounding to matter.
+    exact. The second half holds what is left over, which is too small for its rounding to matter.
     """
-    width = risk.shape[1]
-    out = np.zeros((2, layout.steps.time.size, CARRIED + layout.step_read.shape[1], width))
+    width = rate.shape[1]
+    out = np.zeros((2, layout.steps.time.size, CARRIED + layout.step_table_row.shape[1], width))
     for i in range(layout.step.size):
-        j, channel, read = layout.step[i], layout.channel[i], layout.read[i]
+        j, into, row = layout.step[i], layout.exit_sum[i], layout.table_row[i]
         for b in range(width):
-            high = (risk[i, b] + rounder[b]) - rounder[b]
-            out[0, j, AT_RISK, b] += layout.sign[i] * high
-            out[1, j, AT_RISK, b] += layout.sign[i] * (risk[i, b] - high)
-            value = risk[i, b] * inverse[read, b]
+            high = (rate[i, b] + rounder[b]) - rounder[b]
+            out[0, j, AT_RISK, b] += layout.at_risk[i] * high
+            out[1, j, AT_RISK, b] += layout.at_risk[i] * (rate[i, b] - high)
+            value = rate[i, b] * inverse_survival[row, b]
             high = (value + rounder[b]) - rounder[b]
-            out[0, j, channel, b] += layout.second[i] * high
-            out[1, j, channel, b] += layout.second[i] * (value - high)
+            out[0, j, into, b] += layout.exit_sign[i] * high
+            out[1, j, into, b] += layout.exit_sign[i] * (value - high)
     return out
 
 
 @kernel
-def risk_set_sums(layout: Layout, curve: Floats, sums: Floats, carry: Floats) -> Floats:
+def risk_set_sums(layout: Layout, survival: Floats, sums: Floats, carry: Floats) -> Floats:
     """S at each step, from the tallies: one scan backward, and one forward (equation 2)."""
     stratum = layout.steps.stratum
-    count, channels, width = sums.shape
+    count, width = len(sums), sums.shape[2]
     out = np.empty((count, width))
     running = carry[AFTER, AT_RISK].copy()
     for j in range(count - 1, -1, -1):
@@ -103,18 +108,18 @@ def risk_set_sums(layout: Layout, curve: Floats, sums: Floats, carry: Floats) ->
             for k in range(width):
                 running[k] += carry[LAST if j else FIRST, AT_RISK, k]
                 out[j, k] = running[k]
-    for channel in range(CARRIED, channels):
-        running = carry[BEFORE, channel].copy()
+    for into in range(CARRIED, sums.shape[1]):
+        running = carry[BEFORE, into].copy()
         for j in range(count):
             if j > 0 and stratum[j] != stratum[j - 1]:
                 running[:] = 0.0
-            read = layout.step_read[j, channel - CARRIED]
+            row = layout.step_table_row[j, into - CARRIED]
             for k in range(width):
-                out[j, k] += curve[read, k] * running[k]
-                running[k] += sums[j, channel, k]
+                out[j, k] += survival[row, k] * running[k]
+                running[k] += sums[j, into, k]
             if j == 0:
                 for k in range(width):
-                    running[k] = carry[BEFORE, channel, k] + carry[FIRST, channel, k]
+                    running[k] = carry[BEFORE, into, k] + carry[FIRST, into, k]
     return out
 
 
@@ -130,36 +135,36 @@ def breslow_jumps(events: Floats, total: Floats) -> tuple[Floats, Floats]:
 
 
 @kernel
-def jump_edges(layout: Layout, curve: Floats, jumps: Floats) -> Floats:
-    """The edges that `exposures` needs, of `jumps` (step, column)."""
-    lanes, width = layout.step_read.shape[1], jumps.shape[1]
-    out = np.zeros((INSIDE + 1, CARRIED + lanes, width))
+def jump_totals(layout: Layout, survival: Floats, jumps: Floats) -> Floats:
+    """The totals that `hazard_met` needs, of `jumps` (step, column)."""
+    groups, width = layout.step_table_row.shape[1], jumps.shape[1]
+    out = np.zeros((INSIDE + 1, CARRIED + groups, width))
     for j in range(0 if layout.steps.own[0] else 1, len(jumps)):
-        edge = layout.steps.edge[j]
+        span = layout.steps.span[j]
         for k in range(width):
-            out[edge, AT_RISK, k] += jumps[j, k]
-        for lane in range(lanes):
-            read = layout.step_read[j, lane]
-            if curve.shape[1] == 1:
-                weight = curve[read, 0]
+            out[span, AT_RISK, k] += jumps[j, k]
+        for g in range(groups):
+            row = layout.step_table_row[j, g]
+            if survival.shape[1] == 1:
+                weight = survival[row, 0]
                 for k in range(width):
-                    out[edge, CARRIED + lane, k] += weight * jumps[j, k]
+                    out[span, CARRIED + g, k] += weight * jumps[j, k]
             else:
                 for k in range(width):
-                    out[edge, CARRIED + lane, k] += curve[read, k] * jumps[j, k]
+                    out[span, CARRIED + g, k] += survival[row, k] * jumps[j, k]
     return out[:INSIDE]
 
 
 @kernel
-def exposures(layout: Layout, curve: Floats, jumps: Floats, carry: Floats) -> Floats:
-    """The sum of the `jumps` that a record of each step and channel meets (equation 4).
+def hazard_met(layout: Layout, survival: Floats, jumps: Floats, carry: Floats) -> Floats:
+    """The sum of the `jumps` that a record of each step and sum meets (equation 4).
 
     Those at risk meet the jumps up to their step, and those carried meet the later ones, times W.
-    The caller fills the TIED channel.
+    The caller fills the sum of EVENTS.
     """
     stratum = layout.steps.stratum
     count, width = jumps.shape
-    out = np.empty((count, CARRIED + layout.step_read.shape[1], width))
+    out = np.empty((count, CARRIED + layout.step_table_row.shape[1], width))
     running = carry[BEFORE, AT_RISK].copy()
     for j in range(count):
         if j > 0 and stratum[j] != stratum[j - 1]:
@@ -167,49 +172,50 @@ def exposures(layout: Layout, curve: Floats, jumps: Floats, carry: Floats) -> Fl
         for k in range(width):
             running[k] += jumps[j, k]
             out[j, AT_RISK, k] = running[k]
-    for channel in range(CARRIED, out.shape[1]):
-        running = carry[AFTER, channel].copy()
+    for into in range(CARRIED, out.shape[1]):
+        running = carry[AFTER, into].copy()
         for j in range(count - 1, -1, -1):
             if j + 1 < count and stratum[j] != stratum[j + 1]:
                 running[:] = 0.0
             for k in range(width):
-                out[j, channel, k] = running[k]
-            read = layout.step_read[j, channel - CARRIED]
-            if curve.shape[1] == 1:
-                weight = curve[read, 0]
+                out[j, into, k] = running[k]
+            row = layout.step_table_row[j, into - CARRIED]
+            if survival.shape[1] == 1:
+                weight = survival[row, 0]
                 for k in range(width):
                     running[k] += weight * jumps[j, k]
             else:
                 for k in range(width):
-                    running[k] += curve[read, k] * jumps[j, k]
+                    running[k] += survival[row, k] * jumps[j, k]
     return out
 
 
 @kernel
 def residuals(
-    layout: Layout, inverse: Floats, risk: Floats, exposure: Floats, events: Floats
+    layout: Layout, inverse_survival: Floats, rate: Floats, cumulative: Floats, events: Floats
 ) -> Floats:
     """Observed less expected events, vδ - m, for a batch. `events` is v, or empty for -m alone."""
-    out = np.empty(risk.shape)
+    out = np.empty(rate.shape)
     counted = events.size > 0
-    if risk.shape[1] == 1:
+    if rate.shape[1] == 1:
         for i in range(layout.step.size):
-            j, channel, second = layout.step[i], layout.channel[i], layout.second[i]
-            met = layout.sign[i] * exposure[j, AT_RISK, 0]
-            met += second * inverse[layout.read[i], 0] * exposure[j, channel, 0]
-            observed = events[i, 0] * (second * (channel == TIED)) if counted else 0.0
-            out[i, 0] = observed - risk[i, 0] * met
+            j, into, on_exit = layout.step[i], layout.exit_sum[i], layout.exit_sign[i]
+            met = layout.at_risk[i] * cumulative[j, AT_RISK, 0]
+            met += on_exit * inverse_survival[layout.table_row[i], 0] * cumulative[j, into, 0]
+            observed = events[i, 0] * (on_exit * (into == EVENTS)) if counted else 0.0
+            out[i, 0] = observed - rate[i, 0] * met
         return out
     for i in range(layout.step.size):
-        j, channel, read = layout.step[i], layout.channel[i], layout.read[i]
-        sign, second = float(layout.sign[i]), float(layout.second[i])
-        for b in range(risk.shape[1]):
+        j, into, row = layout.step[i], layout.exit_sum[i], layout.table_row[i]
+        at_risk, on_exit = float(layout.at_risk[i]), float(layout.exit_sign[i])
+        for b in range(rate.shape[1]):
             met = (
-                sign * exposure[j, AT_RISK, b] + second * inverse[read, b] * exposure[j, channel, b]
+                at_risk * cumulative[j, AT_RISK, b]
+                + on_exit * inverse_survival[row, b] * cumulative[j, into, b]
             )
-            out[i, b] = -risk[i, b] * met
-        if counted and second != 0.0 and channel == TIED:
-            for b in range(risk.shape[1]):
+            out[i, b] = -rate[i, b] * met
+        if counted and on_exit != 0.0 and into == EVENTS:
+            for b in range(rate.shape[1]):
                 out[i, b] += events[i, b]
     return out
 
@@ -217,9 +223,9 @@ def residuals(
 @kernel
 def add_integrals(
     layout: Layout,
-    inverse: Floats,
-    risk: Floats,
-    exposure: Floats,
+    inverse_survival: Floats,
+    rate: Floats,
+    cumulative: Floats,
     events: tuple[Floats, Floats],
     out: Floats,
 ) -> None:
@@ -229,12 +235,12 @@ def add_integrals(
     """
     mass, value = events
     for i in range(layout.step.size):
-        j, channel = layout.step[i], layout.channel[i]
-        first = layout.sign[i] * risk[i, 0]
-        second = layout.second[i] * risk[i, 0] * inverse[layout.read[i], 0]
+        j, into = layout.step[i], layout.exit_sum[i]
+        at_risk = layout.at_risk[i] * rate[i, 0]
+        on_exit = layout.exit_sign[i] * rate[i, 0] * inverse_survival[layout.table_row[i], 0]
         observed = mass[i]
         for k in range(value.shape[1]):
-            met = first * exposure[j, AT_RISK, k] + second * exposure[j, channel, k]
+            met = at_risk * cumulative[j, AT_RISK, k] + on_exit * cumulative[j, into, k]
             out[i, k] += observed * value[j, k] - met
 
 
@@ -243,16 +249,24 @@ def event_sum(layout: Layout, weight: Floats, eta: Floats) -> float:
     """Σ v·η over the events, for a batch of one."""
     total = 0.0
     for i in range(layout.step.size):
-        total += layout.second[i] * (layout.channel[i] == TIED) * weight[i, 0] * eta[i, 0]
+        total += layout.exit_sign[i] * (layout.exit_sum[i] == EVENTS) * weight[i, 0] * eta[i, 0]
     return total
 
 
-@kernel
-def efron_means(count: Floats, share: Floats) -> Floats:
-    """Means over f = 0, 1/d, …, (d - 1)/d of 1/e, f/e, 1/e², f/e², f²/e² and log e (equation 6).
+class EfronMeans(NamedTuple):
+    """Means over f = 0, 1/d, …, (d - 1)/d for d tied events, where e = 1 - f·R0/S0 (equation 6)."""
 
-    Here e = 1 - f·share, d is `count`, and `share` is the tied events' part of S0.
-    """
+    over_e: Floats
+    f_over_e: Floats
+    over_e2: Floats
+    f_over_e2: Floats
+    f2_over_e2: Floats
+    log_e: Floats
+
+
+@kernel
+def efron_means(count: Floats, share: Floats) -> EfronMeans:
+    """The means at steps with `count` tied events, which hold a `share` of S0."""
     out = np.zeros((6, *count.shape))
     for j in range(count.shape[0]):
         for b in range(count.shape[1]):
@@ -275,14 +289,4 @@ def efron_means(count: Floats, share: Floats) -> Floats:
             if d > 0:
                 for k, total in enumerate((a0, a1, a00, a01, a11, logs)):
                     out[k, j, b] = total / d
-    return out
-
-
-@kernel
-def weighted_squares(weight: Floats, x: Floats) -> Floats:
-    """Σ weight·x² of each column."""
-    out = np.zeros(x.shape[1])
-    for i in range(weight.size):
-        for k in range(out.size):
-            out[k] += weight[i] * x[i, k] * x[i, k]
-    return out
+    return EfronMeans(out[0], out[1], out[2], out[3], out[4], out[5])

@@ -4,8 +4,8 @@ Records are sorted by (stratum, time) and cut into blocks anywhere, even inside 
 they fall into steps: an event time, and the records up to the next one. A block's first and last
 times start steps too, so that neighbours can share them. A scan has three parts:
 
-1. each block condenses its steps to four totals, its edges (`edges`);
-2. `carries` scans the edges of all blocks;
+1. each block condenses its steps to four totals (`block_totals`);
+2. `carries` scans the totals of all blocks;
 3. each block finishes alone, given its carry.
 """
 
@@ -16,23 +16,27 @@ import numpy as np
 from riskset.kernels.jit import Flags, Floats, Integers, kernel
 from riskset.kernels.sorting import group_sums
 
-# Edges: the first step, the rest of the first stratum, the rest of the last, and the last step.
+# The spans that a block totals: its first step, the rest of its first stratum, the rest of its last
+# stratum, and its last step.
 FIRST, LEADING, TRAILING, LAST, INSIDE = range(5)
 # A carry holds the whole of the first and last steps, and the sums before and after those steps.
 BEFORE, AFTER = LEADING, TRAILING
 
 
 class Steps(NamedTuple):
-    """A block's steps. `own` is 0 for a first step that an earlier block shares, and else 1."""
+    """A block's steps. `own` is 0 for a first step that an earlier block shares, and else 1.
+
+    `span` says which of the block's totals a step adds to.
+    """
 
     time: Floats
     stratum: Integers
-    edge: Integers
+    span: Integers
     own: Floats
 
 
 class Links(NamedTuple):
-    """For each edge (block, 4), its place in the condensed sequence; and each place's stratum."""
+    """For each span (block, 4), its place in the condensed sequence; and each place's stratum."""
 
     place: Integers
     stratum: Integers
@@ -60,13 +64,13 @@ def number_steps(stratum: Integers, time: Floats, event: Flags) -> tuple[Integer
 
 def make_steps(stratum: Integers, time: Floats, shares_first: bool) -> Steps:
     """Steps from their strata and times."""
-    edge = np.full(time.size, INSIDE, np.int32)
-    edge[stratum == stratum[-1]] = TRAILING
-    edge[stratum == stratum[0]] = LEADING
-    edge[-1], edge[0] = LAST, FIRST
+    span = np.full(time.size, INSIDE, np.int32)
+    span[stratum == stratum[-1]] = TRAILING
+    span[stratum == stratum[0]] = LEADING
+    span[-1], span[0] = LAST, FIRST
     own = np.ones(time.size)
     own[0] = not shares_first
-    return Steps(time, stratum, edge, own)
+    return Steps(time, stratum, span, own)
 
 
 def make_links(stratum: Integers, time: Floats) -> Links:
@@ -78,14 +82,14 @@ def make_links(stratum: Integers, time: Floats) -> Links:
     return Links(place, np.repeat(stratum, 2, axis=1)[new].astype(np.int32))
 
 
-def edges(steps: Steps, values: Floats) -> Floats:
+def block_totals(steps: Steps, values: Floats) -> Floats:
     """The four totals of `values` (step, …)."""
-    totals = group_sums(steps.edge, values.reshape(len(values), -1), INSIDE + 1)
+    totals = group_sums(steps.span, values.reshape(len(values), -1), INSIDE + 1)
     return totals[:INSIDE].reshape(INSIDE, *values.shape[1:])
 
 
 def carries(links: Links, totals: Floats) -> Floats:
-    """Every block's carry from every block's edges, both (block, 4, …), added in block order."""
+    """Every block's carry from every block's totals, both (block, 4, …), added in block order."""
     table = group_sums(
         links.place.ravel(), totals.reshape(links.place.size, -1), links.stratum.size
     )

@@ -31,12 +31,35 @@ def _order_ties(ordered: Floats, order: Integers) -> None:
 
 
 @kernel
+def by_group(group: Integers, size: int) -> tuple[Integers, Integers]:
+    """The stable order by `group`, a number below `size`, and where each group starts in it."""
+    starts = np.zeros(size + 1, np.int64)
+    for g in group:
+        starts[g + 1] += 1
+    starts = np.cumsum(starts)
+    order, place = np.empty(group.size, np.int64), starts[:-1].copy()
+    for i in range(group.size):
+        order[place[group[i]]] = i
+        place[group[i]] += 1
+    return order, starts
+
+
+@kernel
 def place_rows(x: Floats, centre: Floats, source: Integers, target: Integers, out: Floats) -> None:
     """out[target] = x[source] - centre."""
     for i in range(source.size):
         a, b = source[i], target[i]
         for k in range(centre.size):
             out[b, k] = x[a, k] - centre[k]
+
+
+@kernel
+def place_codes(codes: Integers, source: Integers, target: Integers, out: Integers) -> None:
+    """out[target] = codes[source]."""
+    for i in range(source.size):
+        a, b = source[i], target[i]
+        for k in range(codes.shape[1]):
+            out[b, k] = codes[a, k]
 
 
 @kernel
@@ -135,10 +158,11 @@ def distinct_pairs(group: Integers, time: Floats) -> tuple[Integers, Floats]:
     return group[new], time[new]
 
 
-def compact(index: Integers) -> tuple[Integers, Integers]:
-    """Sorted rows that hold every index and the one before it, and each index's place in them."""
-    first, last = max(index.min() - 1, 0), index.max()
+def compact(index: Integers, size: int) -> tuple[Integers, Integers]:
+    """Sorted rows below `size` that hold each index and its two neighbours, and its place there."""
+    first, last = max(index.min() - 1, 0), min(index.max() + 1, size - 1)
     if last - first <= index.size:
-        return np.arange(first, last + 1, dtype=np.int32), index - first
-    rows = np.union1d(index, np.maximum(index - 1, 0))
-    return rows, np.searchsorted(rows, index).astype(np.int32)
+        return np.arange(first, last + 1, dtype=np.int32), index - np.int32(first)
+    distinct = np.unique(index)
+    rows = np.unique(np.clip([distinct - 1, distinct, distinct + 1], first, last))
+    return rows.astype(np.int32), np.searchsorted(rows, index).astype(np.int32)

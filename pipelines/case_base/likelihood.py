@@ -17,12 +17,12 @@ from riskset.kernels.jit import Floats, Integers, Keys
 from riskset.kernels.sorting import group_sums
 from riskset.pipelines.case_base.series import OFFSET, Moments, moment_keys
 from riskset.pipelines.cohort.rows import Partition
+from riskset.pipelines.design.blocks import DenseBlock
 from riskset.pipelines.design.encoder import Encoder
 from riskset.pipelines.execution.exchange import Arrays, by_key, exchange
 from riskset.pipelines.execution.parts import Parts, worker_memory
 from riskset.pipelines.execution.progress import report
 from riskset.pipelines.inference.resampling import Folds
-from riskset.pipelines.semiparametric.information import weighted_gram
 from riskset.pipelines.solvers.newton import Point
 
 # Blocks that need more than this share of the memory are made again for every pass.
@@ -213,7 +213,7 @@ def _information(lazy: Lazy, coef: Floats, left_out: int | None, terms: Integers
     x = (block.x if terms.size == len(block.x) else block.x[terms]).T
     matrix = np.empty((len(p), terms.size, len(p), terms.size))
     for k, j in combinations_with_replacement(range(len(p)), 2):
-        gram = weighted_gram(x, weight * p[k] * (1 - p[k] if j == k else p[j]))
+        gram = DenseBlock(x).gram(weight * p[k] * (1 - p[k] if j == k else p[j]))
         matrix[k, :, j] = matrix[j, :, k] = gram if j == k else -gram
     return matrix.reshape(len(p) * terms.size, -1)
 

@@ -1,16 +1,16 @@
-"""Per-part values that are too large to keep, and are made again in each task that uses them."""
+"""Values by item that are too large to keep, and are made again in each task that uses them."""
 
 from collections.abc import Callable, Iterator
 from typing import Any, Generic, TypeVar
 
-from riskset.pipelines.execution.parts import Parts
+from riskset.pipelines.execution.parts import Parts, add
 
 T = TypeVar("T")
 U = TypeVar("U")
 
 
 class Deferred(Generic[T]):
-    """`function(*arguments)` on every part, not yet run. An argument may be deferred too."""
+    """`function(*arguments)` for every item, not yet run. An argument may be deferred too."""
 
     def __init__(self, function: Callable[..., T], *arguments: Any) -> None:
         self.function = function
@@ -20,42 +20,63 @@ class Deferred(Generic[T]):
         """`function(value, *arguments)`, in the same task."""
         return Deferred(function, self, *arguments)
 
-    def flatten(self) -> tuple[Parts[Any], list[Any]]:
-        """A plan per part and its arguments, for `evaluate`."""
-        leaves: list[Any] = []
-        plan = self._plan(leaves)
-        count = next(len(leaf) for leaf in leaves if isinstance(leaf, Parts))
-        return Parts([plan] * count), leaves
+    def fused(self) -> tuple[Parts[Any], Callable[..., T], list[Any]]:
+        """The same as one call of `map`: its `Parts`, its function and its other arguments."""
+        leaves: list[Any] = [self._first_parts()]
+        return leaves[0], _Fused(self._plan(leaves)), leaves[1:]
 
     def keep(self) -> Parts[T]:
         """The values, left where they are computed."""
-        plans, leaves = self.flatten()
-        return plans.map(evaluate, *leaves)
+        parts, function, others = self.fused()
+        return parts.map(function, *others)
+
+    def collect(self) -> list[T]:
+        """The values, brought here."""
+        parts, function, others = self.fused()
+        return parts.collect(function, *others)
 
     def stream(self) -> Iterator[T]:
         """The values, brought here one after another."""
-        plans, leaves = self.flatten()
-        return plans.stream(evaluate, *leaves)
+        parts, function, others = self.fused()
+        return parts.stream(function, *others)
+
+    def reduce(self, join: Callable[[T, T], T]) -> T:
+        """The values, joined as by `Parts.reduce`."""
+        parts, function, others = self.fused()
+        return parts.reduce(join, function, *others)
 
     def sum(self) -> T:
-        """The sum of the values in part order."""
-        plans, leaves = self.flatten()
-        return plans.sum(evaluate, *leaves)
+        """The sum of the values."""
+        return self.reduce(add)
+
+    def _first_parts(self) -> Any:
+        for each in self.arguments:
+            found = each._first_parts() if isinstance(each, Deferred) else each
+            if isinstance(found, Parts):
+                return found
+        return None
 
     def _plan(self, leaves: list[Any]) -> tuple[Any, ...]:
         steps: list[Any] = []
         for argument in self.arguments:
             if isinstance(argument, Deferred):
                 steps.append(argument._plan(leaves))
-            else:
-                steps.append(len(leaves))
-                leaves.append(argument)
+                continue
+            # Each leaf once, so that a spilled item is read once.
+            place = next((i for i, leaf in enumerate(leaves) if leaf is argument), len(leaves))
+            leaves[place : place + 1] = [argument]
+            steps.append(place)
         return self.function, steps
 
 
-def evaluate(plan: tuple[Any, ...], *leaves: Any) -> Any:
-    """Run one part's plan."""
-    return _evaluate(plan, leaves)
+class _Fused:
+    """Nested calls as one function of their leaves."""
+
+    def __init__(self, plan: tuple[Any, ...]) -> None:
+        self.plan, self.named_after = plan, plan[0]
+
+    def __call__(self, *leaves: Any) -> Any:
+        return _evaluate(self.plan, leaves)
 
 
 def _evaluate(plan: tuple[Any, ...], leaves: tuple[Any, ...]) -> Any:

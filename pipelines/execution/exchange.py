@@ -1,35 +1,54 @@
-"""The shuffle: every part sends each of its records to the part that should hold it."""
+"""The shuffle: every item sends each of its records to the item that should hold it.
 
-from collections.abc import Callable, Sequence
-from operator import itemgetter
+Targets are dealt into buckets of neighbours, each small enough to be put together in memory, and
+each thread receives some buckets. Every step is a plain task, so Dask rebuilds what a lost worker
+held.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
 
 from riskset.kernels.jit import Integers, Keys
-from riskset.pipelines.execution.parts import Parts, run_all
-from riskset.pipelines.execution.tasks import active_client, submit
+from riskset.kernels.sorting import by_group
+from riskset.pipelines.execution.deferred import Deferred
+from riskset.pipelines.execution.parts import Calls, Parts, even_bounds, thread_count
+from riskset.pipelines.execution.tasks import WITH_THEIR_DATA, active_client, submit
+from riskset.pipelines.execution.threads import run_here
 
 Arrays = dict[str, Any]
 """Arrays that share their first axis."""
+Routed = Deferred[tuple[Arrays, Integers]]
+"""Each item's records, with the target of each."""
 
 _TARGET = "_target"
-# Beyond this many pieces a part, the shuffle goes in stages, so that tasks do not grow as parts².
-_FAN = 24
+# What one item is taken to send, where the caller does not say.
+_ITEM_BYTES = 2**23
+# The most in a bucket, in a message between workers, and waiting in a task to be written.
+_PORTION = 2**26
+# Beyond this many receivers, the shuffle goes in stages, so that tasks do not grow as threads².
+FAN = 24
 
 
 def take(records: Arrays, which: Any) -> Arrays:
     """The records at an index, a mask or a slice."""
+    if isinstance(which, np.ndarray) and which.dtype.kind == "i":
+        return {name: values.take(which, axis=0) for name, values in records.items()}
     return {name: values[which] for name, values in records.items()}
 
 
-def concatenate(*pieces: Arrays) -> Arrays:
-    """The records of all `pieces`, in order."""
-    return {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
+def concatenate(*several: Arrays) -> Arrays:
+    """The records of all of `several`, in order."""
+    return {name: np.concatenate([each[name] for each in several]) for name in several[0]}
 
 
 def by_key(keys: Keys, count: int) -> Integers:
-    """An even spread of hashed `keys` over `count` parts."""
+    """An even spread of hashed `keys` over `count` targets."""
     return (keys % np.uint64(count)).astype(np.int64)
 
 
@@ -40,70 +59,141 @@ def exchange(
     finish: Callable[[Arrays], Any],
     *arguments: Any,
 ) -> Parts[Any]:
-    """Regroup records into `count` parts, keeping their order within each.
-
-    `route(item, *arguments)` gives an item's records and the part that each goes to, and
-    `finish(records)` makes a new item of all that one part receives. Every step is a plain task,
-    so Dask rebuilds whatever a lost worker held.
-    """
-    return exchange_calls(route, parts.calls(arguments), count, finish)
+    """`deliver` of the records and targets that `route(item, *arguments)` gives."""
+    return deliver([Deferred(route, parts, *arguments)], count, finish)
 
 
-def exchange_calls(
-    route: Callable[..., tuple[Arrays, Integers]],
-    calls: Sequence[Sequence[Any]],
+def deliver(
+    senders: Sequence[Routed],
     count: int,
     finish: Callable[[Arrays], Any],
+    *,
+    nbytes: int | None = None,
+    fan: int = FAN,
 ) -> Parts[Any]:
-    """`exchange` of what `route(*call)` gives for every call."""
-    stages = max(1, int(np.ceil(np.log(max(count, 1)) / np.log(_FAN) - 1e-9)))
-    fan = int(np.ceil(count ** (1 / stages) - 1e-9))
-    span = fan ** (stages - 1)
-    first_stage = [(route, span, -(-count // span), *call) for call in calls]
-    groups = {0: _pieces(run_all(_route, first_stage), -(-count // span))}
-    while span > 1:
-        regrouped = {}
-        for first, group in groups.items():
-            starts = range(first, min(first + span * fan, count), span)
-            for start, pieces in zip(starts, group, strict=False):
-                merges = [pieces[j : j + fan] for j in range(0, len(pieces), fan)]
-                split = run_all(_resplit, [(start, span // fan, fan, *merge) for merge in merges])
-                regrouped[start] = _pieces(split, fan)
-        groups, span = regrouped, span // fan
-    received = [pieces for first, group in groups.items() for pieces in group[: count - first]]
-    return run_all(_finish, [(finish, *pieces) for pieces in received])
+    """`finish(records)` of all that each of `count` targets is sent, in the order it was sent.
 
-
-def _pieces(splits: Parts[list[Arrays]], count: int) -> list[tuple[Any, ...]]:
-    """For each of `count` targets, its piece of every split."""
-    client = active_client()
-    if not client:
-        return list(zip(*splits.items, strict=True))
-    # Split by split and ahead of other work, so that each is taken apart before it is spilled.
-    taken = [
-        [submit(client, itemgetter(i), split, priority=1) for i in range(count)]
-        for split in splits.items
+    `nbytes` is about the size of all the records. One task sends to at most `fan` others.
+    """
+    calls = [
+        Calls(function, (parts, *rest)) for parts, function, rest in map(Deferred.fused, senders)
     ]
-    return list(zip(*taken, strict=True))
+    nbytes = _ITEM_BYTES * sum(each.count for each in calls) if nbytes is None else nbytes
+    receivers = even_bounds(count, thread_count())
+    each = math.ceil(nbytes / _PORTION / (len(receivers) - 1)) or 1
+    buckets = [
+        [a + start for start in even_bounds(b - a, each)[:-1]] for a, b in pairwise(receivers)
+    ]
+    bounds = np.array([*chain.from_iterable(buckets), count])
+    if client := active_client():
+        firsts = np.cumsum([0, *map(len, buckets)]).tolist()
+        sent: list[Any] = []
+        for own in calls:
+            waves = math.ceil(nbytes / _PORTION / (len(own.bounds) - 1) / min(len(buckets), fan))
+            sent += own.submit(partial(_post, bounds), waves)
+        mail = _forwarded(client, sent, firsts, 0, fan)
+        tasks = [
+            (finish, bounds[a : b + 1], a, *own)
+            for (a, b), own in zip(pairwise(firsts), mail, strict=True)
+        ]
+        return Parts.of_shards(submit(client, "receive", _receive, tasks), receivers)
+    split = [
+        found
+        for own in calls
+        for found in run_here(partial(_route_here, own.function, bounds), own.here())
+    ]
+    by_bucket = [
+        (finish, [own[b] for own in split], start, stop)
+        for b, (start, stop) in enumerate(pairwise(bounds))
+    ]
+    del split
+    return Parts(chain.from_iterable(run_here(_unpack, by_bucket)))
 
 
-def _split(records: Arrays, first: int, span: int, fan: int) -> list[Arrays]:
-    piece = ((records[_TARGET] - first) // span).astype(np.int16)
-    order = np.argsort(piece, kind="stable")
-    ends = np.cumsum(np.bincount(piece, minlength=fan))
-    return [take(records, rows) for rows in np.split(order, ends[:-1])]
-
-
-def _route(route: Callable[..., Any], span: int, fan: int, *call: Any) -> list[Arrays]:
+def _route_here(route: Callable[..., Any], bounds: Integers, *call: Any) -> list[Arrays]:
     records, target = route(*call)
-    return _split({**records, _TARGET: target.astype(np.int32)}, 0, span, fan)
+    return _split(records, target, bounds)
 
 
-def _resplit(first: int, span: int, fan: int, *pieces: Arrays) -> list[Arrays]:
-    return _split(concatenate(*pieces), first, span, fan)
+def _split(records: Arrays, target: Integers, bounds: Integers) -> list[Arrays]:
+    """The records for each bucket."""
+    records = {**records, _TARGET: target.astype(np.int32, copy=False)}
+    if bounds.size == 2:
+        return [records]
+    bucket = np.repeat(np.arange(bounds.size - 1, dtype=np.int32), np.diff(bounds))
+    order, starts = by_group(bucket[target], bounds.size - 1)
+    return [take(records, order[a:b]) for a, b in pairwise(starts)]
 
 
-def _finish(finish: Callable[[Arrays], Any], *pieces: Arrays) -> Any:
-    records = concatenate(*pieces)
-    del records[_TARGET]
-    return finish(records)
+def _unpack(
+    finish: Callable[[Arrays], Any], sent: list[Arrays], start: int, stop: int
+) -> list[Any]:
+    """The finished targets of one bucket. `sent` is emptied, to free it."""
+    records = concatenate(*sent)
+    sent.clear()
+    target = records.pop(_TARGET)
+    if stop - start == 1:
+        return [finish(records)]
+    order, starts = by_group(target - np.int32(start), stop - start)
+    return [finish(take(records, order[a:b])) for a, b in pairwise(starts)]
+
+
+def _post(bounds: Integers, routed: Iterator[tuple[Arrays, Integers]], first: int) -> Any:
+    """A shard of lists of records, labelled by bucket."""
+    from riskset.pipelines.execution.shards import Shard
+
+    shard, nbytes = Shard(), 0
+    waiting: dict[int, list[Arrays]] = defaultdict(list)
+
+    def flush() -> None:
+        while waiting:
+            bucket, records = waiting.popitem()
+            shard.append(records, bucket)
+
+    for i, (records, target) in enumerate(routed):
+        for bucket, own in enumerate(_split(records, target, bounds)):
+            if own[_TARGET].size or not i:  # Even an empty bucket must learn the fields.
+                waiting[bucket].append(own)
+                nbytes += sum(values.nbytes for values in own.values())
+        if nbytes > _PORTION:
+            flush()
+            nbytes = 0
+    flush()
+    return shard
+
+
+def _forwarded(
+    client: Any, sent: list[Any], firsts: list[int], seat: int, fan: int
+) -> list[list[Any]]:
+    """Each receiver's part of all that was `sent`. `firsts` bounds the receivers' buckets."""
+    if len(firsts) == 2:
+        return [sent]
+    count = len(firsts) - 1
+    stages = math.ceil(math.log(count) / math.log(fan) - 1e-9)
+    groups = even_bounds(count, math.ceil(count ** (1 / stages) - 1e-9))
+    mail = []
+    for a, b in pairwise(groups):
+        picks = [(firsts[a], firsts[b], shard) for shard in sent]
+        # Dask's own name for tasks that must stay beside their input.
+        own = submit(client, "split-shuffle", _labelled, picks, WITH_THEIR_DATA)
+        if b - a > 1:
+            step = len(groups) - 1
+            joins = [(firsts[a], firsts[b], *own[i : i + step]) for i in range(0, len(own), step)]
+            seats = [seat + a + i % (b - a) for i in range(len(joins))]
+            own = submit(client, "relay", _labelled, joins, seats)
+        mail += _forwarded(client, own, firsts[a : b + 1], seat + a, fan)
+    return mail
+
+
+def _labelled(first: int, stop: int, *shards: Any) -> Any:
+    return type(shards[0]).labelled(first, stop, *shards)
+
+
+def _receive(finish: Callable[[Arrays], Any], bounds: Integers, first: int, *mail: Any) -> Any:
+    def finished() -> Iterable[Any]:
+        for bucket, (start, stop) in enumerate(pairwise(bounds), first):
+            own = _labelled(bucket, bucket + 1, *mail)
+            sent = [records for i in range(len(own)) for records in own.item(i)]
+            yield from _unpack(finish, sent, start, stop)
+
+    return type(mail[0])(finished())

@@ -1,14 +1,20 @@
 """Where work runs: on the active Dask client, else on local threads. The same code serves both."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import reduce
-from itertools import repeat
-from operator import itemgetter
-from typing import Any, Generic, TypeVar
+from functools import partial, reduce
+from itertools import chain, pairwise, repeat
+from typing import Any, Generic, NamedTuple, TypeVar
 
-import psutil
-
-from riskset.pipelines.execution.tasks import active_client, is_future, submit, submit_all, unwrap
+from riskset.pipelines.execution.memory import worker_memory as worker_memory
+from riskset.pipelines.execution.tasks import (
+    WITH_THEIR_DATA,
+    active_client,
+    is_future,
+    submit,
+    task_name,
+    unwrap,
+    workers,
+)
 from riskset.pipelines.execution.threads import cores, in_task, run_here, stream_here
 
 T = TypeVar("T")
@@ -18,23 +24,14 @@ U = TypeVar("U")
 def thread_count() -> int:
     """How many tasks can run at once."""
     if client := active_client():
-        return max(1, sum(client.nthreads().values()))
+        return max(1, len(workers(client).seats))
     return 1 if in_task() else cores()
 
 
-def worker_memory() -> list[int]:
-    """The bytes that each worker may use; without a cluster, those free on this machine."""
-    if client := active_client():
-        workers = client.scheduler_info(n_workers=-1)["workers"].values()
-        if workers:
-            return [worker["memory_limit"] or psutil.virtual_memory().total for worker in workers]
-    return [psutil.virtual_memory().available]
-
-
-def run_all(function: Callable[..., U], calls: Sequence[Sequence[Any]]) -> "Parts[U]":
-    """`function(*call)` for every call, left where it is computed."""
-    client = active_client()
-    return Parts(submit_all(client, function, calls) if client else run_here(function, calls))
+def even_bounds(count: int, runs: int) -> list[int]:
+    """Where each of at most `runs` even runs of `count` items starts, and where the last ends."""
+    runs = max(1, min(count, runs))
+    return [count * i // runs for i in range(runs + 1)]
 
 
 class Parts(Generic[T]):
@@ -42,62 +39,194 @@ class Parts(Generic[T]):
 
     In `map` and its kin, an argument that is itself a `Parts` gives each call its own item, and
     any other argument goes to every call. Functions must not change their arguments, because a
-    cluster may run them again.
+    cluster may run them again. There, each thread holds one shard of consecutive items, and a
+    method costs one task a shard, however many items there are.
     """
 
     def __init__(self, items: Iterable[T]) -> None:
-        self.items: list[Any] = list(items)
+        self._items: list[Any] = list(items)
+        self._bounds: list[int] | None = None  # Where each shard starts, if `_items` are shards.
+        self._path: tuple[Any, ...] = ()
+
+    @classmethod
+    def of_shards(cls, shards: Sequence[Any], bounds: Sequence[int]) -> "Parts[Any]":
+        """The items of `shards`, which are futures. Each starts at its place in `bounds`."""
+        parts: Parts[Any] = cls(shards)
+        parts._bounds = list(bounds)
+        return parts
 
     def __len__(self) -> int:
-        return len(self.items)
-
-    def __getitem__(self, which: slice) -> "Parts[T]":
-        return Parts(self.items[which])
-
-    def calls(self, arguments: Sequence[Any]) -> list[list[Any]]:
-        """Each item followed by its own `arguments`."""
-        columns = (each.items if isinstance(each, Parts) else repeat(each) for each in arguments)
-        return list(map(list, zip(self.items, *columns, strict=False)))
+        return len(self._items) if self._bounds is None else self._bounds[-1]
 
     def map(self, function: Callable[..., U], *arguments: Any) -> "Parts[U]":
         """`function(item, *arguments)` for every item, left where it is computed."""
-        return run_all(function, self.calls(arguments))
-
-    def gather(self) -> list[T]:
-        """The items, brought to this process. Meant for summaries."""
-        futures = list(filter(is_future, self.items))
-        if not futures:
-            return list(self.items)
-        fetched = iter(futures[0].client.gather(futures))
-        return [unwrap(next(fetched)) if is_future(item) else item for item in self.items]
+        calls = Calls(function, (self, *arguments))
+        if not active_client():
+            return Parts(run_here(function, calls.here()))
+        return Parts.of_shards(calls.submit(_kept), calls.bounds)
 
     def collect(self, function: Callable[..., U], *arguments: Any) -> list[U]:
-        """`map`, then `gather`."""
-        return self.map(function, *arguments).gather()
+        """`map`, with the results brought to this process. Meant for summaries."""
+        calls = Calls(function, (self, *arguments))
+        if not active_client():
+            return run_here(function, calls.here())
+        return list(chain.from_iterable(fetch(calls.submit(_listed))))
+
+    def gather(self) -> list[T]:
+        """The items, brought to this process."""
+        return list(self._items) if self._bounds is None else self.collect(itself)
 
     def stream(self, function: Callable[..., U], *arguments: Any) -> Iterator[U]:
-        """Like `collect`, but the results arrive in order and need not all be held."""
+        """Like `collect`, but the results arrive in order and need not all be held here."""
+        calls = Calls(function, (self, *arguments))
         if not active_client():
-            yield from stream_here(function, self.calls(arguments), 8)
+            yield from stream_here(function, calls.here(), 8)
             return
-        results = self.map(function, *arguments).items
-        while results:
-            batch, results = results[:32], results[32:]
-            yield from Parts(batch).gather()
+        for future in calls.submit(_listed):
+            yield from fetch([future])[0]
+
+    def reduce(self, join: Callable[[U, U], U], function: Callable[..., U], *arguments: Any) -> U:
+        """The results of `map`, joined two by two, neighbours first.
+
+        The pairs depend only on the items' positions, so the bits do not depend on the workers.
+        """
+        if active_client():
+            found = fetch(Calls(function, (self, *arguments)).submit(partial(_subtrees, join)))
+            trees = _joined(join, chain.from_iterable(found))
+        else:
+            trees = _subtrees(join, self.stream(function, *arguments), 0)
+        return reduce(join, (tree.value for tree in trees))
 
     def sum(self, function: Callable[..., U], *arguments: Any) -> U:
-        """The sum of the results in item order, field by field if they are tuples."""
-        return reduce(add, self.stream(function, *arguments))
+        """The sum of the results, field by field if they are tuples."""
+        return self.reduce(add, function, *arguments)
 
     def pick(self, index: Any) -> "Parts[Any]":
-        """`item[index]` for every item."""
-        if active_client():
-            return self.map(itemgetter(index))
-        return Parts(item[index] for item in self.items)
+        """`item[index]` for every item. It costs no task."""
+        if self._bounds is None:
+            return Parts(item[index] for item in self._items)
+        picked = Parts.of_shards(self._items, self._bounds)
+        picked._path = (*self._path, index)
+        return picked
+
+    def span(self, start: int, stop: int, futures: dict[Any, int]) -> "Span":
+        """Some items for one task, whose `futures` gain the shards that hold them."""
+        if self._bounds is None:
+            return Span(self._items[start:stop], [], ())
+        runs = [
+            (futures.setdefault(shard, len(futures)), max(start, a) - a, min(stop, b) - a)
+            for shard, (a, b) in zip(self._items, pairwise(self._bounds), strict=True)
+            if a < stop and start < b
+        ]
+        return Span([], runs, self._path)
+
+
+class Span(NamedTuple):
+    """Items that travel with a task, or `runs` of them: (one of its shards, start, stop)."""
+
+    items: list[Any]
+    runs: list[tuple[int, int, int]]
+    path: tuple[Any, ...]
+
+    def read(self, fetched: Sequence[Any]) -> Iterator[Any]:
+        """The items, one at a time."""
+        yield from self.items
+        for shard, start, stop in self.runs:
+            for i in range(start, stop):
+                yield fetched[shard].item(i, self.path)
+
+
+class _Fetched(NamedTuple):
+    """Stands for the value of one of a task's futures."""
+
+    place: int
+
+
+class Calls:
+    """A call of `function` for each item of the `Parts` among `arguments`."""
+
+    def __init__(self, function: Callable[..., Any], arguments: Sequence[Any]) -> None:
+        self.function, self.arguments = function, arguments
+        parts = [each for each in arguments if isinstance(each, Parts)]
+        self.count = len(parts[0])
+        self.placed = next((each._bounds for each in parts if each._bounds), None)
+        self.bounds = self.placed or even_bounds(self.count, thread_count())
+
+    def here(self) -> list[tuple[Any, ...]]:
+        """Each call's arguments, without a cluster."""
+        columns = (a._items if isinstance(a, Parts) else repeat(a) for a in self.arguments)
+        return list(zip(*columns, strict=False))
+
+    def submit(self, finish: Callable[[Iterator[Any], int], Any], waves: int = 1) -> list[Any]:
+        """A task for each shard, or each of its `waves`, that gives `finish(results, first)`."""
+        tasks, seats = [], []
+        for seat, (first, stop) in enumerate(pairwise(self.bounds)):
+            for a, b in pairwise(even_bounds(stop - first, waves)):
+                futures: dict[Any, int] = {}
+                sent = [_sent(each, first + a, first + b, futures) for each in self.arguments]
+                tasks.append((finish, self.function, first + a, sent, *futures))
+                seats.append(seat)
+        name = task_name(getattr(self.function, "named_after", self.function))
+        return submit(active_client(), name, _run, tasks, WITH_THEIR_DATA if self.placed else seats)
+
+
+def _sent(argument: Any, start: int, stop: int, futures: dict[Any, int]) -> Any:
+    if isinstance(argument, Parts):
+        return argument.span(start, stop, futures)
+    return _Fetched(futures.setdefault(argument, len(futures))) if is_future(argument) else argument
+
+
+def _run(
+    finish: Callable[..., Any], function: Any, first: int, sent: Sequence[Any], *fetched: Any
+) -> Any:
+    columns = [
+        each.read(fetched)
+        if isinstance(each, Span)
+        else repeat(fetched[each.place] if isinstance(each, _Fetched) else each)
+        for each in sent
+    ]
+    return finish(map(function, *columns), first)
+
+
+def _kept(results: Iterator[Any], first: int) -> Any:
+    from riskset.pipelines.execution.shards import Shard
+
+    return Shard(results)
+
+
+def _listed(results: Iterator[T], first: int) -> list[T]:
+    return list(results)
+
+
+class _Tree(NamedTuple):
+    """The join of `size` results from `first` on. `size` is a power of 2 that divides `first`."""
+
+    first: int
+    size: int
+    value: Any
+
+
+def _subtrees(join: Callable[..., Any], results: Iterable[Any], first: int) -> list[_Tree]:
+    return _joined(join, (_Tree(i, 1, value) for i, value in enumerate(results, first)))
+
+
+def _joined(join: Callable[..., Any], trees: Iterable[_Tree]) -> list[_Tree]:
+    done: list[_Tree] = []
+    for tree in trees:
+        while done and done[-1].size == tree.size and not done[-1].first % (2 * tree.size):
+            left = done.pop()
+            tree = _Tree(left.first, 2 * left.size, join(left.value, tree.value))
+        done.append(tree)
+    return done
+
+
+def fetch(futures: Sequence[Any]) -> list[Any]:
+    """The results of some tasks. An error in one is raised here."""
+    return list(map(unwrap, futures[0].client.gather(list(futures))))
 
 
 def add(left: Any, right: Any) -> Any:
-    """The sum, field by field for tuples."""
+    """The sum, field by field for tuples. Lists are joined."""
     if not isinstance(left, tuple):
         return left + right
     fields = [add(a, b) for a, b in zip(left, right, strict=True)]
@@ -107,8 +236,9 @@ def add(left: Any, right: Any) -> Any:
 def share(value: T) -> T:
     """A large argument sent to the cluster once, instead of with each task that takes it."""
     client = active_client()
-    return submit(client, _identity, value) if client else value
+    return submit(client, "share", itself, [(value,)])[0] if client else value
 
 
-def _identity(value: T) -> T:
+def itself(value: T) -> T:
+    """`value`, for where a function is needed."""
     return value

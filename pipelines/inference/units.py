@@ -9,8 +9,9 @@ import numpy as np
 from riskset.kernels.hashing import mixed
 from riskset.kernels.jit import Floats, Integers, Keys
 from riskset.kernels.sorting import group_sums
-from riskset.pipelines.execution.deferred import Deferred, evaluate
-from riskset.pipelines.execution.exchange import by_key, exchange_calls
+from riskset.pipelines.execution.deferred import Deferred
+from riskset.pipelines.execution.exchange import by_key, deliver
+from riskset.pipelines.execution.parts import itself
 from riskset.pipelines.semiparametric.blocks import Blocks
 from riskset.pipelines.semiparametric.records import Records
 
@@ -19,7 +20,7 @@ T = TypeVar("T")
 Influence = tuple[Blocks, Deferred[Floats]]
 """A value (record, column) on some blocks."""
 
-# Blocks to a part of the exchange: tasks grow as the product of the two counts.
+# Blocks whose units make one target of the exchange.
 _BLOCKS_PER_PART = 2
 
 
@@ -32,11 +33,8 @@ def sum_over_units(influences: Sequence[Influence], product: Callable[[Floats], 
     if len(scaled) == 1 and not scaled[0][0].grouped:
         return scaled[0][1].then(product).sum()
     count = -(-len(scaled[0][0].sizes) // _BLOCKS_PER_PART)
-    calls = []
-    for blocks, values in scaled:
-        plans, leaves = values.then(_route, blocks.records, count).flatten()
-        calls += plans.calls(leaves)
-    return exchange_calls(evaluate, calls, count, partial(_finish, product)).sum(_itself)
+    senders = [values.then(_route, blocks.records, count) for blocks, values in scaled]
+    return deliver(senders, count, partial(_finish, product)).sum(itself)
 
 
 def _per_copy(blocks: Blocks, values: Deferred[Floats]) -> Deferred[Floats]:
@@ -62,10 +60,6 @@ def _route(values: Floats, records: Records, count: int) -> tuple[dict[str, Any]
 
 def _finish(product: Callable[[Floats], T], received: dict[str, Any]) -> T:
     return product(_by_unit(received["unit"], received["values"])["values"])
-
-
-def _itself(value: T) -> T:
-    return value
 
 
 def gram(values: Floats) -> Floats:

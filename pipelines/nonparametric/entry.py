@@ -7,11 +7,11 @@ import numpy as np
 from riskset.kernels.jit import Floats, Integers
 from riskset.kernels.sorting import add_rows, group_starts, group_sums, search
 from riskset.pipelines.cohort.grouping import Grouping
+from riskset.pipelines.cohort.partitions import partitions_of
 from riskset.pipelines.cohort.rows import Partition, Rows
 from riskset.pipelines.execution.parts import share
 from riskset.pipelines.nonparametric.curves import Curves
 from riskset.pipelines.nonparametric.tally import square_weights
-from riskset.pipelines.semiparametric.blocks import partitions_of
 
 _TILE_VALUES = 2**20
 

@@ -9,9 +9,9 @@ from riskset.kernels.jit import Floats, Integers
 from riskset.kernels.scans import sum_after, sum_before
 from riskset.kernels.sorting import group_sums, stable_order
 from riskset.pipelines.cohort.grouping import Grouping
+from riskset.pipelines.cohort.partitions import partitions_of
 from riskset.pipelines.cohort.rows import Partition, Rows
 from riskset.pipelines.execution.parts import share
-from riskset.pipelines.semiparametric.blocks import partitions_of
 
 # The columns of `Tally.entries`: three sums over the rows that enter, and a count of the others.
 WEIGHT, SQUARE, ROWS_IN, ROWS_OUT = range(4)

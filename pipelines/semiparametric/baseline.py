@@ -10,7 +10,7 @@ from riskset.kernels.risk_sets import Layout
 from riskset.kernels.scans import sum_before
 from riskset.kernels.sorting import group_starts, group_sums, search
 from riskset.pipelines.execution.parts import Parts
-from riskset.pipelines.semiparametric.likelihood import Hazard, State
+from riskset.pipelines.semiparametric.likelihood import State, StepHazard
 from riskset.pipelines.semiparametric.records import EXIT, Records
 from riskset.pipelines.semiparametric.risk_sets import RiskSets
 from riskset.pipelines.semiparametric.weights import Events
@@ -70,7 +70,7 @@ def baseline_of(state: State, strata: int) -> Baseline:
     return Baseline(stratum, time, jump, follow_up)
 
 
-def _jumps(layout: Layout, events: Events, hazard: Hazard, records: Records) -> tuple[Any, ...]:
+def _jumps(layout: Layout, events: Events, hazard: StepHazard, records: Records) -> tuple[Any, ...]:
     steps = layout.steps
     own = np.flatnonzero(events.weight[:, 0] * steps.own)
     exits = np.flatnonzero(records.kind == EXIT) if records.kind.any() else slice(None)
@@ -119,7 +119,7 @@ class Stretches:
         return totals.T
 
 
-def _stretch_sums(hazard: Hazard, layout: Layout, bins: Integers) -> tuple[int, Floats]:
+def _stretch_sums(hazard: StepHazard, layout: Layout, bins: Integers) -> tuple[int, Floats]:
     own = slice(0 if layout.steps.own[0] else 1, None)
     return bins[0], group_sums(bins[own] - bins[0], hazard.jump[own], bins[-1] - bins[0] + 1)
 

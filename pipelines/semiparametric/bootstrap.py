@@ -8,12 +8,11 @@ import numpy as np
 
 from riskset.kernels.jit import Floats, Integers
 from riskset.pipelines.execution.farm import farm
-from riskset.pipelines.execution.parts import Parts, share
 from riskset.pipelines.execution.threads import as_task
 from riskset.pipelines.inference.resampling import Replicates
 from riskset.pipelines.semiparametric.baseline import Baseline, Stretches
 from riskset.pipelines.semiparametric.blocks import Blocks
-from riskset.pipelines.semiparametric.fitting import mean_weight, thinned
+from riskset.pipelines.semiparametric.fitting import thinned
 from riskset.pipelines.semiparametric.information import Evaluation, Objective
 from riskset.pipelines.semiparametric.likelihood import State, evaluate
 from riskset.pipelines.semiparametric.risk_sets import Outcome, risk_sets
@@ -27,7 +26,7 @@ _BATCH_VALUES = 2**26
 
 
 class _Shared(NamedTuple):
-    """What every batch needs besides the data."""
+    """What every batch needs."""
 
     blocks: Blocks
     outcome: Outcome
@@ -42,19 +41,19 @@ def bootstrap(solution: Solution, baseline: Baseline, counts: Replicates) -> tup
     """Each replicate's coefficients and baseline stretches, a row each; NaN where it failed."""
     here: Evaluation = solution.point.state
     sets, total = here.state.sets, counts.streams.size
-    packed, shell = sets.blocks.pack()
+    blocks = sets.blocks
     # This leaves an error near 3e-8 standard deviations of a column.
     tolerance = 1e-15 * here.state.weights.event_total()
     bread, stretch = inverse(solution.information), baseline.stretches(total)
-    task = _Shared(shell, sets.outcome, solution.point.coef, bread, tolerance, baseline, stretch)
-    size = int(np.clip(_BATCH_VALUES // sum(shell.sizes), 4, _BATCH))
+    task = _Shared(blocks, sets.outcome, solution.point.coef, bread, tolerance, baseline, stretch)
+    size = int(np.clip(_BATCH_VALUES // sum(blocks.sizes), 4, _BATCH))
     batches = -(-total // size)
     cuts = np.linspace(0, total, min(total, batches + batches % 2) + 1).round().astype(int)
     done = farm(
         _run_batch,
-        Parts([*packed.items, share(task)]),
+        task,
         [counts.only(slice(*pair)) for pair in pairwise(cuts)],
-        nbytes=shell.nbytes + 8 * 6 * size * sum(shell.sizes),
+        nbytes=blocks.nbytes + 8 * 6 * size * sum(blocks.sizes),
         stage=f"Bootstrap of cause {sets.outcome.cause}",
     )
     coef, totals = (
@@ -63,9 +62,8 @@ def bootstrap(solution: Solution, baseline: Baseline, counts: Replicates) -> tup
     return coef, totals
 
 
-def _run_batch(packed: Parts[Any], counts: Replicates) -> dict[str, Floats]:
-    task: _Shared = packed[-1:].gather()[0]
-    blocks, size = task.blocks.unpack(packed[:-1]), counts.streams.size
+def _run_batch(task: _Shared, counts: Replicates) -> dict[str, Floats]:
+    blocks, size = task.blocks, counts.streams.size
     sets = risk_sets(blocks, task.outcome)
     weights, stretches = weigh(sets, counts, size), Stretches(sets, task.baseline, task.stretch)
     start = np.repeat(task.coef[:, None], size, axis=1)
@@ -116,7 +114,7 @@ def _identified(weights: Weights, coef: Floats) -> bool:
 def _solve_alone(weights: Weights, task: _Shared, stretches: Stretches) -> tuple[Any, Any]:
     """A replicate that stalled in its batch gets information matrices of its own."""
     objective = Objective(weights, weights.sets.blocks.x)
-    tolerance, weight = 1e-2 * task.tolerance, mean_weight(weights.sets.blocks)
+    tolerance, weight = 1e-2 * task.tolerance, weights.sets.blocks.mean_weight
     solution = newton(objective, objective(task.coef), tolerance=tolerance, weight=weight)
     if solution.converged and not solution.infinite.any():
         return solution.point.coef, stretches.sums(solution.point.state.state)[0]

@@ -7,9 +7,10 @@ import numpy as np
 
 from riskset.kernels.hashing import mixed
 from riskset.kernels.jit import Floats
-from riskset.pipelines.errors import DataError, ResourceError, warn
+from riskset.pipelines.design.blocks import DesignBlock
+from riskset.pipelines.errors import DataError, warn
 from riskset.pipelines.execution.exchange import concatenate, take
-from riskset.pipelines.execution.parts import Parts, worker_memory
+from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.execution.progress import report
 from riskset.pipelines.execution.threads import as_task
 from riskset.pipelines.inference.units import gram, sum_over_units
@@ -54,22 +55,12 @@ def own_weights(blocks: Blocks, outcome: Outcome) -> Weights:
     return weights
 
 
-def mean_weight(blocks: Blocks) -> float:
-    """The size of a case weight."""
-    return blocks.records.sum(_total_weight) / sum(blocks.sizes)
-
-
-def _total_weight(records: Records) -> float:
-    return float(records.time.size if records.weight is None else records.weight.sum())
-
-
 def solve(
     blocks: Blocks, outcome: Outcome, terms: Sequence[str], label: Any, events: float
 ) -> Estimate:
     """Fit `outcome`, which has about this many `events`. Warnings call the cause `label`."""
     report("Starting values")
     objective = Objective(own_weights(blocks, outcome), blocks.x)
-    _check_table(objective.weights)
     null = objective.null_loglik()
     start = objective(_sample_estimate(blocks, outcome, events))
     if start.coef.any() and (start.loglik < null or not np.isfinite(start.score).all()):
@@ -79,7 +70,7 @@ def solve(
     # This leaves an error near 3e-11 standard deviations of a column, whatever the cohort's size.
     tolerance = 1e-21 * objective.weights.event_total() * max(1.0, 100 / events)
     # From a good start, one information matrix serves for all steps.
-    reuse, weight = bool(start.coef.any()), mean_weight(blocks)
+    reuse, weight = bool(start.coef.any()), blocks.mean_weight
     solution = newton(objective, start, reuse=reuse, tolerance=tolerance, weight=weight)
     notes = solver_notes(solution, terms, label)
     if solution.point.state.curvature.cancellation > 1e11 and not notes:
@@ -93,18 +84,6 @@ def solve(
     return Estimate(solution, null, notes)
 
 
-def _check_table(weights: Weights) -> None:
-    """The variance needs the censoring table × terms in each process, and a copy to send."""
-    table, free = weights.sets.table, min(worker_memory())
-    needed = 0 if table is None else 2 * 8 * table.time.size * weights.sets.blocks.width
-    if table is not None and needed > 0.6 * free:
-        raise ResourceError(
-            f"The variance over {table.time.size:,} distinct censoring and entry times needs "
-            f"{needed / 1e9:.1f} GB in one process, which has {free / 1e9:.1f} GB in all. Round "
-            "the times to whole days, or give each worker more memory."
-        )
-
-
 def sandwich(here: Evaluation) -> Floats:
     """The robust covariance of the coefficients (equation 11)."""
     report("Variance")
@@ -115,20 +94,20 @@ def sandwich(here: Evaluation) -> Floats:
 
 def thinned(blocks: Blocks, every: int) -> Blocks | None:
     """One block of about one row in `every`, chosen by place; None if that is no row."""
-    pieces = blocks.records.collect(_thin, blocks.x, every)
-    fields = concatenate(*pieces)
+    kept, (first, *others) = zip(*blocks.records.collect(_thin, blocks.x, every), strict=True)
+    fields = concatenate(*kept)
     if not fields["time"].size:
         return None
     with as_task():  # The sample is here, so there is nothing to ask a cluster.
-        return blocks.with_parts(Parts([fields.pop("x")]), Parts([Records(**fields)]))
+        sample = blocks.with_records(Parts([Records(**fields)]))
+    return sample.with_design(Parts([first.above(others)]), blocks.width, blocks.row_bytes)
 
 
-def _thin(records: Records, x: Floats, every: int) -> dict[str, Any]:
+def _thin(records: Records, x: DesignBlock, every: int) -> tuple[dict[str, Any], DesignBlock]:
     # Scrambled twice, because once is the key that decides a row's bootstrap counts.
     keys = mixed(mixed(records.place.astype(np.uint64)))
-    return take(
-        {**records.fields(), "x": x}, np.flatnonzero(keys <= np.uint64((2**64 - 1) // every))
-    )
+    chosen = np.flatnonzero(keys <= np.uint64((2**64 - 1) // every))
+    return take(records.fields(), chosen), x.rows(chosen)
 
 
 def _sample_estimate(blocks: Blocks, outcome: Outcome, events: float) -> Floats:
@@ -145,7 +124,7 @@ def _sample_estimate(blocks: Blocks, outcome: Outcome, events: float) -> Floats:
 def _solve_sample(sample: Blocks, outcome: Outcome) -> Floats:
     objective = Objective(weigh(risk_sets(sample, outcome)), sample.x)
     # A weak prior keeps a level that the sample barely has from running away.
-    x, weight = sample.x.items[0], sample.records.items[0].weights().mean()
+    x, weight = sample.x.gather()[0].dense(), sample.mean_weight
     precision = 0.1 * weight * np.maximum(x.max(axis=0), -x.min(axis=0)) ** 2
 
     def shrunk(coef: Floats) -> Point:

@@ -1,5 +1,6 @@
 """What Fine-Gray and Cox models share before any solver runs: their rows, terms and blocks."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -33,12 +34,15 @@ class Hazards(NamedTuple):
         return [self.rows.causes[outcome.cause - 1] for outcome in self.outcomes]
 
     def blocks(self, *, narrowed: bool = False) -> list[Blocks]:
-        """Each hazard's blocks. Hazards with the same terms share them."""
+        """Each hazard's blocks. Hazards with the same strata and offset share one sort."""
         distinct = {id(terms): terms for terms in self.terms}
-        made = {
-            key: sorted_blocks(self.rows, terms, self.cluster, narrowed=narrowed)
-            for key, terms in distinct.items()
-        }
+        made: dict[int, Blocks] = {}
+        sorts = defaultdict(list)
+        for terms in distinct.values():
+            sorts[tuple(terms.strata.columns), tuple(terms.encoder.formula.offsets)].append(terms)
+        for own in sorts.values():
+            found = sorted_blocks(self.rows, own, self.cluster, narrowed=narrowed)
+            made |= dict(zip(map(id, own), found, strict=True))
         for key, terms in distinct.items():
             if terms.encoder.has_offset and (far := made[key].records.sum(_far_offsets)):
                 raise DataError(

@@ -8,45 +8,44 @@ from riskset.kernels import censoring
 from riskset.kernels import risk_sets as scan
 from riskset.kernels.columns import add_carried_sums
 from riskset.kernels.jit import Floats, Integers
-from riskset.kernels.risk_sets import TIED, Layout
-from riskset.kernels.sorting import add_rows, scale_rows
+from riskset.kernels.risk_sets import EVENTS, Layout
+from riskset.kernels.sorting import scale_rows
 from riskset.pipelines.execution.deferred import Deferred
-from riskset.pipelines.execution.parts import share
 from riskset.pipelines.semiparametric import integrands
+from riskset.pipelines.semiparametric.censoring import CensoringCurve
 from riskset.pipelines.semiparametric.information import Evaluation
 from riskset.pipelines.semiparametric.integrands import Integrand, Means
-from riskset.pipelines.semiparametric.likelihood import Hazard, Risks, State, met
+from riskset.pipelines.semiparametric.likelihood import Rates, State, StepHazard, met
 from riskset.pipelines.semiparametric.risk_sets import TablePlaces
-from riskset.pipelines.semiparametric.weights import CensoringCurve, Events
+from riskset.pipelines.semiparametric.weights import Events
 
 
 class BlockState(NamedTuple):
     """One block's share of a `State`."""
 
     layout: Layout
-    ranks: TablePlaces
+    places: TablePlaces
     curve: CensoringCurve
     case: Floats
     events: Events
-    risks: Risks
-    risk_carry: Floats
-    hazard: Hazard
+    rates: Rates
+    rate_carry: Floats
+    hazard: StepHazard
 
 
 def blocks_of(state: State) -> Deferred[BlockState]:
     """`state`, block by block."""
     sets, weights = state.sets, state.weights
-    fixed = sets.layouts, sets.ranks, weights.curve, weights.case, weights.events
-    return Deferred(BlockState, *fixed, state.risks, state.risk_carry, state.hazards)
+    fixed = sets.layouts, sets.places, weights.curve, weights.case, weights.events
+    return Deferred(BlockState, *fixed, state.rates, state.rate_carry, state.hazards)
 
 
 def score_influence(here: Evaluation) -> Deferred[Floats]:
     """Each record's contribution to the score: ∫(x - E) dM, and the term for estimating W."""
     state, block = here.state, blocks_of(here.state)
-    carry = state.sets.blocks.carries(here.curvature.score_edges)
-    start = Deferred(scale_rows, here.x, state.residuals().then(np.ravel))
-    influence = block.then(_score_integrals, here.means, here.feedback, carry, start)
-    increments = block.then(_score_increments, here.means, here.feedback, carry, state.exposures)
+    carry = state.sets.blocks.carries(here.curvature.score_totals)
+    influence = block.then(_score_integrals, here.means, here.feedback, carry, state.residuals())
+    increments = block.then(_score_increments, here.means, here.feedback, carry, state.hazard_met)
     return _with_censoring(state, influence, increments, len(here.curvature.information))
 
 
@@ -62,11 +61,11 @@ def baseline_influence(
     integrand = weights.then(integrands.baseline_integrand, state.hazards, state.weights.events)
     added = integrands.feedback(state, integrand)
     integrand = integrand.then(integrands.with_feedback, state.hazards, added)
-    edges, slopes = zip(*block.then(_edges_and_slope, integrand, here.means).stream(), strict=True)
-    carry = state.sets.blocks.carries(list(edges))
+    totals, slope = block.then(_totals_and_slope, integrand, here.means).sum()
+    carry = state.sets.blocks.carries(totals)
     influence = block.then(integrals_of, integrand, carry, start)
     increments = block.then(_increments, integrand, carry)
-    return _with_censoring(state, influence, increments, len(slopes[0])), np.sum(slopes, axis=0)
+    return _with_censoring(state, influence, increments, len(slope)), slope
 
 
 def integrals(
@@ -74,20 +73,20 @@ def integrals(
 ) -> Deferred[Floats]:
     """Each record's ∫c dM with W taken as known; without the observed events, its slope in η."""
     block = blocks_of(state)
-    carry = state.sets.blocks.carries(list(block.then(_edges, integrand).stream()))
+    carry = state.sets.blocks.carries(block.then(_totals, integrand).collect())
     return block.then(integrals_of, integrand, carry, None, observed)
 
 
-def _edges(block: BlockState, integrand: Integrand) -> Floats:
-    return scan.jump_edges(block.layout, block.curve.value, integrand.at_risk)
+def _totals(block: BlockState, integrand: Integrand) -> Floats:
+    return scan.jump_totals(block.layout, block.curve.survival, integrand.at_risk)
 
 
-def _edges_and_slope(
+def _totals_and_slope(
     block: BlockState, integrand: Integrand, means: Means
-) -> tuple[Floats, Floats]:
+) -> tuple[list[Floats], Floats]:
     slopes = integrands.jump_slopes(means, block.hazard, block.events)
     slopes *= block.layout.steps.own[:, None]
-    return _edges(block, integrand), integrands.jump_weights(integrand, block.hazard).T @ slopes
+    return [_totals(block, integrand)], integrands.jump_weights(integrand, block.hazard).T @ slopes
 
 
 def _met(block: BlockState, integrand: Integrand, carry: Floats) -> Floats:
@@ -105,10 +104,12 @@ def integrals_of(
     layout = block.layout
     if out is None:
         out = np.zeros((layout.step.size, integrand.event.shape[1]))
-    mass = block.case[:, 0] * (layout.second * (layout.channel == TIED) * observed)
-    exposure = _met(block, integrand, carry)
+    mass = block.case[:, 0] * (layout.exit_sign * (layout.exit_sum == EVENTS) * observed)
+    cumulative = _met(block, integrand, carry)
     events = mass, integrand.event
-    scan.add_integrals(layout, block.curve.inverse, block.risks.risk, exposure, events, out)
+    scan.add_integrals(
+        layout, block.curve.inverse_survival, block.rates.value, cumulative, events, out
+    )
     return out
 
 
@@ -118,37 +119,46 @@ def _score_integrand(block: BlockState, means: Means, added: Floats | None) -> I
 
 
 def _score_integrals(
-    block: BlockState, means: Means, added: Floats | None, carry: Floats, start: Floats
+    block: BlockState, means: Means, added: Floats | None, carry: Floats, residuals: Floats
 ) -> Floats:
+    start = scale_rows(means.columns.x, residuals.ravel())
     return integrals_of(block, _score_integrand(block, means, added), carry, start)
 
 
-def _carried_risk(block: BlockState) -> Floats:
+def _carried_rate(block: BlockState) -> Floats:
     layout = block.layout
-    return layout.second * block.risks.risk[:, 0] * block.curve.inverse[layout.read, 0]
+    return (
+        layout.exit_sign
+        * block.rates.value[:, 0]
+        * block.curve.inverse_survival[layout.table_row, 0]
+    )
 
 
 def _increments(block: BlockState, integrand: Integrand, carry: Floats) -> tuple[Integers, Floats]:
     """What a block adds to q at each row of the censoring table (equation 10)."""
-    out = np.zeros((block.ranks.rows.size, integrand.event.shape[1]))
-    layout, exposure = block.layout, _met(block, integrand, carry)
-    censoring.add_record_terms(layout, block.ranks.record, _carried_risk(block), exposure, out)
-    tallied = block.risks.sums.sum(axis=0), block.risk_carry.sum(axis=1)
-    rank = block.ranks.step
-    censoring.add_step_terms(layout, rank, block.curve.value, tallied, integrand.at_risk, out)
-    return block.ranks.rows, out
+    out = np.zeros((block.places.rows.size, integrand.event.shape[1]))
+    layout, cumulative = block.layout, _met(block, integrand, carry)
+    censoring.add_record_terms(layout, block.places.record, _carried_rate(block), cumulative, out)
+    tallied = block.rates.sums.sum(axis=0), block.rate_carry.sum(axis=1)
+    rank = block.places.step
+    censoring.add_step_terms(layout, rank, block.curve.survival, tallied, integrand.at_risk, out)
+    return block.places.rows, out
 
 
 def _score_increments(
-    block: BlockState, means: Means, added: Floats | None, carry: Floats, exposure: Floats
+    block: BlockState, means: Means, added: Floats | None, carry: Floats, cumulative: Floats
 ) -> tuple[Integers, Floats]:
     """`_increments` of -E, and the same for x."""
     rows, out = _increments(block, _score_integrand(block, means, added), carry)
-    layout, ranks = block.layout, block.ranks
-    expected = means.columns.second * exposure[layout.step, layout.channel, 0]
-    censoring.add_covariate_terms(layout, ranks.record, expected, means.columns.x, out)
-    taken = block.curve.value[layout.step_read, 0] * block.hazard.jump * layout.steps.own[:, None]
-    add_carried_sums(layout, means.columns, means.carry, -taken, ranks.step, out)
+    layout, places = block.layout, block.places
+    expected = means.columns.on_exit * cumulative[layout.step, layout.exit_sum, 0]
+    censoring.add_covariate_terms(layout, places.record, expected, means.columns.x, out)
+    taken = (
+        block.curve.survival[layout.step_table_row, 0]
+        * block.hazard.jump
+        * layout.steps.own[:, None]
+    )
+    add_carried_sums(layout, means.columns, means.carry, -taken, places.step, out)
     return rows, out
 
 
@@ -156,19 +166,15 @@ def _with_censoring(
     state: State, influence: Deferred[Floats], increments: Deferred[Any], width: int
 ) -> Deferred[Floats]:
     sets, weights = state.sets, state.weights
-    if sets.table is None:
+    if weights.censoring is None:
         return influence
-    table = np.zeros((sets.table.time.size, width))
-    for rows, found in increments.stream():
-        add_rows(rows, found, table)
-    censoring.compensate(sets.table.starts, weights.influence_factor, table)
-    curves = share((weights.censoring_hazard, table))
-    return influence.then(_add_censoring, sets.layouts, sets.ranks, weights.case, curves)
+    excerpts = weights.censoring.integrals(increments, width)
+    return influence.then(_add_censoring, sets.layouts, sets.places, weights.case, *excerpts)
 
 
 def _add_censoring(
-    out: Floats, layout: Layout, ranks: TablePlaces, case: Floats, curves: tuple[Floats, Floats]
+    out: Floats, layout: Layout, places: TablePlaces, case: Floats, hazard: Floats, table: Floats
 ) -> Floats:
-    rank, signed = ranks.rows[ranks.record], layout.sign * case[:, 0]
-    censoring.add_censoring_integrals(rank, ranks.jump, signed, *curves, out)
+    signed = layout.at_risk * case[:, 0]
+    censoring.add_censoring_integrals(places.record, places.jump, signed, hazard, table, out)
     return out

@@ -2,33 +2,31 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from riskset.kernels import risk_sets as scan
 from riskset.kernels.jit import Floats
 from riskset.kernels.risk_sets import Layout
-from riskset.kernels.sorting import scale_rows
+from riskset.pipelines.design.blocks import DenseBlock, DesignBlock
 from riskset.pipelines.execution.deferred import Deferred
-from riskset.pipelines.execution.parts import Parts, add
+from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.semiparametric import integrands
+from riskset.pipelines.semiparametric.censoring import CensoringCurve
 from riskset.pipelines.semiparametric.integrands import Means
-from riskset.pipelines.semiparametric.likelihood import Hazard, State, evaluate
-from riskset.pipelines.semiparametric.weights import CensoringCurve, Events, Weights
+from riskset.pipelines.semiparametric.likelihood import State, StepHazard, evaluate
+from riskset.pipelines.semiparametric.weights import Events, Weights
 from riskset.pipelines.solvers.newton import Point
-
-# A tile stays in the cache between its two uses.
-_TILE_ROWS = 1024
 
 
 class Curvature(NamedTuple):
-    """The information with two measures of its rounding, and the edges of the score's c·dΛ."""
+    """The information with two measures of its rounding, and the totals of the score's c·dΛ."""
 
     information: Floats
     second_moments: Floats
     cancellation: float
-    score_edges: list[Floats]
+    score_totals: list[Floats]
 
 
 @dataclass(frozen=True)
@@ -36,7 +34,7 @@ class Evaluation:
     """A batch of one at its coefficients, with derivatives in the columns `x` on demand."""
 
     state: State
-    x: Parts[Floats]
+    x: Parts[DesignBlock]
 
     @cached_property
     def means(self) -> Deferred[Means]:
@@ -54,24 +52,19 @@ class Evaluation:
     def curvature(self) -> Curvature:
         """Minus the Jacobian of the score (equation 5)."""
         state, weights = self.state, self.state.weights
-        by_record = state.residuals(observed=False).then(_record_term, self.x)
-        by_step = self.means.then(
-            _step_term,
+        found = self.means.then(
+            _information,
+            state.residuals(observed=False),
             state.sets.layouts,
             weights.curve,
             state.hazards,
             weights.events,
             self.feedback,
         )
-        totals, edges = None, []
-        for found, own in Deferred(_information, by_record, by_step).stream():
-            totals = found if totals is None else add(totals, found)
-            edges.append(own)
-        assert totals is not None
-        information, second_moments, (gross, net) = totals
+        information, second_moments, (gross, net), totals = found.sum()
         with np.errstate(divide="ignore", invalid="ignore"):
             lost = 1.0 if state.sets.outcome.logit else gross / net
-        return Curvature(information, np.abs(second_moments), float(lost), edges)
+        return Curvature(information, np.abs(second_moments), float(lost), totals)
 
 
 @dataclass(frozen=True)
@@ -79,7 +72,7 @@ class Objective:
     """The (pseudo-)likelihood of the columns `x` under one set of `weights`."""
 
     weights: Weights
-    x: Parts[Floats]
+    x: Parts[DesignBlock]
 
     def __call__(self, coef: Floats) -> Point:
         """The value and the score at `coef`. The point's state is an `Evaluation`."""
@@ -93,52 +86,38 @@ class Objective:
         return evaluate(self.weights, self.x, np.zeros((1, 1)), loglik=True).loglik
 
 
-def weighted_gram(x: Floats, weight: Floats) -> Floats:
-    """Xᵀ diag(weight) X."""
-    width = x.shape[1]
-    # The symmetric product does half the work, but BLAS is quick at it only on many columns.
-    symmetric = width > 32 and not (weight < 0).any()
-    factor, gram = np.sqrt(weight) if symmetric else weight, np.zeros((width, width))
-    for start in range(0, len(x), _TILE_ROWS):
-        rows = slice(start, start + _TILE_ROWS)
-        tile = scale_rows(x[rows], factor[rows])
-        gram += np.dot(tile.T, tile if symmetric else x[rows])
-    return (gram + gram.T) / 2
-
-
-def _record_term(slopes: Floats, x: Floats) -> tuple[Floats, Floats]:
+def _information(means: Means, slopes: Floats, *by_step: Any) -> tuple[Any, ...]:
+    """A block's share of equation 5, of the measures of its rounding, and of `score_totals`."""
     expected = -slopes[:, 0]
-    return weighted_gram(x, expected), np.array([np.abs(expected).sum(), expected.sum()])
+    by_record = DenseBlock(means.columns.x).gram(expected)
+    centring, totals = _step_term(means, *by_step)
+    gross_and_net = np.array([np.abs(expected).sum(), expected.sum()])
+    return by_record - centring, np.diagonal(by_record), gross_and_net, [totals]
 
 
 def _step_term(
     means: Means,
     layout: Layout,
     curve: CensoringCurve,
-    hazard: Hazard,
+    hazard: StepHazard,
     events: Events,
     added: Floats | None,
 ) -> tuple[Floats, Floats]:
     integrand = integrands.score_integrand(means, hazard, events)
     integrand = integrands.with_feedback(integrand, hazard, added)
-    edges = scan.jump_edges(layout, curve.value, integrand.at_risk)
+    totals = scan.jump_totals(layout, curve.survival, integrand.at_risk)
     own = layout.steps.own
     if added is not None:
         effects = integrands.jump_weights(integrand, hazard) * own[:, None]
-        return effects.T @ integrands.jump_slopes(means, hazard, events), edges
+        return effects.T @ integrands.jump_slopes(means, hazard, events), totals
     weight = own * events.weight[:, 0]
     if hazard.efron is None or means.tied is None:
-        return weighted_gram(means.mean, weight), edges
+        return DenseBlock(means.mean).gram(weight), totals
     # Completing the square in equation 6 leaves two symmetric products.
-    plain, mixed, squared = hazard.efron[2:5, :, 0]
+    efron = hazard.efron
+    plain, mixed, squared = efron.over_e2[:, 0], efron.f_over_e2[:, 0], efron.f2_over_e2[:, 0]
     pull = np.divide(mixed, plain, where=plain > 0, out=np.zeros_like(plain))
     tied = np.flatnonzero(pull)
     rest = (weight * np.maximum(squared - pull * mixed, 0.0))[tied]
-    first = weighted_gram(means.mean - pull[:, None] * means.tied, weight * plain)
-    return first + weighted_gram(means.tied[tied], rest), edges
-
-
-def _information(
-    by_record: tuple[Floats, Floats], by_step: tuple[Floats, Floats]
-) -> tuple[tuple[Floats, Floats, Floats], Floats]:
-    return (by_record[0] - by_step[0], np.diagonal(by_record[0]), by_record[1]), by_step[1]
+    first = DenseBlock(means.mean - pull[:, None] * means.tied).gram(weight * plain)
+    return first + DenseBlock(means.tied[tied]).gram(rest), totals

@@ -9,12 +9,14 @@ import numpy as np
 
 from riskset.kernels import columns as scan
 from riskset.kernels.jit import Floats
-from riskset.kernels.risk_sets import TIED, Layout
+from riskset.kernels.risk_sets import EVENTS, Layout
 from riskset.kernels.scans import complete
+from riskset.pipelines.design.blocks import DesignBlock
 from riskset.pipelines.execution.deferred import Deferred
 from riskset.pipelines.execution.parts import Parts
-from riskset.pipelines.semiparametric.likelihood import Hazard, Risks, State, running_sums
-from riskset.pipelines.semiparametric.weights import CensoringCurve, Events
+from riskset.pipelines.semiparametric.censoring import CensoringCurve
+from riskset.pipelines.semiparametric.likelihood import Rates, State, StepHazard, running_sums
+from riskset.pipelines.semiparametric.weights import Events
 
 
 class Means(NamedTuple):
@@ -39,55 +41,72 @@ class Integrand(NamedTuple):
     source: Floats | None = None
 
 
-def covariate_means(state: State, x: Parts[Floats]) -> Deferred[Means]:
+def covariate_means(state: State, x: Parts[DesignBlock]) -> Deferred[Means]:
     """The risk-set means of the columns `x`, for a batch of one."""
-    shared = state.sets.layouts, state.weights.curve, state.risks
-    carry = state.sets.blocks.carries(x.collect(_column_edges, *shared))
+    shared = state.sets.layouts, state.weights.curve, state.rates
+    carry = state.sets.blocks.carries(x.collect(_column_totals, *shared))
     return Deferred(_means, x, *shared, state.hazards, carry)
 
 
-def _column_edges(x: Floats, layout: Layout, curve: CensoringCurve, risks: Risks) -> Floats:
-    return scan.column_edges(layout, scan.weighted(layout, curve.inverse, risks.risk, x))
+def _column_totals(x: DesignBlock, layout: Layout, curve: CensoringCurve, rates: Rates) -> Floats:
+    return scan.column_totals(
+        layout, scan.weighted(layout, curve.inverse_survival, rates.value, x.dense())
+    )
 
 
 def _means(
-    x: Floats, layout: Layout, curve: CensoringCurve, risks: Risks, hazard: Hazard, carry: Floats
+    x: DesignBlock,
+    layout: Layout,
+    curve: CensoringCurve,
+    rates: Rates,
+    hazard: StepHazard,
+    carry: Floats,
 ) -> Means:
-    columns = scan.weighted(layout, curve.inverse, risks.risk, x)
+    columns = scan.weighted(layout, curve.inverse_survival, rates.value, x.dense())
     tied = np.zeros((0 if hazard.share is None else len(hazard.share), x.shape[1]))
     mean = scan.at_risk_sums(layout, columns, carry, tied)
-    steps = np.indices(layout.step_read.shape, np.int32)[0]
-    scan.add_carried_sums(layout, columns, carry, curve.value[layout.step_read, 0], steps, mean)
-    mean *= hazard.inverse
+    steps = np.indices(layout.step_table_row.shape, np.int32)[0]
+    scan.add_carried_sums(
+        layout, columns, carry, curve.survival[layout.step_table_row, 0], steps, mean
+    )
+    mean *= hazard.inverse_s0
     if hazard.share is None:
         return Means(mean, None, columns, carry)
-    return Means(mean, complete(tied, carry[:, TIED]) * hazard.inverse, columns, carry)
+    return Means(mean, complete(tied, carry[:, EVENTS]) * hazard.inverse_s0, columns, carry)
 
 
-def score_integrand(means: Means, hazard: Hazard, events: Events) -> Integrand:
+def score_integrand(means: Means, hazard: StepHazard, events: Events) -> Integrand:
     """c = -E, or its average over Efron's ties."""
     if hazard.efron is None:
         event = -means.mean
         if hazard.before is None or means.tied is None:
             return Integrand(event, event * hazard.jump)
         with np.errstate(divide="ignore", invalid="ignore"):
-            source = np.where(hazard.inverse > 0, means.tied / hazard.inverse, 0.0)
+            source = np.where(hazard.inverse_s0 > 0, means.tied / hazard.inverse_s0, 0.0)
         return Integrand(event, event * hazard.jump, source=source)
-    mean, tied, moment, jump = means.mean, means.tied, hazard.efron, events.weight * hazard.inverse
+    assert means.tied is not None
+    mean, tied, efron, jump = (
+        means.mean,
+        means.tied,
+        hazard.efron,
+        events.weight * hazard.inverse_s0,
+    )
     return Integrand(
-        moment[1] * tied - moment[0] * mean,
-        jump * moment[3] * tied - jump * moment[2] * mean,
-        jump * moment[4] * tied - jump * moment[3] * mean,
+        efron.f_over_e * tied - efron.over_e * mean,
+        jump * efron.f_over_e2 * tied - jump * efron.over_e2 * mean,
+        jump * efron.f2_over_e2 * tied - jump * efron.f_over_e2 * mean,
     )
 
 
-def baseline_integrand(weights: Floats, hazard: Hazard, events: Events) -> Integrand:
+def baseline_integrand(weights: Floats, hazard: StepHazard, events: Events) -> Integrand:
     """c = a/S0, for the sum of the baseline's jumps times `weights` a (step, column)."""
-    value = weights * hazard.inverse
+    value = weights * hazard.inverse_s0
     if hazard.efron is None:
         return Integrand(value, value * hazard.jump)
-    moment, jump = hazard.efron, events.weight * hazard.inverse
-    return Integrand(value * moment[0], value * (jump * moment[2]), value * (jump * moment[3]))
+    efron, jump = hazard.efron, events.weight * hazard.inverse_s0
+    return Integrand(
+        value * efron.over_e, value * (jump * efron.over_e2), value * (jump * efron.f_over_e2)
+    )
 
 
 def feedback(state: State, integrands: Deferred[Integrand]) -> Parts[Floats] | None:
@@ -98,19 +117,21 @@ def feedback(state: State, integrands: Deferred[Integrand]) -> Parts[Floats] | N
     return later.then(_feedback, state.hazards).keep()
 
 
-def _feedback_step(integrand: Integrand, hazard: Hazard) -> Floats:
+def _feedback_step(integrand: Integrand, hazard: StepHazard) -> Floats:
     assert hazard.share is not None and hazard.growth is not None
-    tied = np.divide(hazard.share, hazard.inverse, where=hazard.inverse > 0, out=hazard.share * 0)
+    tied = np.divide(
+        hazard.share, hazard.inverse_s0, where=hazard.inverse_s0 > 0, out=hazard.share * 0
+    )
     source = 0.0 if integrand.source is None else integrand.source
     return hazard.growth * (integrand.event * tied + source)
 
 
-def _feedback(later: Floats, hazard: Hazard) -> Floats:
+def _feedback(later: Floats, hazard: StepHazard) -> Floats:
     assert hazard.share is not None and hazard.growth is not None
-    return later * (hazard.inverse / (hazard.growth * (1 + hazard.share)))
+    return later * (hazard.inverse_s0 / (hazard.growth * (1 + hazard.share)))
 
 
-def with_feedback(integrand: Integrand, hazard: Hazard, added: Floats | None) -> Integrand:
+def with_feedback(integrand: Integrand, hazard: StepHazard, added: Floats | None) -> Integrand:
     """`integrand` plus its `feedback`, if it has any."""
     if added is None or hazard.before is None:
         return integrand
@@ -118,7 +139,7 @@ def with_feedback(integrand: Integrand, hazard: Hazard, added: Floats | None) ->
     return Integrand(event, event * hazard.jump, event * hazard.before)
 
 
-def jump_slopes(means: Means, hazard: Hazard, events: Events) -> Floats:
+def jump_slopes(means: Means, hazard: StepHazard, events: Events) -> Floats:
     """The slope of each jump in the coefficients (step, term), with Λ(t-) held."""
     slopes = score_integrand(means, hazard, events).at_risk
     if hazard.before is None or means.tied is None:
@@ -126,7 +147,7 @@ def jump_slopes(means: Means, hazard: Hazard, events: Events) -> Floats:
     return slopes + hazard.before * means.tied
 
 
-def jump_weights(integrand: Integrand, hazard: Hazard) -> Floats:
+def jump_weights(integrand: Integrand, hazard: StepHazard) -> Floats:
     """The whole effect of each jump on the estimate, feedback included: c·S0."""
-    scale = hazard.inverse if hazard.efron is None else hazard.inverse * hazard.efron[0]
+    scale = hazard.inverse_s0 if hazard.efron is None else hazard.inverse_s0 * hazard.efron.over_e
     return integrand.event * np.divide(1.0, scale, where=scale > 0, out=np.zeros_like(scale))

@@ -1,26 +1,27 @@
 """The risk-set engine as a problem for the path solver, with its folds and stretches farmed out."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from riskset.kernels import risk_sets as scan
 from riskset.kernels.jit import Floats, Integers
-from riskset.kernels.sorting import take_columns
+from riskset.pipelines.design.blocks import DesignBlock
 from riskset.pipelines.execution.deferred import Deferred
 from riskset.pipelines.execution.farm import farm
-from riskset.pipelines.execution.parts import Parts, share, thread_count
+from riskset.pipelines.execution.parts import thread_count
 from riskset.pipelines.execution.tasks import active_client
 from riskset.pipelines.inference.resampling import Folds
 from riskset.pipelines.semiparametric.baseline import Baseline, Stretches
 from riskset.pipelines.semiparametric.blocks import Blocks
+from riskset.pipelines.semiparametric.censoring import CensoringCurve
 from riskset.pipelines.semiparametric.influence import BlockState, blocks_of
 from riskset.pipelines.semiparametric.information import Objective
 from riskset.pipelines.semiparametric.likelihood import evaluate, met
 from riskset.pipelines.semiparametric.records import EXIT, Records
 from riskset.pipelines.semiparametric.risk_sets import Outcome, RiskSets, risk_sets
-from riskset.pipelines.semiparametric.weights import CensoringCurve, Weights, weigh
+from riskset.pipelines.semiparametric.weights import Weights, weigh
 from riskset.pipelines.solvers.newton import Point
 from riskset.pipelines.solvers.path import PathSolver, Scaling
 from riskset.pipelines.solvers.penalty import Penalty
@@ -50,7 +51,9 @@ class HazardProblem:
     def restricted(self, columns: Integers) -> Objective:
         """The objective on a compact copy of `columns`."""
         whole = columns.size == self.mean.size
-        return Objective(self.weights, self.x if whole else self.x.map(take_columns, columns))
+        return Objective(
+            self.weights, self.x if whole else self.weights.sets.blocks.columns(columns).x
+        )
 
     def score(self, point: Point) -> Floats:
         """The score of all columns."""
@@ -60,48 +63,58 @@ class HazardProblem:
         """Σ w·(x - mean)², with w = m - r²·Σ weight(t)²·dΛ/S0."""
         state = point.state.state
         block, blocks = blocks_of(state), state.sets.blocks
-        carry = blocks.carries(list(block.then(_squared_edges).stream()))
+        carry = blocks.carries(list(block.then(_squared_totals).stream()))
         weight = block.then(_diagonal, state.residuals(observed=False), carry, blocks.frequency)
         return Deferred(_weighted_squares, weight, point.state.x, self.mean[columns]).sum()
 
 
-def _moments(records: Records, case: Floats, x: Floats) -> tuple[float, int, Floats, Floats]:
+def _moments(records: Records, case: Floats, x: DesignBlock) -> tuple[float, int, Floats, Floats]:
     weight = case[:, 0] * (records.kind == EXIT)
     return (
         weight.sum(),
         int(np.count_nonzero(weight)),
-        np.dot(weight, x),
-        scan.weighted_squares(weight, x),
+        x.transposed_times(weight[:, None])[:, 0],
+        x.squares(weight),
     )
 
 
 def _squared(block: BlockState) -> tuple[CensoringCurve, Floats, Floats | None]:
-    hazard, curve = block.hazard, CensoringCurve(block.curve.value**2, block.curve.inverse**2)
-    jump = block.events.weight * hazard.inverse**2
+    hazard, curve = (
+        block.hazard,
+        CensoringCurve(block.curve.survival**2, block.curve.inverse_survival**2),
+    )
+    jump = block.events.weight * hazard.inverse_s0**2
     if hazard.efron is None:
         return curve, jump, None
-    return curve, jump * hazard.efron[2], jump * (2 * hazard.efron[3] - hazard.efron[4])
+    return (
+        curve,
+        jump * hazard.efron.over_e2,
+        jump * (2 * hazard.efron.f_over_e2 - hazard.efron.f2_over_e2),
+    )
 
 
-def _squared_edges(block: BlockState) -> Floats:
+def _squared_totals(block: BlockState) -> Floats:
     curve, jump, _ = _squared(block)
-    return scan.jump_edges(block.layout, curve.value, jump)
+    return scan.jump_totals(block.layout, curve.survival, jump)
 
 
 def _diagonal(block: BlockState, slopes: Floats, carry: Floats, frequency: bool) -> Floats:
     curve, jump, spared = _squared(block)
-    squares = block.risks.risk**2
+    squares = block.rates.value**2
     if frequency:  # Each copy of a row has a linear predictor of its own.
         squares = np.divide(squares, block.case, where=block.case > 0, out=squares)
-    exposure = met(block.layout, curve, jump, spared, carry)
+    cumulative = met(block.layout, curve, jump, spared, carry)
     return (
-        scan.residuals(block.layout, curve.inverse, squares, exposure, np.empty((0, 0))) - slopes
+        scan.residuals(block.layout, curve.inverse_survival, squares, cumulative, np.empty((0, 0)))
+        - slopes
     )[:, 0]
 
 
-def _weighted_squares(weight: Floats, x: Floats, mean: Floats) -> Floats:
+def _weighted_squares(weight: Floats, x: DesignBlock, mean: Floats) -> Floats:
     return (
-        scan.weighted_squares(weight, x) - 2 * mean * (np.dot(weight, x)) + mean**2 * weight.sum()
+        x.squares(weight)
+        - 2 * mean * x.transposed_times(weight[:, None])[:, 0]
+        + mean**2 * weight.sum()
     )
 
 
@@ -135,10 +148,9 @@ def trace_paths(
     jobs = [(subset, stretch) for subset in subsets for stretch in stretches]
     if len(jobs) == 1 and not active_client():
         return [_trace(whole, task, lambdas, None)]
-    packed, shell = blocks.pack()
     done = farm(
         _run_job,
-        Parts([*packed.items, share((shell, task))]),
+        (blocks, task),
         jobs,
         nbytes=2 * blocks.nbytes,
         stage=f"Path of cause {task.outcome.cause}",
@@ -155,9 +167,10 @@ def _joined(stretches: Sequence[dict[str, Floats]]) -> dict[str, Floats]:
     return path
 
 
-def _run_job(packed: Parts[Any], job: tuple[Folds | None, Floats]) -> dict[str, Floats]:
-    shell, task = packed[-1:].gather()[0]
-    blocks: Blocks = shell.unpack(packed[:-1])
+def _run_job(
+    shared: tuple[Blocks, PathTask], job: tuple[Folds | None, Floats]
+) -> dict[str, Floats]:
+    blocks, task = shared
     sets: RiskSets = risk_sets(blocks, task.outcome)
     fold, lambdas = job
     return _trace(HazardProblem(weigh(sets, fold)), task, lambdas, fold and weigh(sets))

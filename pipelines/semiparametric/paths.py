@@ -15,7 +15,7 @@ from riskset.pipelines.results.fit import describe
 from riskset.pipelines.results.variables import labelled
 from riskset.pipelines.semiparametric.baseline import baseline_of, padded
 from riskset.pipelines.semiparametric.blocks import Blocks
-from riskset.pipelines.semiparametric.fitting import mean_weight, own_weights
+from riskset.pipelines.semiparametric.fitting import own_weights
 from riskset.pipelines.semiparametric.hazards import Hazards
 from riskset.pipelines.semiparametric.likelihood import evaluate
 from riskset.pipelines.semiparametric.path_problem import HazardProblem, PathTask, trace_paths
@@ -112,7 +112,7 @@ def _start(
     if free.size:
         curvature = point.state.curvature
         refuse_aliased(curvature.information, names, curvature.second_moments, hazards.labels[k])
-        weight = mean_weight(blocks)
+        weight = blocks.mean_weight
         solution = newton(objective, point, tolerance=1e-19 * weight, weight=weight)
         notes += solver_notes(solution, names, hazards.labels[k])
         point, coef[free] = solution.point, solution.point.coef

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from riskset.kernels.jit import Floats
-from riskset.kernels.risk_sets import TIED
+from riskset.kernels.risk_sets import EVENTS
+from riskset.pipelines.design.blocks import DesignBlock
 from riskset.pipelines.execution.deferred import Deferred
 from riskset.pipelines.execution.parts import share
 from riskset.pipelines.execution.progress import report
@@ -42,9 +43,9 @@ def proportionality(here: Evaluation, event_times: Floats, seed: int) -> Proport
     found = []
     for j in range(width):
         report("Proportionality test", j, width)
-        term = Evaluation(state, here.x.map(_column, j))
+        term = Evaluation(state, state.sets.blocks.columns(np.array([j])).x)
         increments = np.zeros(times.size)
-        for time, values in blocks_of(state).then(_increments, term.x, term.means).stream():
+        for time, values in blocks_of(state).then(_increments, term.means).stream():
             np.add.at(increments, np.searchsorted(times, time), values)
         process = np.cumsum(increments)
         observed = process[np.searchsorted(times, grid)]
@@ -97,27 +98,23 @@ def _centring(block: BlockState, means: Means, grid: Floats) -> Integrand:
     return Integrand(*(None if part is None else part * window for part in whole))  # type: ignore[arg-type]
 
 
-def _increments(block: BlockState, x: Floats, means: Means) -> tuple[Floats, Floats]:
+def _increments(block: BlockState, means: Means) -> tuple[Floats, Floats]:
     """The score's jump at each of a block's event times, from the block's own events."""
     layout, hazard = block.layout, block.hazard
-    event = np.flatnonzero(layout.second * (layout.channel == TIED))
+    event = np.flatnonzero(layout.exit_sign * (layout.exit_sum == EVENTS))
     step, mass = layout.step[event], block.case[event]
     if hazard.before is not None:
-        mass = mass + block.risks.risk[event] * hazard.before[step]
+        mass = mass + block.rates.value[event] * hazard.before[step]
     centring = integrands.score_integrand(means, hazard, block.events).event
-    return layout.steps.time[step], (mass * (x[event] + centring[step]))[:, 0]
+    return layout.steps.time[step], (mass * (means.columns.x[event] + centring[step]))[:, 0]
 
 
-def _column(x: Floats, j: int) -> Floats:
-    return np.ascontiguousarray(x[:, j : j + 1])
+def _combine(x: DesignBlock, window: Floats, centring: Floats) -> Floats:
+    return x.dense() * window + centring
 
 
-def _combine(x: Floats, window: Floats, centring: Floats) -> Floats:
-    return x * window + centring
-
-
-def _slope(slopes: Floats, x: Floats) -> Floats:
-    return slopes.T @ x
+def _slope(slopes: Floats, x: DesignBlock) -> Floats:
+    return x.transposed_times(slopes).T
 
 
 def _pin(contributions: Floats, whole: Floats, projection: Floats) -> Floats:

@@ -1,16 +1,28 @@
 """Who is at risk when, for one cause: each block's layout, and the times at which W jumps."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from riskset.kernels.jit import Flags, Floats, Integers
-from riskset.kernels.risk_sets import CARRIED, TIED, Layout
+from riskset.kernels.risk_sets import CARRIED, EVENTS, Layout
 from riskset.kernels.scans import FIRST, LAST, make_steps, number_steps
-from riskset.kernels.sorting import compact, distinct_pairs, group_starts, search, stable_order
-from riskset.pipelines.execution.parts import Parts, share
+from riskset.kernels.sorting import compact, distinct_pairs
+from riskset.pipelines.execution.deferred import Deferred
+from riskset.pipelines.execution.parts import Parts
+from riskset.pipelines.execution.tasks import active_client
 from riskset.pipelines.semiparametric.blocks import Blocks
+from riskset.pipelines.semiparametric.censoring_table import (
+    CensoringTable,
+    Index,
+    JumpTimes,
+    SplitTable,
+    Times,
+    WholeTable,
+    joined_times,
+)
 from riskset.pipelines.semiparametric.records import END, ENTRY, EXIT, Records
 
 
@@ -26,23 +38,13 @@ class Outcome(NamedTuple):
     logit: bool = False
 
 
-class CensoringTable(NamedTuple):
-    """The jumps of G and H. Each censoring stratum ends on a row at an infinite time."""
-
-    starts: Integers
-    time: Floats
-    is_entry: Flags
-    used: Flags  # an event comes later
-    lane_group: Integers  # (stratum, lane): the censoring stratum of each lane
-
-
 class TablePlaces(NamedTuple):
-    """The `rows` of the censoring table that a block touches, and its places among them."""
+    """The `rows` of the censoring table that a block reads, and its places among them."""
 
     rows: Integers
-    record: Integers
-    jump: Integers  # the row of the whole table where a record makes W jump, or -1
-    step: Integers  # (step, lane)
+    record: Integers  # the first row after the record's time, G's jump there being before it
+    jump: Integers  # where a record makes W jump, or -1
+    step: Integers  # (step, g): as for a record
 
 
 @dataclass(frozen=True)
@@ -55,17 +57,29 @@ class RiskSets:
     blocks: Blocks
     outcome: Outcome
     layouts: Parts[Layout]
-    ranks: Parts[TablePlaces]
+    places: Parts[TablePlaces]
     table: CensoringTable | None
 
 
 def risk_sets(blocks: Blocks, outcome: Outcome) -> RiskSets:
-    """Lay out the risk sets of `outcome` on `blocks`."""
-    table = _censoring_table(blocks, outcome.cause) if outcome.carried else None
-    place = blocks.links.place
-    shares_first = np.append(False, place[1:, FIRST] == place[:-1, LAST])
-    pairs = blocks.records.map(_lay_out, Parts(shares_first), outcome.cause, share(table))
-    return RiskSets(blocks, outcome, pairs.pick(0), pairs.pick(1), table)
+    """Lay out the risk sets of `outcome` on `blocks`, whose design plays no part."""
+    place, cause = blocks.links.place, outcome.cause
+    shares_first = Parts(np.append(False, place[1:, FIRST] == place[:-1, LAST]))
+    laid = Deferred(_lay_out, blocks.records, shares_first, cause)
+    census = _whole_census(blocks, cause) if outcome.carried else None
+    if census is None or not census.carried[0].size:
+        plain = laid.then(_uncarried).keep()
+        return RiskSets(blocks, outcome, plain.pick(0), plain.pick(1), None)
+    table: CensoringTable
+    if census.jumps is None:
+        jumps = Deferred(_jump_times, blocks.records)
+        table = SplitTable(jumps, blocks.sizes, census.groups, census.last_event)
+    else:
+        table = WholeTable(census.jumps, census.groups, census.last_event)
+    groups = _carried_groups(census)
+    index = table.index(laid.then(_asked, blocks.records, groups))
+    found = laid.then(_with_carried, blocks.records, cause, groups, index, table.size).keep()
+    return RiskSets(blocks, outcome, found.pick(0), found.pick(1), table)
 
 
 def _event(records: Records, cause: int) -> Flags:
@@ -81,85 +95,110 @@ def _censored(records: Records) -> Flags:
 
 
 class _Census(NamedTuple):
-    """What the censoring table needs from a block."""
+    """What the censoring table needs from some blocks."""
 
-    censored: tuple[Integers, Floats]  # distinct (censoring stratum, time)
-    entering: tuple[Integers, Floats]
-    lanes: tuple[Integers, Floats]  # distinct (stratum, censoring stratum) of competing events
+    jumps: JumpTimes | None  # None where they are too many to bring together
+    carried: tuple[Integers, Floats]  # distinct (stratum, censoring stratum) of competing events
     strata: int
     groups: int
     last_event: float
 
 
-def _census(records: Records, cause: int) -> _Census:
+def _whole_census(blocks: Blocks, cause: int) -> _Census:
+    if not active_client():
+        return _joined(np.inf, *blocks.records.collect(_census, cause))
+    return blocks.records.reduce(partial(_joined, 2 * max(blocks.sizes)), _census, cause)
+
+
+def _jump_times(records: Records) -> JumpTimes:
     group = records.groups()
-    censored, entering = np.flatnonzero(_censored(records)), np.flatnonzero(records.kind == ENTRY)
-    competing = np.flatnonzero(_competing(records, cause))
+    return JumpTimes(
+        *(
+            distinct_pairs(group[own], records.time[own])
+            for own in (_censored(records), records.kind == ENTRY)
+        )
+    )
+
+
+def _census(records: Records, cause: int) -> _Census:
+    group, competing = records.groups(), np.flatnonzero(_competing(records, cause))
     return _Census(
-        distinct_pairs(group[censored], records.time[censored]),
-        distinct_pairs(group[entering], records.time[entering]),
+        _jump_times(records),
         distinct_pairs(records.stratum[competing], group[competing].astype(float)),
         int(records.stratum[-1]) + 1,
         int(group.max()) + 1,
-        float((records.time * _event(records, cause)).max()),
+        float(records.time[_event(records, cause)].max(initial=0)),
     )
 
 
-def _censoring_table(blocks: Blocks, cause: int) -> CensoringTable | None:
-    fields = list(zip(*blocks.records.collect(_census, cause), strict=True))
-    censored, entering, (stratum, group) = (
-        distinct_pairs(*map(np.concatenate, zip(*pairs, strict=True))) for pairs in fields[:3]
-    )
-    if not stratum.size:
-        return None
-    strata, groups, last_event = map(max, fields[3:])
-    lane = np.arange(stratum.size) - np.searchsorted(stratum, stratum)
-    lane_group = np.full((strata, lane.max() + 1), groups - 1, np.int32)
-    lane_group[stratum, lane] = group
-    owner = np.concatenate([censored[0], entering[0], np.arange(groups)])
-    time = np.concatenate([censored[1], entering[1], np.full(groups, np.inf)])
-    order = stable_order(owner, time) if groups > 1 or entering[0].size else np.arange(time.size)
-    starts, time = group_starts(owner[order], groups), time[order]
-    is_entry = (order >= censored[0].size) & np.isfinite(time)
-    return CensoringTable(starts, time, is_entry, time < last_event, lane_group)
+def _joined(most: float, *several: _Census) -> _Census:
+    found, carried, *largest = zip(*several, strict=True)
+    jumps = None
+    if None not in found:
+        jumps = JumpTimes(*(joined_times(*times) for times in zip(*found, strict=True)))
+    few = jumps is not None and jumps.size <= most
+    return _Census(jumps if few else None, joined_times(*carried), *map(max, largest))
 
 
-def _locate(table: CensoringTable, group: Integers, time: Floats) -> tuple[Integers, Integers]:
-    """The row that holds W(time-), and the time's rank."""
-    read = search(table.starts, table.time, group, time, False)
-    return read, read + ((table.time[read] == time) & ~table.is_entry[read])
+def _carried_groups(census: _Census) -> Integers:
+    """(stratum, g): the censoring strata that have competing events in each stratum, in order."""
+    stratum, group = census.carried
+    g = np.arange(stratum.size) - np.searchsorted(stratum, stratum)
+    groups = np.full((census.strata, g.max() + 1), census.groups - 1, np.int32)
+    groups[stratum, g] = group
+    return groups
 
 
-def _lay_out(
-    records: Records, shares_first: bool, cause: int, table: CensoringTable | None
-) -> tuple[Layout, TablePlaces | None]:
+def _lay_out(records: Records, shares_first: bool, cause: int) -> Layout:
+    """The layout of a Cox model, in which no row is carried."""
     event = _event(records, cause)
     step, firsts = number_steps(records.stratum, records.time, event)
-    steps = make_steps(records.stratum[firsts], records.time[firsts], shares_first)
-    sign = (records.kind == EXIT).view(np.int8) - (records.kind == ENTRY).view(np.int8)
-    channel, second = np.full(step.size, TIED, np.int16), event.view(np.int8)
-    if table is None:
-        no_lanes = np.empty((firsts.size, 0), np.int32)
-        return Layout(steps, step, sign, channel, second, np.zeros_like(step), no_lanes), None
-
-    competing, group = _competing(records, cause), records.groups()
-    read, rank = _locate(table, group, records.time if records.exit is None else _exits(records))
-    channel += competing * np.int16(CARRIED - TIED)
-    for lane_group in table.lane_group.T[:-1]:
-        channel += competing & (lane_group[records.stratum] < group)
-    second = second + competing * np.where(records.kind == END, np.int8(-1), np.int8(1))
-    jump = np.where(_censored(records), rank - 1, np.where(records.kind == ENTRY, rank, -1))
-    lanes = [_locate(table, lane[steps.stratum], steps.time) for lane in table.lane_group.T]
-    step_read, step_rank = (np.stack(side, axis=1) for side in zip(*lanes, strict=True))
-    # Records that are not carried read row 0, where W is 1.
-    layout = Layout(steps, step, sign, channel, second, read * competing, step_read)
-    rows, local = compact(np.append(rank, step_rank))
-    return layout, TablePlaces(
-        rows, local[: rank.size], jump, local[rank.size :].reshape(step_rank.shape)
+    return Layout(
+        make_steps(records.stratum[firsts], records.time[firsts], shares_first),
+        step,
+        at_risk=(records.kind == EXIT).view(np.int8) - (records.kind == ENTRY).view(np.int8),
+        exit_sum=np.full(step.size, EVENTS, np.int16),
+        exit_sign=event.view(np.int8),
+        table_row=np.zeros_like(step),
+        step_table_row=np.empty((firsts.size, 0), np.int32),
     )
 
 
-def _exits(records: Records) -> Floats:
-    """An END record undoes its row's weight, so it reads W where the row did."""
-    assert records.exit is not None
-    return np.where(records.kind == END, records.exit, records.time)
+def _uncarried(layout: Layout) -> tuple[Layout, None]:
+    return layout, None
+
+
+def _times_read(layout: Layout, records: Records, groups: Integers) -> list[Times]:
+    """Where W is read: by the records, and by the steps for each of their censoring strata."""
+    time, steps = records.time, layout.steps
+    if records.exit is not None:  # An END record undoes its row's weight, so reads W where it did.
+        time = np.where(records.kind == END, records.exit, time)
+    return [(records.groups(), time), *((own[steps.stratum], steps.time) for own in groups.T)]
+
+
+def _asked(layout: Layout, records: Records, groups: Integers) -> Times:
+    return joined_times(*_times_read(layout, records, groups))
+
+
+def _with_carried(
+    layout: Layout, records: Records, cause: int, groups: Integers, index: Index, size: int
+) -> tuple[Layout, TablePlaces]:
+    located = [index.locate(*times) for times in _times_read(layout, records, groups)]
+    row, censored_there = map(np.concatenate, zip(*located, strict=True))
+    rows, after = compact(row + censored_there, size)
+    # A block's censoring curve has a first row of 1, for the records that are not carried.
+    own, count = after + ~censored_there, records.time.size
+    competing, group = _competing(records, cause), records.groups()
+    exit_sum = layout.exit_sum + competing * np.int16(CARRIED - EVENTS)
+    for earlier in groups.T[:-1]:
+        exit_sum += competing & (earlier[records.stratum] < group)
+    ending = (records.kind == END).view(np.int8)
+    layout = layout._replace(
+        exit_sum=exit_sum,
+        exit_sign=layout.exit_sign + competing * (1 - 2 * ending),
+        table_row=own[:count] * competing,
+        step_table_row=own[count:].reshape(groups.shape[1], -1).T.copy(),
+    )
+    record, step = after[:count], after[count:].reshape(groups.shape[1], -1).T.copy()
+    jump = (record + (records.kind == ENTRY)) * (_censored(records) | (records.kind == ENTRY)) - 1
+    return layout, TablePlaces(rows, record, jump, step)

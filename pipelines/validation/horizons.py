@@ -8,9 +8,9 @@ import numpy as np
 from riskset.kernels.jit import Flags, Floats
 from riskset.pipelines.cohort.rows import Partition, Rows
 from riskset.pipelines.execution.deferred import Deferred
+from riskset.pipelines.execution.memory import block_size
 from riskset.pipelines.execution.parts import Parts, share
 from riskset.pipelines.execution.progress import report
-from riskset.pipelines.semiparametric.blocks import block_size
 from riskset.pipelines.validation.accuracy import MEASURES, accuracy
 from riskset.pipelines.validation.calibration import RiskGroups, calibration
 from riskset.pipelines.validation.censoring import Censoring, Observed

@@ -47,8 +47,8 @@ def rank_rows(
     """
     keys = risks.then(_keys, Parts(starts))
     blocks = sort_parts(keys, keys.then(_weighted, outcomes, horizon), size, _block)
-    models, ends, edges = map(np.array, zip(*blocks.collect(_edges), strict=True))
-    carries = scans.carries(scans.make_links(models, ends), edges)
+    models, ends, totals = map(np.array, zip(*blocks.collect(_totals), strict=True))
+    carries = scans.carries(scans.make_links(models, ends), totals)
     return exchange(blocks, _send_back, starts.size, _in_row_order, Parts(carries), starts)
 
 
@@ -80,9 +80,9 @@ def _block(records: Arrays) -> _RankedBlock:
     return _RankedBlock(model, records["place"], case, step, steps, sums)
 
 
-def _edges(block: _RankedBlock) -> tuple[Integers, Floats, Floats]:
+def _totals(block: _RankedBlock) -> tuple[Integers, Floats, Floats]:
     steps = block.steps
-    return steps.stratum[[0, -1]], steps.time[[0, -1]], scans.edges(steps, block.sums)
+    return steps.stratum[[0, -1]], steps.time[[0, -1]], scans.block_totals(steps, block.sums)
 
 
 def _send_back(block: _RankedBlock, carry: Floats, starts: Integers) -> tuple[Arrays, Integers]:

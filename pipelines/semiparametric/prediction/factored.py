@@ -1,4 +1,4 @@
-"""Variances of Cox risks at all times from one integral a row, where rows are independent.
+"""Variances of Cox rates at all times from one integral a row, where rows are independent.
 
 By equation 16 the weights at every time are mixes of a few factors, cut off at that time. A row
 that has ended by then has its whole integral of each factor. A row that has not has -r times the
@@ -19,7 +19,7 @@ from riskset.pipelines.semiparametric import integrands
 from riskset.pipelines.semiparametric.influence import BlockState, blocks_of, integrals_of
 from riskset.pipelines.semiparametric.information import Evaluation
 from riskset.pipelines.semiparametric.integrands import Means
-from riskset.pipelines.semiparametric.likelihood import Risks
+from riskset.pipelines.semiparametric.likelihood import Rates
 from riskset.pipelines.semiparametric.prediction.model import Factors, JumpCovariances
 from riskset.pipelines.semiparametric.records import Records
 
@@ -38,15 +38,15 @@ def factored_moments(
     for here, table in zip(evaluations, tables, strict=True):
         block = blocks_of(here.state)
         found = list(block.then(_by_step, table, here.means, factors.stratum, times).stream())
-        edges, sums, slope = zip(*found, strict=True)
+        totals, sums, slope = zip(*found, strict=True)
         running.append(np.cumsum(sum(sums), axis=0).reshape(shape))
         slopes.append(np.cumsum(sum(slope), axis=0).reshape(*shape, -1))
         integrand = table.then(
             integrands.baseline_integrand, here.state.hazards, here.state.weights.events
         )
-        whole = block.then(integrals_of, integrand, blocks.carries(list(edges)), whole)
-    risks = Deferred(_stacked_risks, *(here.state.risks for here in evaluations))
-    beside = Deferred(_side_by_side, risks, *coef_influence)
+        whole = block.then(integrals_of, integrand, blocks.carries(list(totals)), whole)
+    rates = Deferred(_stacked_rates, *(here.state.rates for here in evaluations))
+    beside = Deferred(_side_by_side, rates, *coef_influence)
     by_record = whole.then(
         _by_record, beside, blocks.records, factors.stratum, times, shape, blocks.frequency
     )
@@ -76,16 +76,16 @@ def _by_step(
 ) -> tuple[Floats, Floats, Floats]:
     steps = block.layout.steps
     unit = integrands.baseline_integrand(np.ones((1, 1)), block.hazard, block.events)
-    edges = scan.jump_edges(block.layout, block.curve.value, table * unit.at_risk)
+    totals = scan.jump_totals(block.layout, block.curve.survival, table * unit.at_risk)
     slopes = integrands.jump_slopes(means, block.hazard, block.events)
     by_step = np.hstack([unit.at_risk, slopes]) * steps.own[:, None]
     cuts = _intervals(steps.time, steps.stratum == stratum, times)
     sums = np.stack([table[cut].T @ by_step[cut] for cut in cuts[:-1]])
-    return edges, sums[..., 0], sums[..., 1:]
+    return totals, sums[..., 0], sums[..., 1:]
 
 
-def _stacked_risks(*risks: Risks) -> Floats:
-    return np.hstack([each.risk for each in risks])
+def _stacked_rates(*rates: Rates) -> Floats:
+    return np.hstack([each.value for each in rates])
 
 
 def _side_by_side(*columns: Floats) -> Floats:

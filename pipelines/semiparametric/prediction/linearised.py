@@ -38,7 +38,9 @@ class Linearised:
         self.evaluations = evaluations
         self.blocks = [here.state.sets.blocks for here in evaluations]
         # Each record is then a unit of its own, in the same place for every cause.
-        self.independent = all(each is self.blocks[0] and not each.grouped for each in self.blocks)
+        self.independent = all(
+            each.records is self.blocks[0].records and not each.grouped for each in self.blocks
+        )
 
     @cached_property
     def coef_influence(self) -> list[Parts[Floats]]:
@@ -77,7 +79,9 @@ class Linearised:
         for k, (here, table) in enumerate(zip(self.evaluations, weights, strict=True)):
             blocks, own = self.blocks[k], self.model.coefficients(k)
             # Causes on the same blocks add to one array.
-            _, values = pieces.get(id(blocks), (blocks, Deferred(_zeros, blocks.records, columns)))
+            _, values = pieces.get(
+                id(blocks.records), (blocks, Deferred(_zeros, blocks.records, columns))
+            )
             if table is not None:
                 rows = _rows_of(table.reshape(len(table), size), self._jumps[k])
                 values, slope[:, own] = baseline_influence(here, rows, values)
@@ -85,7 +89,7 @@ class Linearised:
                 values = values.then(_beside, self.coef_influence[k], size + own.start)
             else:
                 values = values.then(_through, self.coef_influence[k], (slope + direct)[:, own])
-            pieces[id(blocks)] = blocks, values
+            pieces[id(blocks.records)] = blocks, values
         return list(pieces.values()), slope
 
     def covariance(self, gradient: Gradient, joint: bool) -> Floats:

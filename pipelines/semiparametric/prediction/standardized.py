@@ -9,13 +9,13 @@ import pandas as pd
 from riskset.kernels.jit import Floats, Integers
 from riskset.kernels.sorting import group_sums
 from riskset.pipelines.cohort.grouping import Grouping
+from riskset.pipelines.cohort.partitions import partitions_of
 from riskset.pipelines.cohort.rows import Partition, Rows
 from riskset.pipelines.errors import OptionError, nearest, warn
 from riskset.pipelines.execution.parts import share
 from riskset.pipelines.execution.progress import report
 from riskset.pipelines.inference.intervals import Request, limits, normal_quantile
 from riskset.pipelines.inference.units import gram, sum_over_units
-from riskset.pipelines.semiparametric.blocks import partitions_of
 from riskset.pipelines.semiparametric.prediction.linearised import Linearised
 from riskset.pipelines.semiparametric.prediction.model import Points, RiskModel
 from riskset.pipelines.semiparametric.records import Records

@@ -1,0 +1,239 @@
+"""A block of the centred design matrix, held dense, narrow or sparse behind one interface."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from typing_extensions import override
+
+from riskset.kernels import coded
+from riskset.kernels.coded import CodeBook
+from riskset.kernels.columns import weighted_squares
+from riskset.kernels.jit import Floats, Integers
+from riskset.kernels.sorting import scale_rows, take_columns
+
+# A tile stays in the cache between its two uses.
+_TILE_ROWS = 1024
+
+
+class DesignBlock(ABC):
+    """Some rows of a design matrix X, less its centre. Models know only these methods."""
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, int]:
+        """The numbers of rows and of terms."""
+
+    @abstractmethod
+    def times(self, coef: Floats) -> Floats:
+        """X·coef, (row, batch), for `coef` (term, batch)."""
+
+    @abstractmethod
+    def transposed_times(self, values: Floats) -> Floats:
+        """Xᵀ·values, (term, batch), for `values` (row, batch)."""
+
+    @abstractmethod
+    def dense(self) -> Floats:
+        """X in full, which must not be changed. Of a wide design, take some `columns` first."""
+
+    @abstractmethod
+    def columns(self, which: Integers) -> "DesignBlock":
+        """The terms at these positions, in that order."""
+
+    @abstractmethod
+    def rows(self, which: Integers | slice) -> Self:
+        """The rows at these positions."""
+
+    @abstractmethod
+    def above(self, others: Sequence[Self]) -> Self:
+        """These rows, followed by those of other blocks of the same design."""
+
+    def gram(self, weight: Floats) -> Floats:
+        """Xᵀ diag(weight) X."""
+        count, width = self.shape
+        # The symmetric product does half the work, but BLAS is quick at it only on many columns.
+        symmetric = width > 32 and not (weight < 0).any()
+        factor, gram = np.sqrt(weight) if symmetric else weight, np.zeros((width, width))
+        for start in range(0, count, _TILE_ROWS):
+            rows = slice(start, start + _TILE_ROWS)
+            tile = self.rows(rows).dense()
+            scaled = scale_rows(tile, factor[rows])
+            gram += np.dot(scaled.T, scaled if symmetric else tile)
+        return (gram + gram.T) / 2
+
+    def squares(self, weight: Floats) -> Floats:
+        """The diagonal of `gram`."""
+        return weighted_squares(weight, self.dense())
+
+
+@dataclass(frozen=True)
+class DenseBlock(DesignBlock):
+    """A design held in full, row by row."""
+
+    x: Floats
+
+    @property
+    @override
+    def shape(self) -> tuple[int, int]:
+        return len(self.x), self.x.shape[1]
+
+    @override
+    def times(self, coef: Floats) -> Floats:
+        return self.x @ coef
+
+    @override
+    def transposed_times(self, values: Floats) -> Floats:
+        # Not `@`, which holds the GIL when its result is small, however long the sum.
+        return np.dot(values.T, self.x).T
+
+    @override
+    def dense(self) -> Floats:
+        return self.x
+
+    @override
+    def columns(self, which: Integers) -> DesignBlock:
+        return DenseBlock(take_columns(self.x, which))
+
+    @override
+    def rows(self, which: Integers | slice) -> Self:
+        return replace(self, x=self.x[which])
+
+    @override
+    def above(self, others: Sequence[Self]) -> Self:
+        return replace(self, x=np.concatenate([each.x for each in (self, *others)]))
+
+
+def code_book(tables: Sequence[tuple[int, Floats]], width: int) -> CodeBook:
+    """The book of codes with these (first term, table), in a design of `width` terms."""
+    first = np.array([start for start, _ in tables], np.int64)
+    levels, widths = np.array([table.shape for _, table in tables], np.int64).reshape(-1, 2).T
+    is_number = np.ones(width, bool)
+    for start, table in tables:
+        is_number[start : start + table.shape[1]] = False
+    return CodeBook(
+        first,
+        widths.copy(),
+        np.append(0, np.cumsum(levels)),
+        np.append(0, np.cumsum(levels * widths)),
+        np.concatenate([np.empty(0), *(table.ravel() for _, table in tables)]),
+        np.flatnonzero(is_number),
+    )
+
+
+@dataclass(frozen=True)
+class NarrowBlock(DesignBlock):
+    """A design held as one-byte `codes`, each for several terms, and `numbers` for the rest."""
+
+    book: CodeBook
+    codes: Integers
+    numbers: Floats
+
+    @property
+    @override
+    def shape(self) -> tuple[int, int]:
+        return len(self.codes), int(self.book.width.sum()) + self.numbers.shape[1]
+
+    @override
+    def times(self, coef: Floats) -> Floats:
+        return coded.times(self.book, self.codes, self.numbers, np.ascontiguousarray(coef))
+
+    @override
+    def transposed_times(self, values: Floats) -> Floats:
+        values = np.ascontiguousarray(values)
+        return coded.transposed_times(self.book, self.codes, self.numbers, values)
+
+    @override
+    def dense(self) -> Floats:
+        return coded.expand(self.book, self.codes, self.numbers)
+
+    @override
+    def squares(self, weight: Floats) -> Floats:
+        squared = NarrowBlock(
+            self.book._replace(tables=self.book.tables**2), self.codes, self.numbers**2
+        )
+        return squared.transposed_times(weight[:, None])[:, 0]
+
+    @override
+    def columns(self, which: Integers) -> DesignBlock:
+        if (np.diff(which) <= 0).any():  # A code's terms must stay neighbours.
+            return DenseBlock(self.dense()).columns(which)
+        book = self.book
+        starts, stops = np.searchsorted(which, [book.first, book.first + book.width])
+        used = np.flatnonzero(stops > starts)
+        tables = []
+        for c in used:
+            table = book.tables[book.table_starts[c] : book.table_starts[c + 1]]
+            own = which[starts[c] : stops[c]] - book.first[c]
+            tables.append((int(starts[c]), table.reshape(-1, book.width[c])[:, own]))
+        numbers = take_columns(self.numbers, np.flatnonzero(np.isin(book.number_terms, which)))
+        if not tables:
+            return DenseBlock(numbers)
+        codes = self.codes if used.size == book.width.size else self.codes.take(used, axis=1)
+        return NarrowBlock(code_book(tables, which.size), codes, numbers)
+
+    @override
+    def rows(self, which: Integers | slice) -> Self:
+        return replace(self, codes=self.codes[which], numbers=self.numbers[which])
+
+    @override
+    def above(self, others: Sequence[Self]) -> Self:
+        codes = np.concatenate([each.codes for each in (self, *others)])
+        numbers = np.concatenate([each.numbers for each in (self, *others)])
+        return replace(self, codes=codes, numbers=numbers)
+
+
+@dataclass(frozen=True)
+class SparseBlock(DesignBlock):
+    """The terms of `left`, and then those of a SciPy CSR `matrix`, whose `centre` is implicit."""
+
+    left: DesignBlock
+    matrix: Any
+    centre: Floats
+
+    @property
+    @override
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape[0], self.left.shape[1] + self.centre.size
+
+    @override
+    def times(self, coef: Floats) -> Floats:
+        first, rest = np.split(coef, [self.left.shape[1]])
+        return self.left.times(first) + (self.matrix @ rest - self.centre @ rest)
+
+    @override
+    def transposed_times(self, values: Floats) -> Floats:
+        own = self.matrix.T @ values - np.outer(self.centre, values.sum(axis=0))
+        return np.vstack([self.left.transposed_times(values), own])
+
+    @override
+    def dense(self) -> Floats:
+        return np.hstack([self.left.dense(), self.matrix.toarray() - self.centre])
+
+    @override
+    def squares(self, weight: Floats) -> Floats:
+        linear = self.centre * weight.sum() - 2 * (weight @ self.matrix)
+        own = weight @ self.matrix.power(2) + self.centre * linear
+        return np.append(self.left.squares(weight), own)
+
+    @override
+    def columns(self, which: Integers) -> DesignBlock:
+        split, order = self.left.shape[1], np.argsort(which, kind="stable")
+        first, rest = np.split(which[order], [np.count_nonzero(which < split)])
+        rest = rest - split
+        chosen = SparseBlock(self.left.columns(first), self.matrix[:, rest], self.centre[rest])
+        if (np.diff(order) > 0).all():
+            return chosen
+        return DenseBlock(chosen.dense()).columns(np.argsort(order))
+
+    @override
+    def rows(self, which: Integers | slice) -> Self:
+        return replace(self, left=self.left.rows(which), matrix=self.matrix[which])
+
+    @override
+    def above(self, others: Sequence[Self]) -> Self:
+        from scipy.sparse import vstack
+
+        matrix = vstack([each.matrix for each in (self, *others)], format="csr")
+        return replace(self, left=self.left.above([each.left for each in others]), matrix=matrix)

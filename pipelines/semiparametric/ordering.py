@@ -1,0 +1,114 @@
+"""Putting records, and the designs beside them, in the order (stratum, time)."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from riskset.kernels.jit import Integers
+from riskset.kernels.sorting import place_codes, place_rows, stable_order
+from riskset.pipelines.cohort.partitions import partitions_of
+from riskset.pipelines.cohort.rows import Partition, Rows
+from riskset.pipelines.design.blocks import DesignBlock
+from riskset.pipelines.design.packing import Packing
+from riskset.pipelines.execution.exchange import Arrays, concatenate
+from riskset.pipelines.execution.memory import record_bytes
+from riskset.pipelines.execution.parts import Parts
+from riskset.pipelines.execution.sorting import sort_parts
+from riskset.pipelines.execution.tasks import active_client
+from riskset.pipelines.semiparametric.records import Records, Terms, make_records
+
+Sorted = tuple[Parts[Records], list[Parts[DesignBlock]]]
+
+
+def sort_records(rows: Rows, terms: Terms, packings: Sequence[Packing], size: int) -> Sorted:
+    """Blocks of about `size` records, and the blocks of each design. Offsets are the first's."""
+    if not active_client():
+        return _sort_here(rows, terms, packings, size)
+    partitions = partitions_of(rows)
+    found = sort_parts(
+        partitions.then(_keys, terms),
+        partitions.then(_with_designs, terms, packings),
+        size,
+        partial(_apart, packings),
+        record_bytes(rows.n_rows, sum(each.row_bytes for each in packings)),
+    )
+    return found.pick(0), [found.pick(1 + k) for k in range(len(packings))]
+
+
+def _keys(partition: Partition, terms: Terms) -> Arrays:
+    return make_records(partition, terms)[0]
+
+
+def _with_designs(partition: Partition, terms: Terms, packings: Sequence[Packing]) -> Arrays:
+    records, source = make_records(partition, terms)
+    designs = _allocate(source.size, packings)
+    _place(partition, packings, source, np.arange(source.size), designs)
+    return records | designs
+
+
+def _allocate(n: int, packings: Sequence[Packing]) -> Arrays:
+    designs: Arrays = {"offset": np.empty(n)} if packings[0].numbers.has_offset else {}
+    for k, packing in enumerate(packings):
+        designs[f"codes {k}"] = np.empty((n, len(packing.codes)), np.uint8)
+        designs[f"numbers {k}"] = np.empty((n, len(packing.numbers.terms)))
+    return designs
+
+
+def _place(
+    partition: Partition,
+    packings: Sequence[Packing],
+    source: Integers,
+    target: Integers,
+    designs: Arrays,
+) -> None:
+    """Write the `source` rows of a partition to the `target` rows of `designs`."""
+    for k, packing in enumerate(packings if target.size else ()):
+        codes, numbers, offset = packing.encode(partition.columns, partition.time.size)
+        if codes.size:
+            place_codes(codes, source, target, designs[f"codes {k}"])
+        if numbers.size:
+            place_rows(numbers, packing.numbers.centre, source, target, designs[f"numbers {k}"])
+        if offset is not None and not k:
+            designs["offset"][target] = offset[source]
+
+
+def _apart(packings: Sequence[Packing], fields: Arrays) -> tuple[Records | DesignBlock, ...]:
+    designs = [
+        packing.block(fields.pop(f"codes {k}"), fields.pop(f"numbers {k}"))
+        for k, packing in enumerate(packings)
+    ]
+    return Records(**fields), *designs
+
+
+def _sort_here(rows: Rows, terms: Terms, packings: Sequence[Packing], size: int) -> Sorted:
+    """Sort the keys alone, and then write each encoded row straight to its place."""
+    keys = rows.collect(_keys, terms)
+    ends = np.cumsum([each["time"].size for each in keys])
+    fields = concatenate(*keys)
+    del keys
+    order = stable_order(fields["stratum"], fields["time"])
+    fields = dict(zip(fields, Parts(fields.values()).collect(np.take, order), strict=True))
+    target = np.empty_like(order)
+    target[order] = np.arange(order.size)
+    del order
+    designs = _allocate(target.size, packings)
+    rows.collect(_place_own, terms, packings, Parts(np.split(target, ends[:-1])), designs)
+    fields |= designs
+    found = Parts(
+        _apart(packings, {name: values[start : start + size] for name, values in fields.items()})
+        for start in range(0, target.size, size)
+    )
+    return found.pick(0), [found.pick(1 + k) for k in range(len(packings))]
+
+
+def _place_own(
+    partition: Partition,
+    terms: Terms,
+    packings: Sequence[Packing],
+    target: Integers,
+    designs: Arrays,
+) -> None:
+    n = partition.time.size
+    source = np.arange(n) if target.size == n else make_records(partition, terms)[1]
+    _place(partition, packings, source, target, designs)
