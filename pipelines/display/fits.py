@@ -97,7 +97,10 @@ def computed(
             uncertainty="influence",
             against=_against(view, options["reference"]) if "reference" in options else "",
         )
-    return compute(profiles, _grid(view, until, _POINTS) if times is None else times, **options)
+    found = compute(profiles, _grid(view, until, _POINTS) if times is None else times, **options)
+    if view.one_cause or "event_free" in found:
+        return found
+    return found.assign(event_free=1 - found.cif.sum("cause", skipna=False))
 
 
 def is_stepped(view: View, times: Floats) -> bool:

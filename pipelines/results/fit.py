@@ -172,8 +172,8 @@ class Fit:
 
     @property
     def _columns(self) -> list[str]:
-        """The columns that a profile must have."""
-        raise NotImplementedError
+        """The columns that a profile must have. A model without covariates has none."""
+        return []
 
     @property
     def _uncertainties(self) -> tuple[str, ...]:

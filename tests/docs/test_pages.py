@@ -7,7 +7,7 @@ from urllib.parse import unquote
 import pandas as pd
 import pytest
 from docs.pages import FENCED, PAGES, ROOT, read
-from docs.write_api import SECTIONS, reference
+from docs.write_api import SECTIONS, reference, store_page
 
 import riskset
 from riskset.pipelines.models import MODELS, fit_class
@@ -36,6 +36,12 @@ def test_relative_links_resolve(page):
 
 def test_the_api_reference_is_current():
     assert read("docs/api.md") == reference(), "Run `python tests/docs/write_api.py`."
+
+
+def test_the_documented_variables_are_current():
+    page = read("docs/store.md")
+    assert page == store_page(), "Run `python tests/docs/write_api.py`."
+    assert re.search(r"^\| `cif` \| profile, cause, time \|", page, re.MULTILINE)
 
 
 def test_the_api_reference_has_every_public_name():

@@ -1,4 +1,4 @@
-"""Writes docs/api.md from the signatures and docstrings: `python tests/docs/write_api.py`."""
+"""Writes docs/api.md, and the variables in docs/store.md: `python tests/docs/write_api.py`."""
 
 import inspect
 import re
@@ -8,8 +8,10 @@ from pathlib import Path
 import riskset
 from riskset.flows.config.signatures import _described
 from riskset.pipelines.models import MODELS, fit_class
+from riskset.pipelines.results.store.reference import with_variables
 
 PAGE = Path(__file__).parents[2] / "docs" / "api.md"
+STORE_PAGE = PAGE.with_name("store.md")
 
 INTRODUCTION = """\
 # API reference
@@ -41,6 +43,12 @@ def reference():
         for name in names:
             parts += entry(name, getattr(riskset, name))
     return "\n\n".join(parts) + "\n"
+
+
+def store_page():
+    for model in MODELS:
+        fit_class(model)  # A model declares its own variables when it is imported.
+    return with_variables(STORE_PAGE.read_text(encoding="utf-8"))
 
 
 def link(name):
@@ -153,3 +161,4 @@ def table(meanings):
 
 if __name__ == "__main__":
     PAGE.write_text(reference(), encoding="utf-8")
+    STORE_PAGE.write_text(store_page(), encoding="utf-8")

@@ -1,4 +1,3 @@
-import re
 import shutil
 from pathlib import Path
 
@@ -11,7 +10,6 @@ from riskset.pipelines.errors import StoreError
 from riskset.pipelines.results.store import groups
 from riskset.pipelines.results.store.draft import BatchFiles
 from riskset.pipelines.results.store.location import Location
-from riskset.pipelines.results.store.reference import with_variables
 
 HERE = Path(__file__).parent
 PROFILE = {"age": 70, "sex": "F"}
@@ -100,13 +98,6 @@ def test_a_newer_format_is_refused(fit, tmp_path, monkeypatch):
         fit.save(tmp_path / "fit")
     with pytest.raises(StoreError, match=r"format version 2.*Upgrade"):
         riskset.load_fit(tmp_path / "fit")
-
-
-def test_the_documented_variables_are_current():
-    page = (HERE.parents[1] / "docs" / "store.md").read_text(encoding="utf-8")
-    command = "python -m riskset.pipelines.results.store.reference docs/store.md"
-    assert page == with_variables(page), f"Run: {command}"
-    assert re.search(r"^\| `cif` \| profile, cause, time \|", page, re.MULTILINE)
 
 
 @pytest.mark.parametrize("analysis", ["progression", "hazards"])
