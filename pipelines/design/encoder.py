@@ -29,13 +29,13 @@ from riskset.pipelines.design.expressions import (
 from riskset.pipelines.design.formula import Formula
 from riskset.pipelines.design.quantiles import Sample
 from riskset.pipelines.design.transforms import Range, basis, learn
-from riskset.pipelines.errors import OptionError
+from riskset.pipelines.errors import LIMITS, OptionError, warn
 from riskset.pipelines.readers.columns import side_by_side
 from riskset.pipelines.readers.labels import absent_column, level_codes, plain
 
 _SAMPLED_PARTITIONS = 4
 _SAMPLED_ROWS = 1024
-_MOST_TERMS = 50_000
+_MOST_TERMS = LIMITS["terms"]
 
 
 class Design(NamedTuple):
@@ -96,6 +96,7 @@ class Encoder:
         """Learn from all of `rows`. Splines also cover the range that `bounds` gives a column."""
         if intercept and not formula.has_intercept:
             raise OptionError("This model needs its intercept: remove the 0 or -1 from `formula`.")
+        rows.notes += [warn(note) for note in formula.notes if note not in rows.notes]
         state: State = {}
         for node in formula.factors.values():
             _learn(node, rows, state, bounds or {}, whole=True)
@@ -200,7 +201,7 @@ class Encoder:
     def from_json(cls, saved: Mapping[str, Any]) -> "Encoder":
         """The encoder that gave `saved`."""
         layout = [[[(n, r) for n, r in product] for product in term] for term in saved["layout"]]
-        encoder = cls(Formula(saved["formula"]), saved["state"], layout, saved["intercept"])
+        encoder = cls(Formula.stored(saved["formula"]), saved["state"], layout, saved["intercept"])
         encoder = encoder.keeping(saved.get("kept", encoder.kept))
         encoder.centre = np.array(saved["centre"], float)
         return encoder

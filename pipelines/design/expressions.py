@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from riskset.kernels.jit import Floats
-from riskset.pipelines.errors import DataError, OptionError, listing, nearest
+from riskset.pipelines.errors import DataError, OptionError, listing
 from riskset.pipelines.readers.labels import canonical, level_codes, positions, rows_of
 
 State = dict[str, dict[str, Any]]
@@ -19,7 +19,11 @@ _FUNCTIONS: dict[str, Any] = {
     "I": np.positive,
     **{name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs")},
     **{name: getattr(np, name) for name in ("sin", "cos", "floor", "ceil", "minimum", "maximum")},
+    **{name: getattr(np, name) for name in ("tan", "tanh", "expm1", "sign", "trunc")},
+    "round": np.rint,
+    "ifelse": lambda test, yes, no: _or_undefined(np.where(test != 0, yes, no), test),
 }
+_ARGUMENTS = {"minimum": 2, "maximum": 2, "ifelse": 3}
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
@@ -46,11 +50,12 @@ TRANSFORMS: dict[str, dict[str, Any]] = {
     "center": {},
     "scale": {"center": True, "scale": True, "ddof": 1},
     "poly": {"degree": 1, "raw": False},
-    "bs": {"df": None, "knots": None, "degree": 3, **_SPLINE, "extrapolation": "raise"},
+    "bs": {"df": None, "knots": None, "degree": 3, **_SPLINE, "extrapolation": None},
+    "ns": {"df": None, "knots": None, **_SPLINE},
     "cr": {"df": None, "knots": None, **_SPLINE, "constraints": "center"},
     "C": {"contrasts": None, "levels": None},
 }
-_WHOLE_FACTORS = ("poly", "bs", "cr", "C", "offset")
+_WHOLE_FACTORS = ("poly", "bs", "ns", "cr", "C", "offset")
 _CONTRASTS = {
     **{f"contr.{name}": name for name in ("treatment", "SAS", "sum", "helmert", "diff", "poly")},
     **{name.title(): name for name in ("treatment", "sum", "helmert", "diff", "poly")},
@@ -111,14 +116,22 @@ def columns_in(node: ast.expr) -> Iterator[str]:
         yield from columns_in(operand)
 
 
+def is_logical(node: ast.expr) -> bool:
+    """Whether `node` is a condition, whose values R would call TRUE and FALSE."""
+    if isinstance(node, ast.Call) and called(node) == "I" and node.args:
+        return is_logical(node.args[0])
+    return isinstance(getattr(node, "op", node), ast.Compare | ast.BitAnd | ast.BitOr | ast.Invert)
+
+
 def check_factor(node: ast.expr) -> None:
     """Refuse a factor that has anything in it but columns, constants and the known functions."""
     _check(node, whole=True)
     if not any(columns_in(node)):
-        raise _refusal(node, "it uses no column")
+        raise refusal(node, "it uses no column")
 
 
-def _refusal(node: ast.expr, reason: str) -> OptionError:
+def refusal(node: ast.expr, reason: str) -> OptionError:
+    """The error for a part of a formula that is not allowed."""
     stop = "" if reason.endswith("?") else "."
     return OptionError(f"`formula` cannot have `{ast.unparse(node)[:80]}`: {reason}{stop}")
 
@@ -127,17 +140,19 @@ def _check(node: ast.expr, whole: bool = False) -> None:
     if isinstance(node, ast.Call):
         _check_call(node, whole)
     elif isinstance(node, ast.Compare) and isinstance(node.ops[0], ast.In | ast.NotIn):
-        if len(node.ops) > 1 or not isinstance(_constant(node.comparators[0]), list):
-            raise _refusal(node, "`in` takes a list of values")
+        if len(node.ops) > 1 or not isinstance(constant(node.comparators[0]), list):
+            raise refusal(node, "`in` takes a list of values")
         return _check(node.left)
     elif isinstance(node, ast.BinOp | ast.UnaryOp | ast.Compare):
         operators = node.ops if isinstance(node, ast.Compare) else [node.op]
         if not all(type(operator) in _OPERATORS for operator in operators):
-            raise _refusal(node, "write ** for a power, and &, | and ~ for and, or and not")
+            raise refusal(node, "this operator is not allowed")
     elif isinstance(node, ast.Constant):
-        _constant(node)
+        constant(node)
+    elif isinstance(node, ast.List | ast.Tuple):
+        raise refusal(node, "to compare with several values, write x %in% c(1, 2)")
     elif not isinstance(node, ast.Name):
-        raise _refusal(node, "only arithmetic, comparisons and the listed functions are allowed")
+        raise refusal(node, "only arithmetic, comparisons and the listed functions are allowed")
     for operand in operands(node):
         _check(operand)
     return None
@@ -145,32 +160,29 @@ def _check(node: ast.expr, whole: bool = False) -> None:
 
 def _check_call(node: ast.Call, whole: bool) -> None:
     name, known = called(node), [*_FUNCTIONS, *TRANSFORMS, "offset"]
-    if name in ("strata", "cluster"):
-        raise _refusal(node, f"`{name}` is an option of the model")
     if name not in known:
-        hint = {"factor": "C", "ns": "cr", "mean": "center", "std": "scale"}.get(
-            name.split(".")[-1]
+        raise refusal(
+            node, f"the functions are {', '.join(known)}. Compute anything else in the data"
         )
-        hint = nearest(hint or name, known)
-        raise _refusal(node, f"the functions are {', '.join(known)}{hint and f'.{hint}'}")
     if name in _WHOLE_FACTORS and not whole:
-        raise _refusal(node, f"{name}() cannot stand inside another expression")
+        raise refusal(node, f"{name}() cannot stand inside another expression")
     if name in TRANSFORMS:
         options_of(node)
-    elif node.keywords or len(node.args) != getattr(_FUNCTIONS.get(name), "nin", 1):
-        raise _refusal(node, "the number of arguments is wrong")
+    elif node.keywords or len(node.args) != _ARGUMENTS.get(name, 1):
+        raise refusal(node, "the number of arguments is wrong")
 
 
-def _constant(node: ast.expr) -> Any:
+def constant(node: ast.expr) -> Any:
+    """The number, text or list that `node` spells out."""
     if isinstance(node, ast.List | ast.Tuple):
-        return [_constant(item) for item in node.elts]
+        return [constant(item) for item in node.elts]
     negated = isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub)
-    if negated and isinstance(number := _constant(operands(node)[0]), int | float):
+    if negated and isinstance(number := constant(operands(node)[0]), int | float):
         return -number
     value = node.value if isinstance(node, ast.Constant) else None
     if isinstance(value, str) or (isinstance(value, int | float) and abs(value) < 1e308):
         return value
-    raise _refusal(node, "a number, a quoted text or a list of them belongs here")
+    raise refusal(node, "a finite number, a quoted text or a list of them belongs here")
 
 
 def options_of(node: Any) -> dict[str, Any]:
@@ -179,9 +191,9 @@ def options_of(node: Any) -> dict[str, Any]:
     given = dict(zip(defaults, node.args[1:], strict=False))
     given |= {keyword.arg: keyword.value for keyword in node.keywords}
     if len(given) != len(node.args) - 1 + len(node.keywords) or given.keys() - defaults.keys():
-        raise _refusal(node, f"it takes a column, then {', '.join(defaults) or 'nothing else'}")
+        raise refusal(node, f"it takes a column, then {', '.join(defaults) or 'nothing else'}")
     read = {"contrasts": _contrast}
-    return defaults | {key: read.get(key, _constant)(value) for key, value in given.items()}
+    return defaults | {key: read.get(key, constant)(value) for key, value in given.items()}
 
 
 def _contrast(node: Any) -> dict[str, Any]:
@@ -192,8 +204,8 @@ def _contrast(node: Any) -> dict[str, Any]:
     named = all(keyword.arg in ("base", "reference") for keyword in keywords)
     if kind is None or not named or len(given) > (kind == "treatment"):
         others = ", ".join(name for name in _CONTRASTS if name.startswith("contr."))
-        raise _refusal(node, f'the contrasts are {others}, and contr.treatment("level")')
-    return {"kind": kind, "base": _constant(given[0]) if given else None}
+        raise refusal(node, f'the contrasts are {others}, and contr.treatment("level")')
+    return {"kind": kind, "base": constant(given[0]) if given else None}
 
 
 def evaluate(node: Any, columns: Mapping[str, Any], state: State) -> Any:
@@ -205,7 +217,7 @@ def evaluate(node: Any, columns: Mapping[str, Any], state: State) -> Any:
     if isinstance(node, ast.Constant):
         if isinstance(node.value, str):
             raise OptionError("`formula` may only compare quoted text with a column of text.")
-        return np.float64(_constant(node))
+        return np.float64(constant(node))
     if isinstance(node, ast.Compare):
         sides = operands(node)
         links = zip(sides, sides[1:], node.ops, strict=False)
@@ -232,7 +244,7 @@ def _compare(left: Any, right: Any, operator: Any, columns: Mapping[str, Any], s
         left, right = right, left
     levels = state.get(left.id, {}).get("levels") if isinstance(left, ast.Name) else None
     if levels is not None and (member or isinstance(operator, ast.Eq | ast.NotEq)):
-        wanted = _constant(right) if member else [_constant(right)]
+        wanted = constant(right) if member else [constant(right)]
         if ((found := positions(wanted, levels)) < 0).any():
             raise OptionError(
                 f"`formula` compares `{left.id}` with a level that no row has.",
@@ -242,7 +254,7 @@ def _compare(left: Any, right: Any, operator: Any, columns: Mapping[str, Any], s
         return truth == isinstance(operator, ast.Eq | ast.In)
     values = evaluate(left, columns, state)
     if member:
-        wanted = [evaluate(ast.Constant(value), columns, state) for value in _constant(right)]
+        wanted = [evaluate(ast.Constant(value), columns, state) for value in constant(right)]
         return _or_undefined(np.isin(values, wanted) == isinstance(operator, ast.In), values)
     other = evaluate(right, columns, state)
     return _or_undefined(_OPERATORS[type(operator)](values, other), values, other)

@@ -10,13 +10,18 @@ import numpy as np
 from riskset.kernels.jit import Floats
 from riskset.pipelines.design.expressions import called, options_of
 from riskset.pipelines.design.quantiles import Sample, distinct, quantiles
-from riskset.pipelines.errors import DataError, OptionError, check_choice, check_count
+from riskset.pipelines.errors import (
+    DataError,
+    OptionError,
+    check_choice,
+    check_count,
+    check_length,
+    warn,
+)
 from riskset.pipelines.execution.parts import Parts
 
 Learned = dict[str, Any]
 Range = tuple[float, float]
-
-_MOST_COLUMNS = 100
 
 
 def learn(node: ast.Call, samples: Parts[Sample], wider: Range | None) -> Learned:
@@ -25,17 +30,16 @@ def learn(node: ast.Call, samples: Parts[Sample], wider: Range | None) -> Learne
     for option in ("df", "degree"):
         if options.get(option) is not None:
             check_count(option, options[option], 1)
-            if options[option] > _MOST_COLUMNS:
-                raise OptionError(f"`{option}` of `{text}` must be at most {_MOST_COLUMNS}.")
     numbers = [
         options.get(key) for key in ("center", "scale", "ddof", "lower_bound", "upper_bound")
     ]
     knots = options.get("knots") or []
     if not isinstance(knots, list) or not all(isinstance(v, Real | None) for v in numbers + knots):
         raise OptionError(f"The options of `{text}` must be numbers, and `knots` a list of them.")
+    check_length("knots", knots)
     if name == "poly":
         return _learn_polynomial(text, samples, **options)
-    if name in ("bs", "cr"):
+    if name in ("bs", "ns", "cr"):
         return _learn_spline(text, name, samples, wider, options)
     return _learn_scale(text, samples, **(options or {"center": True, "scale": False, "ddof": 1}))
 
@@ -98,18 +102,18 @@ def _learn_spline(
     if (df is not None and inner is not None) or (name == "cr" and df is None and inner is None):
         raise OptionError(f"`{text}` takes either `df` or `knots`.")
     check_choice("constraints", options.get("constraints", "center"), ["center"])
-    check_choice(
-        "extrapolation", options.get("extrapolation", "raise"), ["raise", "clip", "extend"]
-    )
-    ends = np.array([*samples.collect(_range), *([wider] if wider else [])])
+    beyond = options.get("extrapolation")
+    check_choice("extrapolation", beyond or "raise", ["raise", "clip", "extend"])
+    ranges = samples.collect(_range)
+    ends = np.array([*ranges, *([wider] if wider else [])])
     low = float(ends[:, 0].min() if options["lower_bound"] is None else options["lower_bound"])
     high = float(ends[:, 1].max() if options["upper_bound"] is None else options["upper_bound"])
     count = 0 if df is None else df - (degree if name == "bs" else 1)
     if count < 0:
         raise OptionError(f"`df` of `{text}` must be at least its degree, {degree}.")
     if count:
-        # As in R, splines::bs places knots among the rows, and mgcv among the distinct values.
-        among = samples if name == "bs" else distinct(samples)
+        # As in R, bs and ns place knots among the rows, and mgcv among the distinct values.
+        among = distinct(samples) if name == "cr" else samples
         inner = quantiles(among, np.linspace(0, 1, count + 2)[1:-1], low, high)
     knots = [low, *sorted(map(float, inner or [])), high]
     if not (np.diff(knots) > 0).all():
@@ -119,18 +123,42 @@ def _learn_spline(
         )
     if name == "bs":
         labels = list(range(1, len(knots) + degree - 1))
-        return {
-            "knots": knots,
-            "degree": degree,
-            "beyond": options["extrapolation"],
-            "labels": labels,
-        }
+        # "raise" holds for the fitted rows. It holds for new ones too only if it was asked for.
+        learned = {"knots": knots, "degree": degree, "beyond": beyond or "raise", "labels": labels}
+        if learned["beyond"] == "raise" and any(a < low or b > high for a, b in ranges):
+            raise _beyond_knots(text, knots)
+        return learned | ({"strict": True} if beyond == "raise" else {})
+    if name == "ns":
+        return {"knots": knots, "combined": _naturally(knots), "labels": [*range(1, len(knots))]}
     sums = samples.sum(_natural_sums, knots)
     return {
         "knots": knots,
         "means": (sums / sums.sum()).tolist(),
         "labels": [*range(1, len(knots))],
     }
+
+
+def _beyond_knots(text: str, knots: list[float]) -> DataError:
+    return DataError(
+        f"`{text}` is asked for values beyond its boundary knots. Fit it with a wider"
+        ' `lower_bound` and `upper_bound`, or with extrapolation="clip" or "extend".',
+        f"It covers {knots[0]:g} to {knots[-1]:g}.",
+    )
+
+
+def _b_splines(knots: list[float], degree: int, combined: Any = None) -> Any:
+    """The B-splines but the first, or their `combined` columns, as one function."""
+    from scipy.interpolate import BSpline
+
+    each = np.eye(len(knots) + degree - 1)[:, 1:]
+    weights = each if combined is None else each @ np.array(combined)
+    return BSpline(np.pad(knots, degree, mode="edge"), weights, degree)
+
+
+def _naturally(knots: list[float]) -> list[list[float]]:
+    """The combinations of cubic B-splines without curvature at the ends, as R's ns chooses them."""
+    curvatures = _b_splines(knots, 3)([knots[0], knots[-1]], 2)
+    return np.linalg.qr(curvatures.T, mode="complete").Q[:, 2:].tolist()
 
 
 def _natural_spline(x: Floats, knots: list[float], means: list[float] | None) -> list[Floats]:
@@ -163,14 +191,17 @@ def basis(text: str, learned: Learned, x: Floats) -> list[Floats]:
     knots = learned["knots"]
     if "means" in learned:
         return _natural_spline(x, knots, learned["means"])
-    from scipy.interpolate import BSpline
-
-    if learned["beyond"] == "raise" and (x.min() < knots[0] or x.max() > knots[-1]):
-        raise DataError(
-            f"`{text}` is asked for values beyond its boundary knots. Fit it with a wider"
-            ' `lower_bound` and `upper_bound`, or with extrapolation="clip" or "extend".',
-            f"It covers {knots[0]:g} to {knots[-1]:g}.",
+    inside = np.clip(x, knots[0], knots[-1])
+    if "combined" in learned:
+        spline = _b_splines(knots, 3, learned["combined"])
+        return list(spline(inside).T + (x - inside) * spline(inside, 1).T)
+    if learned["beyond"] == "raise" and (x != inside).any():
+        if learned.get("strict"):
+            raise _beyond_knots(text, knots)
+        warn(
+            f"Some values lie beyond the range that `{text}` was fitted on. Its outer polynomials"
+            " are continued there, as in R, and can stray far. ns() and cr() continue in a line."
         )
-    x = np.clip(x, knots[0], knots[-1]) if learned["beyond"] == "clip" else x
-    padded = np.pad(knots, learned["degree"], mode="edge")
-    return list(BSpline(padded, np.eye(len(learned["labels"]) + 1)[:, 1:], learned["degree"])(x).T)
+    return list(
+        _b_splines(knots, learned["degree"])(inside if learned["beyond"] == "clip" else x).T
+    )

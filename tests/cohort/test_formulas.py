@@ -75,7 +75,6 @@ def test_design_is_formulaics_on_the_whole_table(text):
         "age +",
         "age sex",
         "log(age",
-        "I(age^2)",
         "2:age",
         "I(3)",
         "(age + sex) ** 99",
@@ -159,7 +158,9 @@ def test_thousands_of_terms_from_a_matrix(order):
 def test_splines_beyond_the_data():
     table, far = patients(), pd.DataFrame({"time": [0.0, 500.0, 600.0, 700.0]})
     with pytest.raises(DataError, match="beyond its boundary knots"):
-        encoder_of(table, "bs(time, df=4)").encode(far)
+        encoder_of(table, "bs(time, df=4, extrapolation='raise')").encode(far)
+    with pytest.raises(DataError, match="beyond its boundary knots"):
+        encoder_of(table, "bs(time, df=4, upper_bound=200)")
     widened = encoder_of(table, "bs(time, df=4)", bounds={"time": (0, 700)}).encode(far).x
     assert_allclose(widened[[0, -1]], [[0, 0, 0, 0], [0, 0, 0, 1]], atol=1e-15)
     clipped = encoder_of(table, "bs(time, df=4, extrapolation='clip')").encode(far).x

@@ -19,5 +19,7 @@ def test_a_run_through_prefect_and_workers_with_a_report(project):
     fit = riskset.fine_gray(cohort, "bs(age, df=4) + sex", "progression")
     expected = fit.predict(cohort, [60, 120]).cif
     np.testing.assert_allclose(project.results()["main"].cif, expected, rtol=1e-9)
-    assert "<svg" in (project.store / project.latest() / "report.html").read_text(encoding="utf-8")
+    assert "data:image/svg" in (project.store / project.latest() / "report.html").read_text(
+        encoding="utf-8"
+    )
     assert "--no-prefect" in project.command("run", "--help").out
