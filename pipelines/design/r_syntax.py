@@ -56,6 +56,7 @@ _UNARY: dict[str, tuple[int, Any]] = {
     "+": (_SIGN, ast.UAdd),
 }
 _CONSTANTS = {"TRUE": True, "FALSE": False, "True": True, "False": False, "Inf": math.inf}
+_VARIABLES = {"T": True, "F": False, "pi": math.pi}
 _MISSING = "Rows that lack a value are an error, or are left out with missing='drop'"
 _ADVICE = {
     **dict.fromkeys(("&&", "and"), "Write & for and"),
@@ -98,10 +99,12 @@ def unreadable(token: Token, advice: str = "") -> OptionError:
 
 
 class ExpressionReader:
-    """Reads `tokens` from the place `at`. `value_of` gives a name's value if it is no column."""
+    """Reads `tokens` from the place `at`. `is_column` gives None where it cannot tell."""
 
-    def __init__(self, tokens: list[Token], at: int, value_of: Callable[[str], Any]) -> None:
-        self.tokens, self.at, self.value_of = tokens, at, value_of
+    def __init__(
+        self, tokens: list[Token], at: int, is_column: Callable[[str], bool | None]
+    ) -> None:
+        self.tokens, self.at, self.is_column = tokens, at, is_column
 
     def operand(self) -> ast.expr:
         """One value, name, call or pair of brackets, with any sign before it."""
@@ -164,6 +167,9 @@ class ExpressionReader:
 
     def _named(self, token: Token) -> ast.expr:
         name = token.text.rpartition(":")[2]
+        # NA may be sodium.
+        if (name in _ADVICE or name in _CONSTANTS) and self.is_column(name):
+            return ast.Name(f"`{name}`")
         if name in _ADVICE:
             raise unreadable(token)
         if self._ahead() == "(":
@@ -171,8 +177,8 @@ class ExpressionReader:
             return translated_call(name, *self._arguments(")", named=True))
         if not name.strip("."):
             raise unreadable(token, "`.` stands for all other columns only as a term of its own")
-        if (value := _CONSTANTS.get(name, self.value_of(name))) is not None:
-            return ast.Constant(value)
+        if name in _CONSTANTS or (name in _VARIABLES and self.is_column(name) is False):
+            return ast.Constant((_CONSTANTS | _VARIABLES)[name])
         plain = all(part.isidentifier() and not keyword.iskeyword(part) for part in name.split("."))
         return ast.Name(name if plain else f"`{name}`")
 

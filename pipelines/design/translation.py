@@ -1,7 +1,6 @@
 """From a formula as an R user types it to the one spelling that is evaluated and stored."""
 
 import ast
-import math
 from collections.abc import Collection
 from functools import cached_property
 from itertools import pairwise, takewhile
@@ -18,8 +17,6 @@ from riskset.pipelines.design.r_syntax import (
 from riskset.pipelines.errors import OptionError
 from riskset.pipelines.readers.labels import absent_column, find_column
 
-# In R these are ordinary variables, so a column of the same name comes first.
-_UNLESS_COLUMNS = {"T": True, "F": False, "pi": math.pi}
 _LOGICAL = {*COMPARISONS, "&", "&&", "||", "!"}
 _OPENING, _CLOSING = ("(", "[", "{"), (")", "]", "}")
 
@@ -46,7 +43,7 @@ class Translation:
         pieces, at, done, depth = [], 0, 0, 0
         while (token := self.tokens[at]).kind != "end":
             if self._starts_expression(at):
-                reader = ExpressionReader(self.tokens, at, self._value_of)
+                reader = ExpressionReader(self.tokens, at, self._is_column)
                 piece, at = _as_factor(reader.operand(), token), reader.at
             else:
                 depth += (token.text == "(") - (token.text == ")")
@@ -96,7 +93,9 @@ class Translation:
             return ":"
         if token.kind == "number" or token.text in ("%%", "%/%"):
             is_order = before in ("^", "**") and token.text.isdecimal()
-            if not is_order and not (token.text in ("0", "1") and alone and before in "+-"):
+            is_intercept = token.text in ("0", "1") and alone and before in ("+", "-")
+            is_idle = token.text == "1" and before in ("+", "(") and after.text in ("+", "-", ")")
+            if not (is_order or is_intercept or is_idle):
                 raise unreadable(
                     token,
                     "Put arithmetic inside I(), as in I(age / 10). Outside it, a number is the"
@@ -126,10 +125,8 @@ class Translation:
             for before, token in pairwise([self.tokens[start - 1], *chain])
         )
 
-    def _value_of(self, name: str) -> Any:
-        if name in _UNLESS_COLUMNS and self.cohort is not None and name not in self._columns:
-            return _UNLESS_COLUMNS[name]
-        return None
+    def _is_column(self, name: str) -> bool | None:
+        return name in self._columns if isinstance(self.cohort, Cohort) else None
 
     @cached_property
     def _columns(self) -> dict[str, None]:

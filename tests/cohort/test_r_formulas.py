@@ -79,7 +79,8 @@ def test_a_chain_of_comparisons_means_what_it_says():
         ("age / 10", "I(age / 10)"),
         ("age - 50", "I(age / 10)"),
         ("age^0.5", "inside I()"),
-        ("(1 + age):x", "stands alone"),
+        ("x + (age - 1)", "stands alone"),
+        ("(1 + age):x", "bare value"),
         ("d$age", "without its table"),
         ("is.na(age)", "missing='drop'"),
         ("ifelse(age > 60, NA, 1)", "missing='drop'"),
@@ -128,7 +129,8 @@ def test_a_dot_is_every_column_without_a_role():
     assert len(Formula(". - x7", riskset.Cohort(wide)).terms) == 2999
 
 
-def test_a_column_named_t_is_no_truth_value():
+def test_a_column_comes_before_a_constant_of_its_name():
+    assert Formula("log(NA)", riskset.Cohort(TABLE.assign(NA=140))).columns == ["NA"]
     assert Formula("I(T > 2)", riskset.Cohort(TABLE.assign(T=1))).columns == ["T"]
     assert Formula("I(x == T)", riskset.Cohort(TABLE.assign(t=1))).columns == ["x"]
 
