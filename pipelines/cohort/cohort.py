@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from riskset.pipelines.errors import OptionError, check_choice, check_count
+from riskset.pipelines.readers.encodings import checked_encoding
 from riskset.pipelines.readers.files import redacted
 from riskset.pipelines.readers.filters import parse_filters
 from riskset.pipelines.readers.labels import plain
 from riskset.pipelines.readers.opening import form_of, open_source
-from riskset.pipelines.readers.source import Source
-from riskset.pipelines.readers.untyped import settle
+from riskset.pipelines.readers.source import ReadOptions, Source
 
 _DAY = 86_400
 UNIT_SECONDS = {
@@ -42,8 +42,8 @@ class Cohort:
     """Patients with a follow-up time and a status. No row is read until a model asks.
 
     Args:
-        source: A path or URL (a Parquet file, folder or glob; CSV; Excel, SAS, Stata or SPSS), or
-            a pandas, Dask, Arrow or Polars table.
+        source: A path or URL (a Parquet file, folder or glob; a Delta table; CSV; Excel, SAS, Stata
+            or SPSS), or a pandas, Dask, Arrow or Polars table.
         time: The column of follow-up: numbers, durations, or dates with `origin`.
         status: The column that says how follow-up ended.
         censored: The status code, or list of codes, of censoring. Every other code is a cause.
@@ -56,6 +56,9 @@ class Cohort:
         filters: Conditions that rows must meet, such as [("age", ">=", 18)].
         missing: "error", or "drop" to leave out rows that lack a value which the analysis uses.
         block_rows: The most rows in a block of work. The default suits most machines.
+        encoding: That of a text file which is not Unicode, such as "cp1251".
+        sheet: The sheet of a workbook, by name or by number from 1. The default is the first
+            visible one.
     """
 
     def __init__(
@@ -74,6 +77,8 @@ class Cohort:
         filters: Sequence[Any] | None = None,
         missing: str = "error",
         block_rows: int | None = None,
+        encoding: str | None = None,
+        sheet: str | int | None = None,
     ) -> None:
         self.source = source
         self.time = time
@@ -88,8 +93,11 @@ class Cohort:
         self.filters = filters
         self.missing = missing
         self.block_rows = block_rows
+        self.encoding = encoding
+        self.sheet = sheet
         self.cache: dict[Any, Any] = {}
         self._sides: tuple[Side, ...] = ()
+        self._spare_codes = False  # Whether `censored` is expected to list codes that no row has.
         self._opened: Source | None = None
         self._selections: dict[Any, Any] = {}
         self._check()
@@ -110,6 +118,12 @@ class Cohort:
         parse_filters(self.filters)
         if self.block_rows is not None:
             check_count("block_rows", self.block_rows, 1)
+        if self.encoding is not None:
+            checked_encoding(self.encoding)
+        if self.sheet is not None and not isinstance(self.sheet, str):
+            check_count("sheet", self.sheet, 1)
+        if self.sheet is not None and form_of(self.source) != "files":
+            raise OptionError("`sheet` is for a workbook, and the source is not one. Leave it out.")
 
     @property
     def _censoring_codes(self) -> tuple[Any, ...]:
@@ -124,10 +138,15 @@ class Cohort:
             tuple(map(plain, self._censoring_codes)),
             parse_filters(self.filters),
             self._sides,
+            self._options,
         )
 
+    @property
+    def _options(self) -> ReadOptions:
+        return ReadOptions(self.encoding, self.sheet)
+
     def _open(self) -> Source:
-        self._opened = open_source(self.source, self._opened)
+        self._opened = open_source(self.source, self._opened, self._options)
         return self._opened
 
     @property
@@ -136,8 +155,13 @@ class Cohort:
         return list(self._open().names)
 
     def fingerprint(self) -> str:
-        """A digest of the input as it is now: files by their size and version, tables by value."""
-        return hashlib.sha256(repr((self._open().fingerprint(), self._sides)).encode()).hexdigest()
+        """A digest of the input as it is now.
+
+        Files count by their size and version. Tables, and files without a version, count by value.
+        """
+        given = [self._options] if self._options != ReadOptions() else []
+        parts = (self._open().fingerprint(), self._sides, *given)
+        return hashlib.sha256(repr(parts).encode()).hexdigest()
 
     def split(self, share: float, *, seed: int = 0) -> tuple["Cohort", "Cohort"]:
         """The cohort as (kept, held out), with each subject held out with probability `share`.
@@ -172,13 +196,3 @@ class Cohort:
         shown = repr(redacted(self.source)) if is_path else f"<{form_of(self.source)} table>"
         roles = [f"{role}={getattr(self, role)!r}" for role in ROLES if getattr(self, role)]
         return f"Cohort({', '.join([shown, *roles])}, censored={self.censored!r})"
-
-
-def column_kinds(source: Any) -> dict[str, str]:
-    """Each column of a source as "number", "text", "date", "duration", "empty" or "other".
-
-    Only the start of a CSV file is judged. A column that cannot be read is "other".
-    """
-    opened = open_source(source)
-    fields, _ = settle(opened, {name: name for name in opened.names}, partitions=1)
-    return {name: fields[name].kind if name in fields else "other" for name in opened.names}

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from riskset.kernels.jit import Integers
 from riskset.pipelines.cohort.rows import Columns, Partition, Rows
-from riskset.pipelines.errors import DataError, OptionError, listing
+from riskset.pipelines.cohort.survey import MOST_CODES, MOST_LEVELS, twins_among
+from riskset.pipelines.errors import DataError, OptionError, listing, warn
 from riskset.pipelines.readers.labels import absent_column, level_codes, plain, rows_of
 
 
@@ -34,8 +35,10 @@ class Grouping:
         self.size = len(self.members)
 
     @classmethod
-    def fit(cls, columns: Sequence[str], rows: Rows) -> "Grouping":
-        """The groups among `rows`."""
+    def fit(cls, columns: Sequence[str], rows: Rows, *, check: bool = True) -> "Grouping":
+        """The groups among `rows`. With `check`, a group that is spelled in two ways is a fault."""
+        for name in columns if check else ():
+            _check_spellings(name, rows)
         if not columns:
             return cls([], [], [[]])
         if len(columns) == 1 and (only := rows.levels.get(columns[0])):
@@ -111,6 +114,21 @@ class Grouping:
     def from_json(cls, saved: Mapping[str, Any]) -> "Grouping":
         """The grouping that gave `saved`."""
         return cls(saved["columns"], saved["levels"], np.transpose(saved["members"]))
+
+
+def _check_spellings(name: str, rows: Rows) -> None:
+    levels = rows.levels[name] if name in rows.undeclared else []
+    if not (twins := twins_among(levels[:MOST_LEVELS])):
+        return
+    problem = f"`{name}` has levels that differ only in case, spacing or punctuation."
+    # Genotypes such as Aa and AA, and the codes of matched sets, may be meant so.
+    if len(levels) <= MOST_CODES and max(map(len, twins)) > 2:
+        raise DataError(
+            f"{problem} Spell each one way, or make the column categorical if they are distinct.",
+            f"They are {listing(twins)}.",
+        )
+    if (note := f"{problem} They were kept apart: {listing(twins)}.") not in rows.notes:
+        rows.notes.append(warn(note))
 
 
 def _combinations(partition: Partition, names: list[str]) -> Any:

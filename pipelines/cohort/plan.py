@@ -11,9 +11,17 @@ from riskset.kernels.jit import Flags, Floats, Integers
 from riskset.pipelines.cohort.cohort import ROLES, UNIT_SECONDS, Cohort, Side
 from riskset.pipelines.cohort.subjects import on_sides, subject_keys
 from riskset.pipelines.errors import DataError
+from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.readers import columns as decode
 from riskset.pipelines.readers.columns import Field, Labels, Raw
-from riskset.pipelines.readers.filters import Filters, parse_filters, passing, typed
+from riskset.pipelines.readers.filters import (
+    Filters,
+    Known,
+    needs_labels,
+    parse_filters,
+    passing,
+    typed,
+)
 from riskset.pipelines.readers.labels import Faults, absent_column, find_column
 from riskset.pipelines.readers.source import RawPartition, Source
 from riskset.pipelines.readers.untyped import settle
@@ -42,7 +50,9 @@ def locate(
     filtered = [condition.column for group in parse_filters(cohort.filters) for condition in group]
     known = dict.fromkeys(source.names)
     found = {name: find_column(name, known) for name in (*roles.values(), *columns, *filtered)}
-    faults = [absent_column(name, known) for name, own in found.items() if own is None]
+    faults = [
+        absent_column(name, known, hint=source.hint) for name, own in found.items() if own is None
+    ]
     return roles, {name: own for name, own in found.items() if own is not None}, faults
 
 
@@ -64,6 +74,11 @@ def make_plan(
     fields, bad = settle(source, {n: names[n] for n in names if n in valued}, measures=measures)
     key_fields, bad_keys = settle(source, {n: names[n] for n in names if n in keys}, keys=keys)
     faults += [*bad, *bad_keys]
+    ranged = {c.column for group in filters for c in group if not c.operator.endswith("in")}
+    for name in fields.keys() & set(columns) - measures - ranged if "origin" not in roles else ():
+        # Without an origin a date is no number, so one that is marked as text is a label.
+        if fields[name].kind == "date" and (own := source.field(names[name])).quoted:
+            fields[name] = own
     if (status := roles["status"]) in names:
         try:
             key_fields.setdefault(status, source.field(names[status]))
@@ -85,9 +100,41 @@ def make_plan(
         key_fields,
         UNIT_SECONDS[cohort.unit],
         cohort.weight_type == "frequency" and "weight" in roles,
-        typed(filters, fields),
+        typed(filters, fields, _known_labels(source, names, fields, filters)),
         cohort._sides,
     )
+
+
+def _known_labels(
+    source: Source, names: Mapping[str, str], fields: dict[str, Field], filters: Filters
+) -> dict[str, Known]:
+    """The labels of the columns whose filters need them. Most filters need none."""
+    conditions = [condition for group in filters for condition in group]
+    wanted = {c.column: fields[c.column] for c in conditions if needs_labels(c, fields[c.column])}
+    if not wanted:
+        return {}
+    own = {name: names[name] for name in wanted}
+    found = Parts(source.partitions(own, source.rows_per_partition(len(own)))).collect(
+        _labels_in, wanted
+    )
+    return {
+        name: Known(
+            sorted(set().union(*(part[name][0] for part in found))),
+            decode.merged_order(set().union(*(part[name][1] for part in found))),
+        )
+        for name in wanted
+    }
+
+
+def _labels_in(partition: RawPartition, fields: dict[str, Field]) -> dict[str, tuple[Any, Any]]:
+    raw = partition.read()
+    return {
+        name: (
+            set(decode.labels(raw[name], field).values.to_pylist()) - {None},
+            decode.declared_orders(raw[name]) if field.declared else set(),
+        )
+        for name, field in fields.items()
+    }
 
 
 def _kind_fault(
@@ -98,13 +145,18 @@ def _kind_fault(
         return DataError(f"`{name}` holds neither numbers, text, dates nor durations. Convert it.")
     if field.kind in ("date", "duration") and name in (roles.get("weight"), roles["status"]):
         return DataError(f"`{name}` holds {field.kind}s, so it cannot be a status or a weight.")
+    serial = (
+        "If its numbers are a spreadsheet's serial dates, format them as dates and save again, or"
+        " write them as in 2024-02-01."
+    )
     if name == roles.get("origin") and field.kind not in ("date", "empty"):
+        return DataError(f"`origin` must name a column of dates, and `{name}` is not one. {serial}")
+    dated = origin and origin.kind in ("date", "empty")
+    if name == roles["time"] and dated and field.kind not in ("date", "empty"):
         return DataError(
-            f"`origin` must name a column of dates, and `{name}` is not one. Write them as in"
-            " 2024-02-01, or subtract them from the end dates yourself."
+            f"`origin` is for a `time` of dates, and `{name}` is not. {serial} If they are"
+            " follow-up times already, give no `origin`."
         )
-    if name == roles["time"] and origin and field.kind not in ("date", "empty"):
-        return DataError(f"`origin` is for a `time` of dates, and `{name}` is not. Leave it out.")
     return None
 
 
@@ -136,7 +188,7 @@ def _measured(plan: Plan) -> list[str]:
 class Reading(NamedTuple):
     """The rows of a partition that an analysis uses, and what is wrong with the partition.
 
-    Each of `values` is numbers or `Labels`.
+    Each of `values` is numbers or `Labels`. `firsts` has the first place of each of `problems`.
     """
 
     values: dict[str, Any]
@@ -144,6 +196,7 @@ class Reading(NamedTuple):
     ids: dict[str, Any]
     place: Integers
     problems: Counter[tuple[str, str]]
+    firsts: dict[tuple[str, str], int]
 
 
 def read_partition(
@@ -159,7 +212,7 @@ def read_partition(
     ids, absent = {}, {}
     for name in {roles[role] for role in ("id", "cluster") if role in roles}:
         ids[name], absent[name] = decode.identifiers(raw[name], plan.key_fields[name])
-    reading = Reading(values, status, ids, partition.places, Counter())
+    reading = Reading(values, status, ids, partition.places, Counter(), {})
     if clean:
         return reading
     keep = _chosen(raw, reading, plan, absent)
@@ -175,6 +228,7 @@ def read_partition(
         {name: column[keep] for name, column in ids.items()},
         reading.place[keep],
         reading.problems,
+        reading.firsts,
     )
 
 
@@ -216,7 +270,9 @@ def _check_values(reading: Reading, plan: Plan, keep: Flags, absent: dict[str, F
     values = reading.values
 
     def count(problem: str, name: str, where: Flags) -> None:
-        reading.problems[problem, name] += int(np.count_nonzero(where & keep))
+        if found := int(np.count_nonzero(where := where & keep)):
+            reading.problems[problem, name] += found
+            reading.firsts[problem, name] = int(reading.place[where.argmax()])
 
     doubtful = _not_all_finite({n: v for n, v in values.items() if not isinstance(v, Labels)})
     no_origin = absent.get(plan.roles.get("origin", ""))

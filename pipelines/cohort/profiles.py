@@ -9,42 +9,76 @@ import pandas as pd
 from riskset.pipelines.errors import DataError, OptionError
 from riskset.pipelines.readers import columns as decode
 from riskset.pipelines.readers.columns import Field
-from riskset.pipelines.readers.labels import Faults, absent_column, find_column
+from riskset.pipelines.readers.labels import (
+    Faults,
+    absent_column,
+    find_column,
+    positions,
+    with_codes,
+)
+from riskset.pipelines.readers.limits import MOST_PROFILES
 from riskset.pipelines.readers.opening import open_source
 from riskset.pipelines.readers.source import RawPartition
-from riskset.pipelines.readers.tables import check_single
+from riskset.pipelines.readers.tables import check_single, from_pandas
 from riskset.pipelines.readers.untyped import settle
 
+Codes = Mapping[str, Sequence[Sequence[Any]]]
+"""The (code, value label) pairs of each column that has them."""
 
-def read_profiles(profiles: Any, columns: Sequence[str]) -> pd.DataFrame:
-    """A row for each profile, with `columns`, and `id` if the profiles have one.
+
+def read_profiles(
+    profiles: Any, columns: Sequence[str], *, id: str | None = None, codes: Codes | None = None
+) -> pd.DataFrame:
+    """A row for each profile, with `columns`, and the cohort's `id` or "id" if they have one.
 
     `profiles` is a dict, a list of dicts, a table or a file. None is one profile with no columns.
+    A level that has `codes` may be given as its code.
     """
     if profiles is None or isinstance(profiles, Mapping | pd.Series | list | tuple):
         profiles = _from_records(profiles)
     if isinstance(profiles, pd.DataFrame):
         profiles = profiles.rename(columns=str).reset_index(drop=True)
-        names = _located(columns, list(profiles.columns))
+        names = _located(columns, list(profiles.columns), id)
         for name, own in names.items():
             check_single(name, list(profiles.columns).count(own))
-        tables = [_complete(profiles[list(names.values())].set_axis(list(names), axis=1), columns)]
+        table = profiles[list(names.values())].set_axis(list(names), axis=1)
+        for name in table.select_dtypes(["float32", "float16"]):
+            table[name] = decode.numbers(*from_pandas(table[name]))
+        tables = [_complete(table, columns)]
     else:
-        tables = list(profile_tables(profiles, columns))
+        tables = list(profile_tables(profiles, columns, id, MOST_PROFILES))
     if not sum(map(len, tables)):
         raise DataError("`profiles` has no rows.")
-    return pd.concat(tables, ignore_index=True) if len(tables) > 1 else tables[0]
+    table = pd.concat(tables, ignore_index=True) if len(tables) > 1 else tables[0]
+    for name, pairs in (codes or {}).items():
+        if name in columns:
+            table[name] = _labelled(
+                table[name], with_codes(dict.fromkeys(t for _, t in pairs), pairs)
+            )
+    return table
 
 
-def profile_tables(profiles: Any, columns: Sequence[str]) -> Iterator[pd.DataFrame]:
+def _labelled(values: pd.Series, labels: list[Any]) -> Any:
+    local, distinct = pd.factorize(values)
+    found = positions(given := distinct.tolist(), labels)
+    meant = [str(labels[i]) if i >= 0 else value for value, i in zip(given, found, strict=True)]
+    return np.array(meant, object)[local]
+
+
+def profile_tables(
+    profiles: Any, columns: Sequence[str], id: str | None = None, most: float = np.inf
+) -> Iterator[pd.DataFrame]:
     """The profiles of a file or a table, a partition at a time."""
     source = open_source(profiles)
-    names = _located(columns, source.names)
+    names = _located(columns, source.names, id)
     keys = set(names) - set(columns)
     fields, faults = settle(source, names, keys=keys)
     if faults:
         raise Faults(faults)
-    for partition in source.partitions(names, source.rows_per_partition(len(names))):
+    partitions = source.partitions(names, source.rows_per_partition(len(names)))
+    if sum(partition.rows for partition in partitions) > most:
+        raise DataError(f"`profiles` may have {most:,} rows. Pass more as a riskset.Cohort.")
+    for partition in partitions:
         yield _complete(_table(partition, fields, keys), columns, partition.first)
 
 
@@ -74,8 +108,8 @@ def _from_records(profiles: Any) -> pd.DataFrame:
     return pd.DataFrame(values | lists, index=range(sizes.pop()))
 
 
-def _located(columns: Sequence[str], known: Sequence[str]) -> dict[str, str]:
-    found = {name: find_column(name, known) for name in ("id", *columns)}
+def _located(columns: Sequence[str], known: Sequence[str], id: str | None) -> dict[str, str]:
+    found = {name: find_column(name, known) for name in (id or "id", "id", *columns)}
     if faults := [absent_column(name, known, "profiles") for name in columns if not found[name]]:
         raise Faults(faults)
     return {name: own for name, own in found.items() if own}

@@ -1,6 +1,5 @@
 """The rows that one analysis uses: checked once, then loaded wherever they are needed."""
 
-from collections import Counter
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeVar
@@ -15,12 +14,13 @@ from riskset.kernels.jit import Floats, Integers, Keys
 from riskset.pipelines.cohort import survey as checks
 from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.cohort.outcomes import outcomes
+from riskset.pipelines.cohort.placeholders import placeholder_faults
 from riskset.pipelines.cohort.plan import Plan, date_faults, locate, make_plan, read_partition
-from riskset.pipelines.cohort.subjects import count_repeats, subject_keys
-from riskset.pipelines.errors import DataError, OptionError, listing, nearest
+from riskset.pipelines.cohort.subjects import Repeats, count_repeats, subject_keys
+from riskset.pipelines.errors import DataError, OptionError, listing, nearest, warn
 from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.readers.columns import Labels
-from riskset.pipelines.readers.labels import Faults, plain, positions, rows_of
+from riskset.pipelines.readers.labels import Faults, plain, positions, rows_of, with_codes
 from riskset.pipelines.readers.source import RawPartition, Source
 
 T = TypeVar("T")
@@ -100,7 +100,9 @@ class Rows:
 
     `n`, `events` and `status_counts` count frequency weights. `token` is equal for two selections
     only if they have the same rows, and is None where that cannot be known cheaply. `doubts` says
-    why a text column should not pass for categories unasked.
+    why a text column should not pass for categories unasked. `warnings` are those of `notes` that
+    change how a result should be read. `codes` has the (code, value label) pairs of a column.
+    `undeclared` columns are plain text, which nobody declared to be categories.
     """
 
     cohort: Cohort
@@ -119,6 +121,9 @@ class Rows:
     frequency: bool = False
     doubts: dict[str, DataError] = field(default_factory=dict)
     token: Hashable | None = None
+    warnings: list[str] = field(default_factory=list)
+    codes: dict[str, tuple[tuple[Any, str], ...]] = field(default_factory=dict)
+    undeclared: frozenset[str] = frozenset()
 
     def map(self, function: Callable[..., T], *arguments: Any) -> Parts[T]:
         """`function(partition, *arguments)` for every partition, left where it is computed."""
@@ -135,6 +140,9 @@ class Rows:
     def cause_index(self, cause: Any) -> int:
         """The number, from 1, that `Partition.cause` has for a status code."""
         found = positions([cause], self.causes)[0] if pd.api.types.is_scalar(cause) else -1
+        if found < 0 and isinstance(cause, str) and (pairs := self.codes.get(self.cohort.status)):
+            (at,) = positions([cause], [label for _, label in pairs])
+            found = positions([pairs[at][0]], self.causes)[0] if at >= 0 else -1
         if found < 0:
             known = f"The causes are {listing(self.causes)}" if self.causes else "All are censored"
             raise OptionError(
@@ -199,6 +207,8 @@ def select_rows(
             f"`{cohort.id}` repeats, and this model does not take start-stop rows: it would read"
             " the end of each interval as a censoring. Give it one row for each subject."
         )
+    for warning in rows.warnings:
+        warn(warning)
     return replace(rows, notes=list(rows.notes))
 
 
@@ -214,18 +224,21 @@ def _checked(
     texts = (
         {name: [s.texts[name] for s in surveys] for name in surveys[0].texts} if partitions else {}
     )
-    found = {name: checks.global_levels(name, parts) for name, parts in texts.items()}
+    warnings = list(source.notes)
+    found = {n: checks.global_levels(n, plan.fields[n], t, warnings) for n, t in texts.items()}
     levels = {name: each for name, (each, _) in found.items()}
     # Levels may become columns of the design, so many of them call for smaller partitions.
     width = len(names) + sum(n for n in map(len, levels.values()) if n <= checks.MOST_LEVELS)
     if max((partition.rows for partition in partitions), default=0) * width > 2 * _DESIGN_VALUES:
         partitions = source.partitions(names, int(min(size, _DESIGN_VALUES // width)), plan.filters)
         surveys = Parts(partitions).collect(checks.survey, plan)
-    problems = sum((part.problems for part in surveys), Counter[tuple[str, str]]())
-    bad_rows, notes = checks.row_faults(problems, plan, cohort.missing == "drop")
-    faults += bad_rows
+    bad_rows, notes = checks.row_faults(surveys, plan, cohort.missing == "drop")
+    odd_dates = [each for part in surveys for each in part.placeholders]
+    bad_dates, doubtful_dates = placeholder_faults(odd_dates, set(plan.roles.values()))
+    faults += [*bad_dates, *bad_rows]
     try:
-        status = outcomes(surveys, cohort.status, cohort._censoring_codes)
+        codes, spare = cohort._censoring_codes, cohort._spare_codes
+        status = outcomes(surveys, cohort.status, plan.key_fields[cohort.status], codes, spare)
     except DataError as fault:
         raise Faults([*faults, fault]) from None
     n_rows = sum(part.rows for part in surveys)
@@ -237,13 +250,20 @@ def _checked(
         _Loader(partition, part.clean, plan, coding)
         for partition, part in zip(partitions, surveys, strict=True)
     ]
-    repeats = 0
+    repeats = Repeats(0, 0, 0)
     if cohort.id and n_rows and not checks.ids_never_repeat(surveys):
-        repeats, overlaps = count_repeats(Parts(loaders), n_rows)
-        if overlaps:
-            faults.append(_overlap_fault(cohort, overlaps))
+        repeats = count_repeats(Parts(loaders), n_rows)
+        if repeats.overlaps:
+            faults.append(_overlap_fault(cohort, repeats))
     if faults:
-        raise Faults(faults)
+        raise Faults(
+            [*faults, *(DataError("A date may be a placeholder.", d) for d in doubtful_dates)]
+        )
+    warnings += [*doubtful_dates, *status.warnings]
+    for name in dict.fromkeys([cohort.time, *plan.columns]):
+        warnings += checks.label_warnings(name, plan.fields[name], levels.get(name), surveys)
+    fields = plan.fields | plan.key_fields
+    warnings += checks.label_warnings(cohort.status, fields[cohort.status], status.causes, surveys)
     doubts = {name: checks.doubt_about(name, levels[name], texts[name]) for name in levels}
     return Rows(
         cohort,
@@ -251,16 +271,19 @@ def _checked(
         [part.rows for part in surveys],
         n_rows,
         n=float(sum(status.counts.values())),
-        n_dropped=problems["incomplete", ""],
+        n_dropped=sum(part.problems["incomplete", ""] for part in surveys),
         causes=status.causes,
         status_counts=status.counts,
         events=[float(status.counts[cause]) for cause in status.causes],
-        levels={name: list(map(plain, each)) for name, each in levels.items()},
+        levels={n: with_codes(map(plain, each), fields[n].codes) for n, each in levels.items()},
         max_time=max(part.max_time for part in surveys),
-        start_stop=repeats > 0,
-        notes=[*source.notes, *notes, *status.notes, *(n for _, ns in found.values() for n in ns)],
+        start_stop=repeats.rows > 0,
+        notes=[*notes, *warnings, *(n for _, ns in found.values() for n in ns)],
         frequency=plan.frequency,
         doubts={name: doubt for name, doubt in doubts.items() if doubt},
+        warnings=warnings,
+        codes={name: each.codes for name, each in fields.items() if each.codes},
+        undeclared=frozenset(name for name in levels if not fields[name].declared),
     )
 
 
@@ -268,13 +291,14 @@ def _categories(levels: list[Any]) -> tuple[pa.Array, pd.CategoricalDtype]:
     return pa.array(levels), pd.CategoricalDtype(list(map(plain, levels)))
 
 
-def _overlap_fault(cohort: Cohort, count: int) -> DataError:
+def _overlap_fault(cohort: Cohort, repeats: Repeats) -> DataError:
+    where = f"{rows_of(repeats.overlaps)}, first in row {repeats.first + 1:,} of the data"
     if cohort.entry:
         return DataError(
-            f"`{cohort.id}` repeats on overlapping intervals in {rows_of(count)}. A subject's"
+            f"`{cohort.id}` repeats on overlapping intervals in {where}. A subject's"
             f" intervals from `{cohort.entry}` to `{cohort.time}` must be disjoint."
         )
     return DataError(
-        f"`{cohort.id}` repeats in {rows_of(count)}. Remove duplicates, give `entry` for start-stop"
+        f"`{cohort.id}` repeats in {where}. Remove duplicates, give `entry` for start-stop"
         " rows, or pass the column as `cluster` instead if related rows share it."
     )

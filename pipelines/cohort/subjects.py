@@ -1,7 +1,7 @@
 """Subjects: their keys, their side of a split, and whether any of them has several rows."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -35,11 +35,23 @@ def on_sides(keys: Keys, sides: Sequence[tuple[float, int, bool]]) -> Flags:
     return keep
 
 
-def count_repeats(loaders: Parts[Any], n_rows: int) -> tuple[int, int]:
-    """How many rows repeat an earlier row's id, and how many of those overlap it in time."""
+class Repeats(NamedTuple):
+    """The rows that repeat another's id, those that also overlap it in time, and the first such."""
+
+    rows: int
+    overlaps: int
+    first: int
+
+
+def count_repeats(loaders: Parts[Any], n_rows: int) -> Repeats:
+    """How the ids of the rows repeat."""
     count = -(-n_rows // _ROWS_PER_PART)
     found = exchange(loaders, _route, count, _repeats, count).gather()
-    return sum(repeats for repeats, _ in found), sum(overlaps for _, overlaps in found)
+    return Repeats(
+        sum(part.rows for part in found),
+        sum(part.overlaps for part in found),
+        min((part.first for part in found if part.overlaps), default=0),
+    )
 
 
 def _route(loader: Any, count: int) -> tuple[Arrays, Integers]:
@@ -47,14 +59,18 @@ def _route(loader: Any, count: int) -> tuple[Arrays, Integers]:
     intervals = (
         {} if partition.entry is None else {"entry": partition.entry, "time": partition.time}
     )
-    return {"subject": partition.subject, **intervals}, by_key(partition.subject, count)
+    records = {"subject": partition.subject, "place": partition.place, **intervals}
+    return records, by_key(partition.subject, count)
 
 
-def _repeats(records: Arrays) -> tuple[int, int]:
+def _repeats(records: Arrays) -> Repeats:
     subjects = np.sort(records["subject"])
-    again = subjects[1:] == subjects[:-1]
-    if "entry" not in records or not again.any():
-        return int(again.sum()), int(again.sum())
-    order = np.lexsort((records["entry"], records["subject"]))
-    overlapping = again & (records["entry"][order[1:]] < records["time"][order[:-1]])
-    return int(again.sum()), int(overlapping.sum())
+    overlapping = again = subjects[1:] == subjects[:-1]
+    if not again.any():
+        return Repeats(0, 0, 0)
+    # The rows come in the order of the source, which a stable sort keeps among equals.
+    order = np.lexsort((records["entry" if "entry" in records else "place"], records["subject"]))
+    if "entry" in records:
+        overlapping = again & (records["entry"][order[1:]] < records["time"][order[:-1]])
+    places = records["place"][order[1:]][overlapping]
+    return Repeats(int(again.sum()), places.size, int(places.min()) if places.size else 0)

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -11,14 +11,25 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from riskset.kernels.jit import Integers
+from riskset.pipelines.cohort.placeholders import Placeholder, far_apart, placeholders
 from riskset.pipelines.cohort.plan import Plan, read_partition
 from riskset.pipelines.errors import DataError, listing
-from riskset.pipelines.readers.columns import Labels, Raw, declared_orders
-from riskset.pipelines.readers.labels import folded, plain, rows_of
+from riskset.pipelines.readers.columns import (
+    Field,
+    Labels,
+    Raw,
+    declared_orders,
+    merged_order,
+    moments,
+)
+from riskset.pipelines.readers.labels import identity, plain, rows_of, unpunctuated
+from riskset.pipelines.readers.limits import MOST_LABELS
 from riskset.pipelines.readers.source import RawPartition
 from riskset.pipelines.readers.spelling import (
     DATE_STYLES,
+    MISSING,
     NUMBER_STYLES,
+    UNITS_ROW,
     Spelling,
     merged,
     spell,
@@ -31,6 +42,7 @@ MOST_CODES = 100
 MOST_LEVELS = 1000
 
 _WITH_UNIT = re.compile(r"-?[$€£¥] ?-?[\d., ]+|-?[\d., ]+[^\d\s]{1,8}")
+_AS_MISSING = " A bare NA, N/A, NULL, NaN or dot counts as missing, so quote a level of that name."
 _PROBLEMS = {
     "missing": '`{name}` is missing in {rows}. Fill it in, or pass missing="drop".',
     "infinite": "`{name}` is infinite in {rows}. Correct them, or leave them out with `filters`.",
@@ -61,12 +73,15 @@ class Survey(NamedTuple):
     texts: dict[str, Text]
     max_time: float
     rising_ids: tuple[Any, Any] | None
+    firsts: dict[tuple[str, str], int]
+    placeholders: list[Placeholder]
+    labelled: Counter[tuple[str, Any]]
 
 
 def survey(partition: RawPartition, plan: Plan) -> Survey:
     """Check one partition."""
     raw = partition.read()
-    values, status, ids, place, problems = read_partition(raw, partition, plan)
+    values, status, ids, place, problems, firsts = read_partition(raw, partition, plan)
     weight = np.nan_to_num(values[plan.roles["weight"]], posinf=0) if plan.frequency else None
     counts = np.bincount(status.codes, weight, len(status.values))
     field = plan.key_fields[plan.roles["status"]]
@@ -89,7 +104,46 @@ def survey(partition: RawPartition, plan: Plan) -> Survey:
         rising = (subject[0], subject[-1]) if (subject[1:] > subject[:-1]).all() else None
     max_time = float(values[plan.roles["time"]].max(initial=0))
     clean = place.size == partition.rows
-    return Survey(place.size, clean, problems, tally, status_rows, texts, max_time, rising)
+    labelled = Counter(
+        {
+            (name, code): int(np.count_nonzero(column == code))
+            for name, column in values.items()
+            if name not in texts
+            for code, _ in plan.fields[name].codes
+        }
+    )
+    odd = _placeholders(raw, values, place - partition.first, place, plan)
+    return Survey(
+        place.size,
+        clean,
+        problems,
+        tally,
+        status_rows,
+        texts,
+        max_time,
+        rising,
+        firsts,
+        odd,
+        labelled,
+    )
+
+
+def _placeholders(
+    raw: Mapping[str, Raw], values: Mapping[str, Any], rows: Integers, place: Integers, plan: Plan
+) -> list[Placeholder]:
+    found, origin = [], plan.roles.get("origin", "")
+    for name in values:
+        if (
+            plan.fields[name].kind == "date"
+            and (far := far_apart(values[name], plan.unit_seconds)).size
+        ):
+            dates, starts = (
+                moments(raw[each], plan.fields[each])[rows[far]] for each in (name, origin)
+            )
+            own = placeholders(name, dates, origin, starts, place[far])
+            # The index date's own are counted once, beside the end of follow-up.
+            found += [each for each in own if each.column == name or name == plan.roles["time"]]
+    return found
 
 
 def _first_places(column: Labels, place: Integers) -> Integers:
@@ -115,15 +169,23 @@ def ids_never_repeat(surveys: Sequence[Survey]) -> bool:
 
 
 def row_faults(
-    problems: Counter[tuple[str, str]], plan: Plan, drop: bool
+    surveys: Sequence[Survey], plan: Plan, drop: bool
 ) -> tuple[list[DataError], list[str]]:
     """The faults in the rows, and the notes on those that were left out."""
-    faults = [
-        DataError(text.format(name=name, rows=rows_of(count), **plan.roles))
-        for problem, text in _PROBLEMS.items()
-        for (found, name), count in problems.items()
-        if found == problem and not (drop and problem == "missing")
-    ]
+    problems = sum((part.problems for part in surveys), Counter[tuple[str, str]]())
+    firsts = {key: place for part in reversed(surveys) for key, place in part.firsts.items()}
+    faults = []
+    for problem, text in _PROBLEMS.items():
+        for (found, name), count in problems.items():
+            if found != problem or (drop and problem == "missing"):
+                continue
+            first, field = firsts[found, name], plan.fields.get(name) or plan.key_fields[name]
+            message = text.format(name=name, rows=rows_of(count), **plan.roles)
+            message += f" The first is row {first + 1:,} of the data."
+            if problem == "missing" and field.spelled and field.kind == "text":
+                message += _AS_MISSING if field.na == "missing" else ""
+                message += UNITS_ROW if first == 0 and count == 1 else ""
+            faults.append(DataError(message))
     notes = []
     if dropped := problems["incomplete", ""]:
         counts = [f"`{name}` {n:,}" for (found, name), n in problems.items() if found == "missing"]
@@ -133,24 +195,63 @@ def row_faults(
     return faults, notes
 
 
-def global_levels(name: str, texts: Sequence[Text]) -> tuple[list[Any], list[str]]:
+def global_levels(
+    name: str, field: Field, texts: Sequence[Text], warnings: list[str]
+) -> tuple[list[Any], list[str]]:
     """The levels that have rows, in their declared order or else sorted, and a note on the rest."""
     found = [text.levels for text in texts if len(text.levels)]
     if len({levels.type for levels in found}) > 1:
         found = [levels.cast(pa.float64()) for levels in found]
     levels = pc.unique(pa.chunked_array(found)).sort().to_pylist() if found else []
-    orders = sorted(set().union(*(text.orders for text in texts)), key=len)
-    declared = list(dict.fromkeys(orders[-1])) if orders else []
-    rank = {level: i for i, level in enumerate(declared)}
-    agree = all(
-        all(level in rank for level in order) and list(order) == sorted(order, key=rank.__getitem__)
-        for order in (*orders, *([level] for level in levels))
-    )
-    if declared and agree:
+    if len(levels) > MOST_LABELS:
+        raise DataError(f"`{name}` has over {MOST_LABELS:,} labels. Store it as numbers.")
+    orders = set().union(*(text.orders for text in texts))
+    declared = merged_order(orders)
+    if declared is None and field.ordered and not field.whole and len(levels) > 1:
+        warnings.append(
+            f"`{name}` is declared as ordered, but its files or folders do not give one order, so"
+            " its levels were sorted. Give the order with C(..., levels=[...])."
+        )
+    rank = {level: i for i, level in enumerate(declared or ())}
+    if all(level in rank for level in levels):
         levels.sort(key=rank.__getitem__)
+    elif field.declared and field.spelled and not any(isinstance(identity(v), str) for v in levels):
+        levels.sort(key=float if "".join(levels).isdigit() else str)  # Folders named by numbers.
     unused = sorted(set().union(*orders) - set(levels))
     note = f"`{name}` declares levels that no row has, which were dropped: {listing(unused)}."
     return levels, [note] if unused else []
+
+
+def label_warnings(
+    name: str, field: Field, levels: list[Any] | None, surveys: Sequence[Survey]
+) -> list[str]:
+    """What may be meant otherwise among the labels of one column."""
+    if levels is None:
+        counts = {
+            label: sum(s.labelled[name, code] for s in surveys) for code, label in field.codes
+        }
+        used = [f"{code} ({label!r})" for code, label in field.codes if counts[label]]
+        text = (
+            f"`{name}` was read as numbers, though some of its values have labels:"
+            f" {', '.join(used)}. If they are no measurements, leave them out with `filters`."
+        )
+        return [text] if used else []
+    bare = [code for code, label in field.codes if label == str(code) and label in levels]
+    if bare and any(label != str(code) for code, label in field.codes):
+        return [f"`{name}` has codes without a label, which are levels too: {listing(bare)}."]
+    if field.na == "unsure" and (words := [level for level in levels if level in MISSING]):
+        return [
+            f"`{name}` has text that was read as a level, and not as missing: {listing(words)}."
+            " If it means missing, empty those cells."
+        ]
+    return []
+
+
+def twins_among(levels: Sequence[str]) -> list[str]:
+    """The levels that differ from another only in case, spacing or punctuation."""
+    keys = list(map(unpunctuated, levels))
+    counts = Counter(keys)
+    return [level for level, key in zip(levels, keys, strict=True) if counts[key] > 1]
 
 
 def doubt_about(name: str, levels: list[Any], texts: Sequence[Text]) -> DataError | None:
@@ -171,8 +272,7 @@ def doubt_about(name: str, levels: list[Any], texts: Sequence[Text]) -> DataErro
     with_units = sum(bool(_WITH_UNIT.fullmatch(level)) for level in levels)
     if MANY_VALUES < len(levels) < 2 * with_units:
         return DataError(f"`{name}` holds numbers with units beside them. Remove those, or {mend}.")
-    cases = Counter(map(folded, levels))
-    if twins := [level for level in levels if cases[folded(level)] > 1]:
+    if twins := twins_among(levels):
         return DataError(
             f"`{name}` has levels that differ only in case, spacing or punctuation. Spell each one"
             f" way, or {mend} that are distinct.",

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from graphlib import CycleError, TopologicalSorter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ import pyarrow.compute as pc
 from numpy.lib.stride_tricks import as_strided
 
 from riskset.kernels.jit import Flags, Floats, Integers
+from riskset.kernels.rounding import widen
 from riskset.pipelines.readers.spelling import MISSING, parse_dates, parse_numbers
 
 Raw = Any
@@ -21,6 +23,11 @@ class Field(NamedTuple):
 
     `kind` is "number", "text", "date", "duration", "empty" or "other". A column is `spelled` when
     it comes as untyped text, as in CSV, and `style` then says how its numbers or dates are written.
+    It is `quoted` if the source marks its digits as text. `na` says what `NA` and its kin are in
+    it: "missing", "text", or "unsure" where they are text unless the rest are numbers or dates.
+
+    Categories are `declared`, and perhaps `ordered`. `codes` pairs each code with its value label.
+    `single` numbers are stored as float32.
     """
 
     kind: str
@@ -29,6 +36,11 @@ class Field(NamedTuple):
     zoned: bool = False
     spelled: bool = False
     style: str = ""
+    quoted: bool = False
+    na: str = "missing"
+    ordered: bool = False
+    codes: tuple[tuple[Any, str], ...] = ()
+    single: bool = False
 
 
 SPELLED = Field("text", spelled=True)
@@ -45,7 +57,8 @@ def field_of(dtype: pa.DataType, *, declared: bool = False) -> Field:
     """The field of an Arrow type. `declared` says that its owner made it categorical."""
     types = pa.types
     if types.is_dictionary(dtype):
-        return field_of(dtype.value_type, declared=declared or dtype.ordered)
+        field = field_of(dtype.value_type, declared=declared or dtype.ordered)
+        return field._replace(ordered=bool(dtype.ordered))
     if types.is_null(dtype):
         return Field("empty")
     if types.is_timestamp(dtype) or types.is_date(dtype):
@@ -54,7 +67,9 @@ def field_of(dtype: pa.DataType, *, declared: bool = False) -> Field:
         return Field("duration")
     whole = types.is_integer(dtype) or types.is_boolean(dtype) or getattr(dtype, "scale", 1) == 0
     if whole or types.is_floating(dtype) or types.is_decimal(dtype):
-        return Field("text" if declared else "number", whole, declared)
+        return Field(
+            "text" if declared else "number", whole, declared, single=dtype == pa.float32()
+        )
     if _is_text(dtype):
         return Field("text", declared=declared)
     return Field("other")
@@ -63,6 +78,13 @@ def field_of(dtype: pa.DataType, *, declared: bool = False) -> Field:
 def _is_text(dtype: pa.DataType) -> bool:
     texts = pa.string(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary()
     return dtype in texts or dtype == pa.uuid()
+
+
+def widened(values: Any) -> Floats:
+    """Numbers as float64, with the 5.7 of a narrower float still equal to 5.7."""
+    if values.dtype == np.float32:
+        return widen(np.require(values, requirements=["C", "W"]))
+    return (values.astype(str) if values.dtype == np.float16 else values).astype(float, copy=False)
 
 
 def standard(array: pa.Array) -> pa.Array:
@@ -84,8 +106,10 @@ def standard(array: pa.Array) -> pa.Array:
         return array.cast(pa.timestamp("us"), safe=False)
     if types.is_duration(dtype):
         return array.cast(pa.duration("us"), safe=False)
+    if types.is_floating(dtype) and dtype != pa.float64():
+        return pa.array(widened(array.to_numpy(zero_copy_only=False)), from_pandas=True)
     if types.is_floating(dtype):
-        return array.cast(pa.float64())
+        return array
     if field_of(dtype).kind == "number" and dtype != pa.uint64():
         return array.cast(pa.int64())
     return array
@@ -117,21 +141,22 @@ def _flat(raw: Raw) -> pa.Array:
     )
 
 
-def _cleaned(values: pa.Array, spelled: bool) -> pa.Array:
+def _cleaned(values: pa.Array, field: Field) -> pa.Array:
     values = pc.utf8_trim_whitespace(values)
-    blank = pc.is_in(values, pa.array(("", *MISSING) if spelled else ("",), values.type))
+    words = MISSING if field.spelled and field.na == "missing" else ()
+    blank = pc.is_in(values, pa.array(("", *words), values.type))
     return pc.if_else(blank, None, values) if blank.true_count else values
 
 
 def texts(raw: Raw, field: Field) -> pa.Array:
-    """Trimmed text, with nulls for blank cells and, if it is spelled, for `NA` and its kin."""
-    return _cleaned(_flat(raw).cast(pa.large_string()), field.spelled)
+    """Trimmed text, with nulls for blank cells and, where `field` says so, `NA` and its kin."""
+    return _cleaned(_flat(raw).cast(pa.large_string()), field)
 
 
 def numbers(raw: Raw, field: Field) -> Floats:
     """Numbers, with NaN where they are missing. A view, where the source allows."""
     if isinstance(raw, np.ndarray):
-        return raw.astype(np.float64, copy=False)
+        return widened(raw)
     if field.kind == "empty":
         return np.full(sum(map(len, _chunks(raw))), np.nan)
     if field.style == "point":
@@ -163,7 +188,7 @@ def labels(raw: Raw, field: Field) -> Labels:
         return Labels(np.full(len(encoded), -1), pa.array([], pa.large_string()))
     codes, values = encoded.indices.fill_null(-1).to_numpy(), encoded.dictionary
     if _is_text(values.type):
-        values = _cleaned(values, field.spelled)
+        values = _cleaned(values, field)
     absent = values.is_null(nan_is_null=True)
     if absent.true_count:
         codes = np.where(np.append(absent.to_numpy(zero_copy_only=False), True)[codes], -1, codes)
@@ -173,8 +198,27 @@ def labels(raw: Raw, field: Field) -> Labels:
 def declared_orders(raw: Raw) -> set[tuple[Any, ...]]:
     """The lists of categories that the chunks of a column declare."""
     found = [standard(c.dictionary) for c in _chunks(raw) if pa.types.is_dictionary(c.type)]
-    found = [_cleaned(order, False) if _is_text(order.type) else order for order in found]
+    found = [_cleaned(order, Field("text")) if _is_text(order.type) else order for order in found]
     return {tuple(order.drop_null().to_pylist()) for order in found}
+
+
+def merged_order(orders: set[tuple[Any, ...]]) -> list[Any] | None:
+    """The one order of all the categories that agrees with each of `orders`, if there is one."""
+    if len(orders) == 1:
+        return list(dict.fromkeys(*orders))
+    sorter: TopologicalSorter[Any] = TopologicalSorter()
+    for order in (list(dict.fromkeys(order)) for order in orders):
+        for i, level in enumerate(order):
+            sorter.add(level, *order[max(i - 1, 0) : i])
+    try:
+        sorter.prepare()
+    except CycleError:
+        return None
+    merged: list[Any] = []
+    while len(ready := sorter.get_ready()) == 1:
+        merged += ready
+        sorter.done(*ready)
+    return None if ready or not merged else merged
 
 
 def identifiers(raw: Raw, field: Field) -> tuple[Any, Flags]:
@@ -183,7 +227,7 @@ def identifiers(raw: Raw, field: Field) -> tuple[Any, Flags]:
         return raw, np.isnan(raw) if raw.dtype.kind == "f" else np.zeros(raw.size, bool)
     array = _flat(raw)
     if _is_text(array.type):
-        array = _cleaned(array, field.spelled)
+        array = _cleaned(array, field)
         if field.whole:
             array = pc.replace_substring(array, ".0", "").cast(pa.int64())
     absent = array.is_null(nan_is_null=True).to_numpy(zero_copy_only=False)

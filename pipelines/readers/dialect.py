@@ -6,8 +6,9 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
+from riskset.pipelines.readers.columns import SPELLED, Field
 from riskset.pipelines.readers.files import File
-from riskset.pipelines.readers.spelling import NUMBERS
+from riskset.pipelines.readers.spelling import MISSING, NUMBERS, looks_numeric
 
 _HEAD_RECORDS = 200
 _DELIMITERS = ",;\t|"
@@ -24,6 +25,7 @@ class Dialect(NamedTuple):
     header: list[str]
     header_lines: int
     header_end: int
+    fields: list[Field]
 
 
 def sniff(file: File, text: str, *, whole: bool) -> Dialect:
@@ -52,7 +54,43 @@ def sniff(file: File, text: str, *, whole: bool) -> Dialect:
         header = [*header, ""] if trailing else ["", *header]
     newline = "\n" if "\n" in text or "\r" not in text else "\r"
     end = sum(map(len, lines[:line]))
-    return Dialect(delimiter, newline, _decimal_style(body, delimiter), header[:width], line, end)
+    fields = _fields("".join(lines[line : records[-1][1]]), delimiter, width)
+    valued = [[cell for cell, f in zip(row, fields, strict=False) if not f.quoted] for row in body]
+    style = _decimal_style(valued, delimiter)
+    return Dialect(delimiter, newline, style, header[:width], line, end, fields)
+
+
+def _fields(body: str, delimiter: str, width: int) -> list[Field]:
+    """Which columns the quotes mark as text, judged from the first rows.
+
+    R and pandas quote text and leave numbers bare. Quotes on every cell say nothing of digits, and
+    neither do quotes that a cell needs.
+    """
+    if '"' not in body:
+        return [SPELLED] * width
+    edge = re.escape(delimiter) + r"\r\n"
+    cell = rf' *(?:"((?:[^"]|"")*+)" *|([^{edge}]*))(?:({re.escape(delimiter)})|\r\n?|\n|$)'
+    quoted: list[set[str]] = [set() for _ in range(width)]
+    bare: list[set[str]] = [set() for _ in range(width)]
+    j = 0
+    for inside, outside, more in re.findall(cell, body):
+        if j < width:
+            quoted[j].add(inside.strip())
+            bare[j].add(outside.strip())
+        j = j + 1 if more else 0
+    blank = {"", *MISSING}
+    needless = [any(c and not re.search(f'[{edge}"]', c) for c in each) for each in quoted]
+    marked = [free and each <= blank for free, each in zip(needless, bare, strict=True)]
+    if any(looks_numeric(c) for each in bare for c in each):
+        return [SPELLED._replace(quoted=True, na="text") if m else SPELLED for m in marked]
+    # A writer that puts NA for a missing number, or leaves it bare, has shown what it means by it.
+    numbers = [all(map(looks_numeric, each - blank)) for each in quoted]
+    shown = any(each & set(MISSING) for each, number in zip(quoted, numbers, strict=True) if number)
+    na = "text" if any(each & set(MISSING) for each in bare) else "missing" if shown else "unsure"
+    return [
+        SPELLED._replace(na=na) if mark and not number else SPELLED
+        for mark, number in zip(marked, numbers, strict=True)
+    ]
 
 
 def _records(lines: list[str], delimiter: str) -> list[tuple[list[str], int]]:

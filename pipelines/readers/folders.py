@@ -1,6 +1,5 @@
 """Many files as one source: their columns unified, and their rows dealt into partitions."""
 
-import hashlib
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,31 +10,28 @@ from riskset.pipelines.errors import DataError
 from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.readers.columns import SPELLED, Field, Raw
 from riskset.pipelines.readers.delimited import DelimitedFile
-from riskset.pipelines.readers.files import File
+from riskset.pipelines.readers.encodings import GIVE_ENCODING
+from riskset.pipelines.readers.files import File, files_fingerprint
 from riskset.pipelines.readers.filters import Condition, Filters, holds_of_label
 from riskset.pipelines.readers.labels import canonical, find_column
 from riskset.pipelines.readers.parquet import ParquetFile
-from riskset.pipelines.readers.source import RawPartition, Source, cuts
+from riskset.pipelines.readers.source import RawPartition, ReadOptions, Source, cuts
 from riskset.pipelines.readers.tables import check_single
 
 Layout = ParquetFile | DelimitedFile
 
 _FILES_PER_TASK = 64
+# Only an empty name, or Hive's own word for it, is missing in a folder's name.
+_KEY = SPELLED._replace(na="text")
 
 
-def files_fingerprint(files: Sequence[File]) -> str:
-    """A digest of the files' names, sizes and versions."""
-    stamps = [(file.name, file.size, file.version) for file in files]
-    return hashlib.sha256(repr(stamps).encode()).hexdigest()
-
-
-def _layouts(files: Sequence[File]) -> list[Layout]:
+def _layouts(files: Sequence[File], encoding: str | None) -> list[Layout]:
     layouts: list[Layout] = []
     for file in files:
         with file.reading("Parquet or CSV"), file.open() as stream:
             magic = stream.read(4)
         is_parquet = magic == b"PAR1" or file.name.lower().endswith((".parquet", ".parq", ".pq"))
-        layouts.append(ParquetFile(file) if is_parquet else DelimitedFile(file))
+        layouts.append(ParquetFile(file) if is_parquet else DelimitedFile(file, encoding))
     return layouts
 
 
@@ -54,12 +50,14 @@ class FileSource(Source):
     partition_values = 2**23
     partition_rows = 2**19
 
-    def __init__(self, files: list[File]) -> None:
-        self.files = files
+    def __init__(self, files: list[File], options: ReadOptions) -> None:
+        self.files, self.options, encoding = files, options, options.encoding
         size = min(_FILES_PER_TASK, len(files) // 8 + 1)
         batches = Parts(files[i : i + size] for i in range(0, len(files), size))
         # One file is read from here, so that its spans are counted side by side.
-        found = [_layouts(files)] if len(files) == 1 else batches.collect(_layouts)
+        found = (
+            [_layouts(files, encoding)] if len(files) == 1 else batches.collect(_layouts, encoding)
+        )
         layouts = [layout for batch in found for layout in batch]
         if len({type(layout) for layout in layouts}) > 1:
             odd = next(layout for layout in layouts if isinstance(layout, DelimitedFile))
@@ -73,6 +71,8 @@ class FileSource(Source):
             names |= dict.fromkeys([n for n in own if n and not find_column(n, names)])
         self.names = list(names)
         self._fields: dict[str, Field] = {}
+        if self.notes and not "".join(names).isascii():
+            self.hint = f"The header is not UTF-8. {GIVE_ENCODING}"
 
     def field(self, name: str) -> Field:
         """What the column `name` holds in all the files together."""
@@ -98,7 +98,11 @@ class FileSource(Source):
                 )
         return first._replace(
             whole=all(field.whole for _, field in found),
+            single=all(field.single for _, field in found),
             declared=any(field.declared for _, field in found),
+            ordered=any(field.ordered for _, field in found),
+            quoted=any(field.quoted for _, field in found),
+            na=max((field.na for _, field in found), key=("missing", "unsure", "text").index),
         )
 
     def partitions(
@@ -145,7 +149,7 @@ class FileSource(Source):
 
     def state(self, names: Sequence[str]) -> Hashable | None:
         """The files' names, sizes and versions, if they have versions."""
-        if not all(file.version for file in self.files):
+        if not all(file.versioned for file in self.files):
             return None
         return hash(tuple((file.path, file.size, file.version, file.inode) for file in self.files))
 
@@ -166,7 +170,7 @@ class FileSource(Source):
 
 
 def _names(layout: Layout) -> list[str]:
-    return [*layout.names, *(key for key, _ in layout.file.keys if key not in layout.names)]
+    return [*layout.names, *(key.name for key in layout.file.keys if key.name not in layout.names)]
 
 
 def _own_name(layout: Layout, name: str) -> str:
@@ -179,7 +183,11 @@ def _own_name(layout: Layout, name: str) -> str:
 def _own_field(layout: Layout, name: str) -> Field:
     own = _own_name(layout, name)
     check_single(name, layout.names.count(own))
-    return layout.fields[layout.names.index(own)] if own in layout.names else SPELLED
+    if own in layout.names:
+        return layout.fields[layout.names.index(own)]
+    if isinstance(layout, ParquetFile) and own in layout.text_keys:
+        return layout.text_keys[own]
+    return _KEY._replace(quoted=any(key.text for key in layout.file.keys if key.name == own))
 
 
 def _is_empty(layout: Layout, name: str) -> bool:
@@ -193,7 +201,7 @@ def _described(field: Field) -> str:
 
 def _wanted_spans(layout: Layout, names: Mapping[str, str], filters: Filters) -> list[bool]:
     own = {c.column: _own_name(layout, names[c.column]) for group in filters for c in group}
-    keys = {key: (text, text) for key, text in layout.file.keys if key not in layout.names}
+    keys = {key.name: key.value for key in layout.file.keys if key.name not in layout.names}
     return [
         any(
             all(_may_hold(c, span.get(own[c.column]), keys.get(own[c.column])) for c in group)
@@ -206,10 +214,10 @@ def _wanted_spans(layout: Layout, names: Mapping[str, str], filters: Filters) ->
 def _may_hold(condition: Condition, bounds: Any, key: Any) -> bool:
     """Whether a span with these `bounds`, or in a folder with this `key`, may have such a row."""
     kinds = {type(value) for value in condition.values}
-    if key and kinds == {str}:
-        return holds_of_label(condition, key[0].strip())
-    if key:
-        bounds = (canonical(key[0]),) * 2 if key[0].isdecimal() else None
+    if key is not None and kinds == {str}:
+        return holds_of_label(condition, key.strip())
+    if key is not None:
+        bounds = (canonical(key),) * 2 if key.isdecimal() else None
     # The bounds of text say nothing of it once it is trimmed.
     if not bounds or str in kinds or isinstance(bounds[0], str | bytes):
         return True
@@ -228,5 +236,6 @@ def _read(runs: list[_Run], names: dict[str, str]) -> dict[str, Raw]:
             if ours in found:
                 columns[ours] += found[ours].chunks
             else:
-                columns[ours].append(pa.repeat(dict(layout.file.keys)[name], stop - start))
+                value = {key.name: key.value for key in layout.file.keys}[name]
+                columns[ours].append(pa.repeat(value, stop - start))
     return columns

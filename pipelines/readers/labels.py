@@ -1,8 +1,9 @@
 """How a column, a code or a level that a user typed is found among the real ones."""
 
 import math
+import re
 import unicodedata
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,24 @@ _TYPOGRAPHY = str.maketrans("‘’“”‐‑–—−", "''\"\"-----", "\u200
 _TRUTH = {"true": 1, "false": 0}
 # YAML reads these words as booleans, so a boolean may stand for any of them.
 _YAML_WORDS = {True: ("yes", "on"), False: ("no", "off")}
+_PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d*)(\.0|\.\d*[1-9])?|true|false")
+# Between two digits, or at either end, a mark has a meaning: 1.5 and 15, or A- and A.
+_JOINTS = re.compile(r"(?<=[^\W\d_])[-_ .,/']+(?=[^\W_])|(?<=\d)[-_ .,/']+(?=[^\W\d_])")
+
+
+class Coded(str):
+    """A value label, as Stata and SPSS have them, which also answers to its `codes`."""
+
+    codes: tuple[Any, ...]
+
+
+def with_codes(labels: Iterable[Any], codes: Sequence[Sequence[Any]]) -> list[Any]:
+    """`labels`, of which those in the (code, label) pairs of `codes` know their codes."""
+    coded: dict[Any, Coded] = {}
+    for code, label in codes:
+        known = coded.setdefault(label, Coded(label))
+        known.codes = (*getattr(known, "codes", ()), code)
+    return [coded.get(label, label) for label in labels]
 
 
 def plain(value: Any) -> Any:
@@ -32,6 +51,11 @@ def folded(text: str) -> str:
     return " ".join(text.split()).rstrip(".")
 
 
+def unpunctuated(text: str) -> str:
+    """What "non-smoker", "Non smoker" and "nonsmoker" share."""
+    return re.sub(r" ?([^\w ]) ?", r"\1", _JOINTS.sub("", folded(text)))
+
+
 def canonical(value: Any) -> Hashable:
     """What all spellings of a label share: 1, 1.0, "1" and True are one, as are "F" and "f"."""
     value = plain(value)
@@ -45,18 +69,46 @@ def canonical(value: Any) -> Hashable:
     return plain(number) if "_" not in text and abs(number) < math.inf else text
 
 
+def identity(value: Any) -> Hashable:
+    """As `canonical`, but a code that no number is printed as, such as "0389", stays text."""
+    key = canonical(value)
+    if isinstance(value, str) and not isinstance(key, str):
+        return key if _PLAIN_NUMBER.fullmatch(folded(value)) else folded(value)
+    return key
+
+
 def positions(values: Sequence[Any], labels: Sequence[Any]) -> NDArray[np.int32]:
-    """Where each of `values` stands among `labels`, in any spelling that fits only one; else -1."""
+    """Where each of `values` stands among `labels`, in any spelling that fits only one; else -1.
+
+    A number fits "007" if no label is plainer, but the text "7" never does.
+    """
     exact = {label: i for i, label in enumerate(labels)}
     found = np.array([exact.get(value, -1) for value in values], np.int32)
-    if (found < 0).any():
-        loose: dict[Hashable, int] = {}
-        for i, key in enumerate(map(canonical, labels)):
-            loose[key] = -1 if key in loose else i
-        for j in np.flatnonzero(found < 0).tolist():
-            value = values[j]
-            words = _YAML_WORDS[bool(value)] if isinstance(value, bool | np.bool_) else ()
-            found[j] = max(loose.get(key, -1) for key in (canonical(value), *words))
+    if (found >= 0).all():
+        return found
+    named = _only((identity(label), i) for i, label in enumerate(labels))
+    numbered = _only((canonical(label), i) for i, label in enumerate(labels))
+    coded = _only(
+        (identity(code), i)
+        for i, label in enumerate(labels)
+        for code in getattr(label, "codes", ())
+    )
+    for j in np.flatnonzero(found < 0).tolist():
+        value = values[j]
+        words = _YAML_WORDS[bool(value)] if isinstance(value, bool | np.bool_) else ()
+        loose = numbered.get(canonical(value), -1)
+        if isinstance(value, str) and loose >= 0 and isinstance(labels[loose], str):
+            loose = -1
+        tries = (*(named.get(key, -1) for key in (identity(value), *words)), loose)
+        found[j] = next((i for i in tries if i >= 0), coded.get(identity(value), -1))
+    return found
+
+
+def _only(pairs: Iterable[tuple[Hashable, int]]) -> dict[Hashable, int]:
+    """The position of each key, or -1 if it has several."""
+    found: dict[Hashable, int] = {}
+    for key, i in pairs:
+        found[key] = i if found.get(key, i) == i else -1
     return found
 
 
@@ -91,11 +143,13 @@ def find_column(name: str, known: Collection[str]) -> str | None:
     return alike[0] if len(alike) == 1 else None
 
 
-def absent_column(name: str, known: Collection[str], where: str = "cohort") -> DataError:
-    """The error for a column that is not there."""
+def absent_column(
+    name: str, known: Collection[str], where: str = "cohort", hint: str = ""
+) -> DataError:
+    """The error for a column that is not there. `hint` says where else it may be."""
     # A file without a header has a patient's values for names, so they stay private.
     return DataError(
-        f"There is no column `{name}` in the {where}.",
+        f"There is no column `{name}` in the {where}. {hint}".strip(),
         f"{nearest(name, known)} The columns are {listing(known, 30) or 'none'}.".strip(),
     )
 

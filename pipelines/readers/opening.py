@@ -6,8 +6,9 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from riskset.pipelines.errors import OptionError
-from riskset.pipelines.readers.source import Source
+from riskset.pipelines.errors import DataError, OptionError
+from riskset.pipelines.readers.limits import MOST_COLUMNS
+from riskset.pipelines.readers.source import ReadOptions, Source
 from riskset.pipelines.readers.tables import ArrowSource, PandasSource
 
 
@@ -28,11 +29,18 @@ def form_of(source: Any) -> str:
     )
 
 
-def open_source(source: Any, earlier: Any = None) -> Source:
+def open_source(source: Any, earlier: Any = None, options: ReadOptions | None = None) -> Source:
     """`source` as it stands now. What is still true of an `earlier` opening is kept."""
+    opened = _open(source, earlier, options or ReadOptions())
+    if len(opened.names) > MOST_COLUMNS:
+        raise DataError(f"The source has over {MOST_COLUMNS:,} columns. Keep those that you need.")
+    return opened
+
+
+def _open(source: Any, earlier: Any, options: ReadOptions) -> Source:
     form = form_of(source)
     if form == "files":
-        return _open_files(source, earlier)
+        return _open_files(source, earlier, options)
     if form == "pandas":
         if getattr(earlier, "frame", None) is not source:
             return PandasSource(source)
@@ -49,12 +57,15 @@ def open_source(source: Any, earlier: Any = None) -> Source:
     return earlier if same else ArrowSource(table)
 
 
-def _open_files(location: Any, earlier: Any) -> Source:
+def _open_files(location: Any, earlier: Any, options: ReadOptions) -> Source:
     from riskset.pipelines.readers.files import list_files
     from riskset.pipelines.readers.folders import FileSource
-    from riskset.pipelines.readers.workbooks import WorkbookSource, is_workbook
+    from riskset.pipelines.readers.workbooks import WorkbookSource, is_excel, is_workbook
 
     files = list_files(location)
-    if getattr(earlier, "files", None) == files and all(file.version for file in files):
+    if options.sheet is not None and not all(map(is_excel, files)):
+        raise OptionError("`sheet` is for a workbook, and the source is not one. Leave it out.")
+    same = getattr(earlier, "files", None) == files and earlier.options == options
+    if same and all(file.versioned for file in files):
         return earlier
-    return WorkbookSource(files) if all(map(is_workbook, files)) else FileSource(files)
+    return (WorkbookSource if all(map(is_workbook, files)) else FileSource)(files, options)

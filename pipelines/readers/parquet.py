@@ -9,16 +9,21 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from riskset.pipelines.readers.columns import Field, field_of
+from riskset.pipelines.readers.columns import Field, widened
 from riskset.pipelines.readers.files import File
-from riskset.pipelines.readers.tables import pandas_categories
+from riskset.pipelines.readers.metadata import fields_of, range_indexes, text_keys
 
 
 @contextmanager
 def _opened(file: File) -> Iterator[pq.ParquetFile]:
     local = file.is_local
     with file.reading("Parquet"), pa.OSFile(file.path) if local else file.open() as stream:
-        yield pq.ParquetFile(stream, pre_buffer=not local, coerce_int96_timestamp_unit="us")
+        yield pq.ParquetFile(
+            stream,
+            pre_buffer=not local,
+            coerce_int96_timestamp_unit="us",
+            page_checksum_verification=True,
+        )
 
 
 class ParquetFile:
@@ -32,11 +37,10 @@ class ParquetFile:
         with _opened(file) as parquet:
             schema, footer = parquet.schema_arrow, parquet.metadata
             self.spans = [footer.row_group(i).num_rows for i in range(footer.num_row_groups)]
-        categories = pandas_categories(schema)
-        self.names: list[str] = schema.names
-        self.fields: list[Field] = [
-            field_of(column.type, declared=column.name in categories) for column in schema
-        ]
+        self._indexes = range_indexes(schema, sum(self.spans))
+        self.names: list[str] = [*schema.names, *self._indexes]
+        self.fields = fields_of(schema) + [Field("number", whole=True)] * len(self._indexes)
+        self.text_keys = text_keys(schema) if file.keys else {}
 
     def ranges(self, names: Sequence[str]) -> list[dict[str, tuple[Any, Any]]]:
         """The least and greatest values of `names` in each span, where the footer has them."""
@@ -49,6 +53,8 @@ class ParquetFile:
                 known = footer.row_group(i).column(paths.index(name)).statistics
                 if known is not None and known.has_min_max:
                     span[name] = _comparable(known.min), _comparable(known.max)
+                    if known.physical_type == "FLOAT":
+                        span[name] = tuple(widened(np.array(span[name], np.float32)).tolist())
         return ranges
 
     def is_empty(self, name: str) -> bool:
@@ -63,14 +69,18 @@ class ParquetFile:
 
     def read(self, names: Mapping[str, str], spans: range, start: int, stop: int) -> dict[str, Any]:
         """Rows `start` to `stop` of some consecutive spans."""
-        columns = list(dict.fromkeys(names.values()))
+        columns = [name for name in dict.fromkeys(names.values()) if name not in self._indexes]
         with _opened(self.file) as parquet:
             if stop - start == sum(self.spans[i] for i in spans):
                 table = parquet.read_row_groups(spans, columns, use_threads=False)
             else:
                 batches = parquet.iter_batches(2**16, spans, columns, use_threads=False)
                 table = pa.Table.from_batches(_between(batches, start, stop))
-        return {ours: table[name] for ours, name in names.items()}
+        found = {name: table[name] for name in columns}
+        for name in self._indexes.keys() & names.values():
+            index = self._indexes[name][sum(self.spans[: spans.start]) :][start:stop]
+            found[name] = pa.chunked_array([np.arange(index.start, index.stop, index.step)])
+        return {ours: found[name] for ours, name in names.items()}
 
 
 def _between(batches: Iterator[pa.RecordBatch], start: int, stop: int) -> Iterator[pa.RecordBatch]:

@@ -23,10 +23,20 @@ class RawPartition(NamedTuple):
         return np.arange(self.first, self.first + self.rows)
 
 
+class ReadOptions(NamedTuple):
+    """What the user says of a file, where the file cannot."""
+
+    encoding: str | None = None
+    sheet: str | int | None = None
+
+
 class Source:
     """A source of rows, as it stands now."""
 
     names: list[str]
+    options = ReadOptions()
+    # Why a column that the user names may not be among `names`.
+    hint = ""
     # How many values a partition should hold, and how many rows at most.
     partition_values = 2**21
     partition_rows = 2**17
@@ -60,7 +70,7 @@ class Source:
 
     @property
     def notes(self) -> list[str]:
-        """What a reader of the results should know about how the source was read."""
+        """Warnings on how the source was read."""
         return []
 
     def rows_per_partition(self, width: int) -> int:

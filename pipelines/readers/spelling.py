@@ -1,5 +1,6 @@
 """Numbers and dates that arrive as text: which reading fits a whole column, and its values."""
 
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from riskset.pipelines.readers.labels import rows_of
 MISSING = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NULL", "null", "Null", "NaN", "nan", ".", r"\N")
 NUMBER_STYLES = ("point", "comma", "flag")
 DATE_STYLES = ("ymd", "dmy", "mdy")
+UNITS_ROW = " If that is a row of units or a second header, remove it."
 
 _GAPS = " '’\u00a0\u202f\u2009"
 
@@ -25,6 +27,12 @@ def _number(mark: str, group: str) -> str:
 
 
 NUMBERS = {"point": _number(".", ","), "comma": _number(",", "."), "flag": "(?i)^(true|false)$"}
+
+
+def looks_numeric(cell: str) -> bool:
+    """Whether one trimmed cell is a number in some style."""
+    return any(re.match(pattern, cell) for pattern in NUMBERS.values())
+
 
 _MONTHS = "january february march april may june july august september october november december"
 _MONTH_NUMBERS = {
@@ -63,6 +71,7 @@ class Spelling(NamedTuple):
     marks: frozenset[str]
     whole: bool
     zoned: int
+    padded: bool
 
     def fitting(self, styles: Sequence[str]) -> list[str]:
         """Those of `styles` that read every cell."""
@@ -95,7 +104,10 @@ def spell(texts: pa.Array, rows: Integers, counts: Integers | None = None) -> Sp
     # Leading zeros and great length mark a code, which a number would not keep apart from others.
     whole = _all_match(texts, r"^(0|-?[1-9]\d{0,17})(\.0)?$")
     distinct = len(pc.unique(texts[:2000]))
-    return Spelling(int(counts.sum()), distinct, misfits, marks, whole, int(counts[zoned].sum()))
+    zeros = texts.filter(pc.starts_with(texts, "0")) if len(texts) and not whole else texts[:0]
+    padded = bool(len(zeros) and _matches(zeros, r"^0\d").any())
+    cells = int(counts.sum())
+    return Spelling(cells, distinct, misfits, marks, whole, int(counts[zoned].sum()), padded)
 
 
 def _fits(texts: pa.Array) -> tuple[dict[str, Flags], Flags]:
@@ -138,6 +150,7 @@ def merged(parts: Sequence[Spelling]) -> Spelling:
         frozenset().union(*(part.marks for part in parts)),
         all(part.whole for part in parts),
         sum(part.zoned for part in parts),
+        any(part.padded for part in parts),
     )
 
 
@@ -147,9 +160,10 @@ def stray_error(name: str, spelling: Spelling, styles: Sequence[str], mend: str 
     wanted = "a date with a four-digit year" if style in DATE_STYLES else "a number"
     if misfit.cells == spelling.cells and len(styles) > len(NUMBER_STYLES):
         wanted = "a number or a date with a four-digit year"
+    units = UNITS_ROW if misfit.row == 0 and misfit.cells == 1 < spelling.cells else ""
     return DataError(
         f"`{name}` is not {wanted} in {rows_of(misfit.cells)}, first in row {misfit.row + 1:,} of"
-        f" the data. Correct such cells or leave them empty{mend}.",
+        f" the data. Correct such cells or leave them empty{mend}.{units}",
         f"That cell holds {misfit.examples[0][:40]!r}.",
     )
 

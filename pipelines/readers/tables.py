@@ -4,7 +4,6 @@ import hashlib
 import uuid
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ import pyarrow as pa
 from riskset.pipelines.errors import DataError
 from riskset.pipelines.readers.columns import SPELLED, Field, Raw, field_of, standard
 from riskset.pipelines.readers.filters import Filters
+from riskset.pipelines.readers.metadata import fields_of, range_indexes
 from riskset.pipelines.readers.source import RawPartition, Source, cuts
 
 
@@ -24,7 +24,7 @@ def from_pandas(series: pd.Series) -> tuple[Raw, Field]:
         values = series.to_numpy()
         if not dtype.isnative:
             values = values.astype(dtype.newbyteorder())
-        return values, Field("number", whole=dtype.kind != "f")
+        return values, Field("number", whole=dtype.kind != "f", single=values.dtype == np.float32)
     declared = isinstance(dtype, pd.CategoricalDtype)
     if isinstance(dtype, pd.SparseDtype):
         return from_pandas(series.sparse.to_dense())
@@ -183,23 +183,24 @@ class ArrowSource(Source):
 
     def __init__(self, table: pa.Table) -> None:
         self.table = table
-        self.names = table.column_names
+        self._whole = table
+        for name, index in range_indexes(table.schema, table.num_rows).items():
+            values = np.arange(index.start, index.stop, index.step)
+            self._whole = self._whole.append_column(name, pa.array(values))
+        self.names = self._whole.column_names
+        self._fields = dict(zip(self.names, fields_of(self._whole.schema), strict=True))
         self._version = uuid.uuid4().int
 
     def field(self, name: str) -> Field:
         """What the column `name` holds."""
         check_single(name, self.names.count(name))
-        return field_of(self.table[name].type, declared=name in self._categories)
-
-    @cached_property
-    def _categories(self) -> set[str]:
-        return pandas_categories(self.table.schema)
+        return self._fields[name]
 
     def partitions(
         self, names: Mapping[str, str], rows: int, filters: Filters = ()
     ) -> list[RawPartition]:
         """Slices of `rows` rows each."""
-        columns = {ours: self.table[name] for ours, name in names.items()}
+        columns = {ours: self._whole[name] for ours, name in names.items()}
         return _held(columns, self.table.num_rows, rows)
 
     def state(self, names: Sequence[str]) -> Hashable:
@@ -208,10 +209,4 @@ class ArrowSource(Source):
 
     def fingerprint(self) -> str:
         """A digest of the content."""
-        return digest_of(self.names, (column_digest(c.to_pandas()) for c in self.table.columns))
-
-
-def pandas_categories(schema: pa.Schema) -> set[str]:
-    """The columns that were categorical in the DataFrame that `schema` came from."""
-    columns = (schema.pandas_metadata or {}).get("columns", ())
-    return {column["name"] for column in columns if column["pandas_type"] == "categorical"}
+        return digest_of(self.names, (column_digest(c.to_pandas()) for c in self._whole.columns))

@@ -41,7 +41,7 @@ def settle(
         except DataError as fault:
             faults.append(fault)
     unsure = {
-        name: field._replace(spelled=True)
+        name: field._replace(spelled=True, na=_na(field, name in measures))
         for name, field in fields.items()
         if field.spelled or (field.kind == "text" and name in measures)
     }
@@ -52,17 +52,42 @@ def settle(
     )
     found = Parts(parts[:partitions]).collect(_spell, unsure)
     spellings = {name: merged([part[name] for part in found]) for name in unsure}
-    decimal = _decimal_style(spellings, source.decimal_style)
+    valued = {
+        name: spelling
+        for name, spelling in spellings.items()
+        if name in measures or not _holds_labels(fields[name], spelling)
+    }
+    decimal = _decimal_style(valued, source.decimal_style)
     for name, spelling in spellings.items():
-        del fields[name]
+        own = fields.pop(name)
         try:
             if name in keys:
-                fields[name] = Field("text", whole=spelling.whole, spelled=True)
+                na = unsure[name].na if spelling.whole else own.na
+                fields[name] = own._replace(whole=spelling.whole, na=na)
+            elif name not in measures and _holds_labels(own, spelling):
+                fields[name] = own._replace(quoted=True)
             else:
-                fields[name] = _field(name, spellings, decimal, name in measures)
+                field = _field(name, spellings, decimal, name in measures)
+                fields[name] = own if field.kind == "text" else field
         except DataError as fault:
             faults.append(fault)
     return fields, faults
+
+
+def _na(field: Field, measure: bool) -> str:
+    """What `NA` is taken for while it is not known whether a column holds numbers."""
+    return "text" if field.na == "text" and not measure else "missing"
+
+
+def _holds_labels(field: Field, spelling: Spelling) -> bool:
+    """Whether the source marks a column as text, by its quotes, its type or a leading zero."""
+    if spelling.cells and spelling.fitting(DATE_STYLES) and not field.declared:
+        return False  # Text is the only form that such a source has for a date.
+    if "," in spelling.marks and spelling.distinct > MANY_VALUES and not field.declared:
+        return False  # Numbers such as 12,5 often end up as text, and are never codes.
+    if field.quoted:
+        return spelling.cells > 0 or field.na == "unsure"
+    return spelling.padded and bool(spelling.fitting(NUMBER_STYLES))
 
 
 def _spell(partition: RawPartition, fields: Mapping[str, Field]) -> dict[str, Spelling]:

@@ -6,13 +6,17 @@ from importlib import import_module
 from pathlib import PurePosixPath
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from riskset.pipelines.errors import DataError, OptionError
-from riskset.pipelines.readers.columns import SPELLED, Field
-from riskset.pipelines.readers.dialect import header_at
-from riskset.pipelines.readers.files import File
-from riskset.pipelines.readers.folders import files_fingerprint
+from riskset.pipelines.readers.columns import Field
+from riskset.pipelines.readers.encodings import GIVE_ENCODING
+from riskset.pipelines.readers.files import File, files_fingerprint
+from riskset.pipelines.readers.labels import plain
+from riskset.pipelines.readers.limits import MOST_WHOLE_BYTES, MOST_WORKBOOK_BYTES
+from riskset.pipelines.readers.sheets import read_sheet
+from riskset.pipelines.readers.source import ReadOptions
 from riskset.pipelines.readers.tables import PandasSource
 
 _READERS = {
@@ -30,6 +34,11 @@ def _suffix(file: File) -> str:
     return PurePosixPath(file.name).suffix.lower()
 
 
+def is_excel(file: File) -> bool:
+    """Whether `file` has sheets."""
+    return _suffix(file) in _EXCEL
+
+
 def is_workbook(file: File) -> bool:
     """Whether `file` is of a kind that this module reads."""
     return _suffix(file) in (*_READERS, *_EXCEL)
@@ -38,45 +47,70 @@ def is_workbook(file: File) -> bool:
 class WorkbookSource(PandasSource):
     """One such file, held in memory."""
 
-    def __init__(self, files: list[File]) -> None:
+    def __init__(self, files: list[File], options: ReadOptions) -> None:
         if len(files) > 1:
             raise DataError("Excel, SAS, Stata and SPSS files are read one at a time. Name one.")
-        self.files, (file,) = files, files
-        self._excel = _suffix(file) in _EXCEL
+        self.files, (file,), self.options = files, files, options
         self._notes: list[str] = []
+        self._fields: dict[str, Field] = {}
+        self._codes: dict[str, tuple[tuple[Any, str], ...]] = {}
+        if file.size > (most := MOST_WORKBOOK_BYTES if is_excel(file) else MOST_WHOLE_BYTES):
+            raise file.fault(f"A file of this kind may have {most >> 30} GB. Save it as Parquet.")
         try:
-            library = import_module("python_calamine" if self._excel else "pyreadstat")
+            library = import_module("python_calamine" if is_excel(file) else "pyreadstat")
         except ImportError:
             raise OptionError(
                 f"Reading {_suffix(file)} files needs an extra: pip install 'riskset[files]'."
             ) from None
         with file.reading(_suffix(file)), file.open() as stream:
             content = io.BytesIO(stream.read())
-            if self._excel:
-                frame = self._first_sheet(library.load_workbook(content))
+            if is_excel(file):
+                frame, self._fields, self._notes = read_sheet(file, content, options.sheet)
             else:
-                frame = _labelled(*getattr(library, _READERS[_suffix(file)])(content))
+                frame = self._labelled(*self._statistical(library, content))
+        self.hint = "The workbook has other sheets: name one with `sheet`." * len(self._notes)
         super().__init__(frame)
 
-    def _first_sheet(self, workbook: Any) -> pd.DataFrame:
-        sheets = (workbook.get_sheet_by_name(name).to_python() for name in workbook.sheet_names)
-        filled = [sheet for sheet in sheets if sheet]
-        if len(filled) > 1:
-            self._notes.append(f"Only the first of the workbook's {len(filled)} sheets was read.")
-        rows = [[_cell(value) for value in row] for row in filled[0]] if filled else []
-        if not (rows := [row for row in rows if any(row)]):
-            raise self.files[0].fault("A file is empty. It needs a header and rows.")
-        at, _ = header_at(rows[:200])
-        return pd.DataFrame(rows[at + 1 :], columns=rows[at], dtype="str")
+    def _statistical(self, library: Any, content: io.BytesIO) -> tuple[pd.DataFrame, Any]:
+        file, encoding = self.files[0], self.options.encoding
+        given = {"encoding": encoding} if encoding and _suffix(file) != ".por" else {}
+        try:
+            return getattr(library, _READERS[_suffix(file)])(content, **given)
+        except (UnicodeError, library.ReadstatError) as error:
+            if isinstance(error, UnicodeError) or "encoding" in str(error):
+                raise file.fault(f"The text of a file cannot be decoded. {GIVE_ENCODING}") from None
+            raise
+
+    def _labelled(self, frame: pd.DataFrame, metadata: Any) -> pd.DataFrame:
+        """`frame` with categories for the columns whose values mostly have labels."""
+        for name, labels in metadata.variable_value_labels.items():
+            if name not in frame:
+                continue
+            numeric = pd.api.types.is_numeric_dtype(frame[name])
+            # Stata's labelled missing values, such as .a, are missing already.
+            labels = {c: t.strip() for c, t in labels.items() if isinstance(c, str) != numeric}
+            labels = {plain(code): text for code, text in labels.items() if text}
+            seen = [code for code in map(plain, frame[name].dropna().unique()) if code != ""]
+            bare = [code for code in seen if code not in labels]
+            whole = not any(isinstance(code, float) for code in seen)
+            if labels and (not bare or not numeric or (whole and 2 * len(bare) < len(seen))):
+                labels = dict(sorted((labels | {code: str(code) for code in bare}).items()))
+                order = list(dict.fromkeys(labels.values()))
+                frame[name] = pd.Categorical(frame[name].map(labels), order, ordered=True)
+            self._codes[name] = tuple(labels.items())
+        for name, stored in metadata.readstat_variable_types.items():
+            if stored == "float" and name in frame and frame[name].dtype == np.float64:
+                frame[name] = frame[name].astype(np.float32)
+        return frame
 
     def field(self, name: str) -> Field:
         """What the column `name` holds. A spreadsheet's cells are read as those of a CSV file."""
         field = super().field(name)
-        return SPELLED if self._excel else field
+        return self._fields.get(name) or field._replace(codes=self._codes.get(name, ()))
 
     def state(self, names: Sequence[str]) -> Hashable | None:
         """The versions of these columns, if the file has one."""
-        return super().state(names) if self.files[0].version else None
+        return super().state(names) if self.files[0].versioned else None
 
     def fingerprint(self) -> str:
         """A digest of the file's name, size and version."""
@@ -86,22 +120,3 @@ class WorkbookSource(PandasSource):
     def notes(self) -> list[str]:
         """Whether sheets were left out."""
         return self._notes
-
-
-def _cell(value: Any) -> str:
-    if isinstance(value, float):
-        return str(int(value)) if value.is_integer() else repr(value)
-    return str(value).strip()
-
-
-def _labelled(frame: pd.DataFrame, metadata: Any) -> pd.DataFrame:
-    """`frame` with categories for the columns whose every value has a label."""
-    for name, labels in metadata.variable_value_labels.items():
-        if name in frame and frame[name].dropna().isin(list(labels)).all():
-            order = list(dict.fromkeys(labels[code] for code in sorted(labels, key=_code_order)))
-            frame[name] = pd.Categorical(frame[name].map(labels), order)
-    return frame
-
-
-def _code_order(code: Any) -> tuple[bool, Any]:
-    return isinstance(code, str), code

@@ -44,4 +44,4 @@ def _write_file(part: Any, make: Any, system: Any, path: str, options: dict[str,
 
     table = make(part)
     with system.open(path, "wb") as stream:
-        pq.write_table(table, stream, **options)
+        pq.write_table(table, stream, write_page_checksum=True, **options)

@@ -7,7 +7,6 @@ from cohort.reading import patients, rows_of, table_of
 
 import riskset
 from riskset.pipelines.cohort import subjects
-from riskset.pipelines.cohort.cohort import column_kinds
 from riskset.pipelines.cohort.rows import select_rows
 from riskset.pipelines.errors import DataError, OptionError
 
@@ -269,9 +268,3 @@ def test_description_shows_no_values():
     )
     cohort.cache["blocks"] = 1
     assert pickle.loads(pickle.dumps(cohort)).cache == {}
-    assert column_kinds(dated().assign(sex="F")) == {
-        "start": "date",
-        "end": "date",
-        "status": "number",
-        "sex": "text",
-    }

@@ -142,13 +142,6 @@ def test_links_are_followed_and_a_broken_one_is_an_error(tmp_path):
         rows_of(linked)
 
 
-def test_a_delta_table_is_refused(tmp_path):
-    (write_parts(tmp_path, patients()) / "_delta_log").mkdir()
-    (tmp_path / "_delta_log" / "0.json").write_text("{}")
-    with pytest.raises(DataError, match="Delta"):
-        rows_of(tmp_path)
-
-
 def test_large_files_are_cut_and_small_ones_joined(tmp_path):
     table = patients(120)
     for group_rows, expected in ((10, [30] * 4), (120, [30] * 4), (60, [60] * 2)):
