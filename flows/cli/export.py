@@ -51,7 +51,7 @@ def predict_file(
         if not horizons:
             raise OptionError("The run has no `times`. Give some, such as --times 12,60.")
         options = settings.get("predict", {}) | {"uncertainty": uncertainty, "band": False}
-        tables = _risk_tables(fit, profiles, horizons, options)
+        tables = _risk_tables(fit, profiles, config["cohort"].get("id"), horizons, options)
         if out:
             _write_file(tables, out)
         else:
@@ -68,18 +68,23 @@ def _numbers(text: str) -> list[float]:
 
 
 def _risk_tables(
-    fit: Fit, path: str, times: list[float], options: dict[str, Any]
+    fit: Fit, path: str, id: str | None, times: list[float], options: dict[str, Any]
 ) -> Iterator[pd.DataFrame]:
     """A row for each profile, cause and time. Profiles are numbered from 0, in the file's order."""
     done, step = 0, max(1, _CELLS_AT_ONCE // len(times))
     axes = ["profile", "cause", "time"]
-    for table in profile_tables(path, fit._columns):
+    for table in profile_tables(path, fit._columns, id):
         for start in range(0, len(table), step):
-            cube = fit.predict(table[start : start + step], times, **options)
+            batch = table[start : start + step]
+            cube = fit.predict(batch, times, **options)
+            if id in batch and id not in cube.coords:
+                name = f"{id}_" if id in cube.variables else id
+                cube = cube.assign_coords({name: ("profile", batch[id].to_numpy())})
             cube = cube.assign_coords(profile=cube.profile + done)
             done += cube.sizes["profile"]
             figures = [name for name in cube.data_vars if set(cube[name].dims) <= set(axes)]
             labels = [name for name in cube.coords if cube[name].dims == ("profile",)]
+            labels.sort(key=lambda name: name != id)
             long = cube[figures].to_dataframe(axes).reset_index()
             yield long[list(dict.fromkeys(["profile", *labels, *axes, *figures]))]
     if not done:
