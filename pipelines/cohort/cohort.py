@@ -59,6 +59,7 @@ class Cohort:
         encoding: That of a text file which is not Unicode, such as "cp1251".
         sheet: The sheet of a workbook, by name or by number from 1. The default is the first
             visible one.
+        tie_times: Tie times that differ only by rounding error, beyond ten significant digits.
     """
 
     def __init__(
@@ -79,6 +80,7 @@ class Cohort:
         block_rows: int | None = None,
         encoding: str | None = None,
         sheet: str | int | None = None,
+        tie_times: bool = True,
     ) -> None:
         self.source = source
         self.time = time
@@ -95,6 +97,7 @@ class Cohort:
         self.block_rows = block_rows
         self.encoding = encoding
         self.sheet = sheet
+        self.tie_times = tie_times
         self.cache: dict[Any, Any] = {}
         self._sides: tuple[Side, ...] = ()
         self._spare_codes = False  # Whether `censored` is expected to list codes that no row has.
@@ -115,6 +118,7 @@ class Cohort:
         check_choice("unit", self.unit, UNIT_SECONDS)
         check_choice("weight_type", self.weight_type, ("sampling", "frequency"))
         check_choice("missing", self.missing, ("error", "drop"))
+        check_choice("tie_times", self.tie_times, (True, False))
         parse_filters(self.filters)
         if self.block_rows is not None:
             check_count("block_rows", self.block_rows, 1)
@@ -139,6 +143,7 @@ class Cohort:
             parse_filters(self.filters),
             self._sides,
             self._options,
+            self.tie_times,
         )
 
     @property

@@ -10,6 +10,7 @@ import numpy as np
 from riskset.kernels.jit import Flags, Floats, Integers
 from riskset.pipelines.cohort.cohort import ROLES, UNIT_SECONDS, Cohort, Side
 from riskset.pipelines.cohort.subjects import on_sides, subject_keys
+from riskset.pipelines.cohort.ties import tied
 from riskset.pipelines.errors import DataError
 from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.readers import columns as decode
@@ -39,6 +40,7 @@ class Plan(NamedTuple):
     frequency: bool
     filters: Filters
     sides: tuple[Side, ...]
+    tied: frozenset[str]
 
 
 def locate(
@@ -63,9 +65,13 @@ def make_plan(
     names: Mapping[str, str],
     columns: Sequence[str],
     nullable: Collection[str],
+    to_tie: frozenset[str] | None,
     faults: list[DataError],
 ) -> Plan:
-    """The plan. Faulty covariates are left out and added to `faults`, so that checks can go on."""
+    """The plan. Faulty covariates are left out and added to `faults`, so that checks can go on.
+
+    `to_tie` names the columns that hold times beside the outcome's. With None, none are tied.
+    """
     filters = parse_filters(cohort.filters)
     measures = {roles[role] for role in ("time", "entry", "origin", "weight") if role in roles}
     keys = {roles[role] for role in ("id", "cluster") if role in roles}
@@ -92,6 +98,12 @@ def make_plan(
     needed = (measures | filtered) - fields.keys(), (keys | {status}) - key_fields.keys()
     if any(needed):
         raise Faults(faults)
+    named = {roles["time"], roles.get("entry"), *(to_tie or ())}
+    times = {
+        n
+        for n, f in fields.items()
+        if f.kind in ("date", "duration") or (n in named and f.kind == "number")
+    }
     return Plan(
         roles,
         tuple(name for name in columns if name in fields),
@@ -102,6 +114,7 @@ def make_plan(
         cohort.weight_type == "frequency" and "weight" in roles,
         typed(filters, fields, _known_labels(source, names, fields, filters)),
         cohort._sides,
+        frozenset(() if to_tie is None else times),
     )
 
 
@@ -208,6 +221,7 @@ def read_partition(
     if "origin" in roles:
         origin = decode.moments(raw[roles["origin"]], plan.fields[roles["origin"]])
     values = {name: _values(raw[name], plan.fields[name], origin, plan) for name in _measured(plan)}
+    values |= {name: tied(values[name]) for name in plan.tied & values.keys()}
     status = decode.labels(raw[roles["status"]], plan.key_fields[roles["status"]])
     ids, absent = {}, {}
     for name in {roles[role] for role in ("id", "cluster") if role in roles}:

@@ -174,11 +174,15 @@ def select_rows(
     cluster: str | None = None,
     start_stop: bool = False,
     nullable: Collection[str] = (),
+    ties: bool = False,
+    times: Collection[str] = (),
 ) -> Rows:
     """Check the outcome and `columns` of a cohort in one pass, and give the rows to analyse.
 
     An id may repeat only with `start_stop`, on disjoint intervals. `nullable` columns may hold NaN.
     Dates come as time since the origin. All that is wrong is raised together, as `Faults`.
+    With `ties`, the cohort's rule for tied times applies, to the columns in `times` too. A model
+    that is smooth in time has no use for it.
     """
     if not isinstance(cohort, Cohort):
         raise OptionError(
@@ -190,13 +194,21 @@ def select_rows(
     cohort._check()
     source, columns = cohort._open(), list(dict.fromkeys([*columns, *nullable]))
     roles, names, faults = locate(cohort, source, columns, cluster)
-    request = cohort._settings, cohort.block_rows, tuple(columns), cluster, frozenset(nullable)
+    to_tie = frozenset(times) if ties and cohort.tie_times else None
+    request = (
+        cohort._settings,
+        cohort.block_rows,
+        tuple(columns),
+        cluster,
+        frozenset(nullable),
+        to_tie,
+    )
     state = None if faults else source.state(list(names.values()))
     token = None if state is None else (state, request)
     kept = cohort._selections
     rows = kept.pop(request, None)
     if rows is None or token is None or rows.token != token:
-        plan = make_plan(cohort, source, roles, names, columns, nullable, faults)
+        plan = make_plan(cohort, source, roles, names, columns, nullable, to_tie, faults)
         rows = replace(_checked(cohort, source, plan, names, faults), token=token)
     if token is not None:
         kept[request] = rows
@@ -252,7 +264,7 @@ def _checked(
     ]
     repeats = Repeats(0, 0, 0)
     if cohort.id and n_rows and not checks.ids_never_repeat(surveys):
-        repeats = count_repeats(Parts(loaders), n_rows)
+        repeats = count_repeats(Parts(loaders), n_rows, cohort.tie_times)
         if repeats.overlaps:
             faults.append(_overlap_fault(cohort, repeats))
     if faults:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from riskset.kernels.hashing import mixed, streams, uniforms
 from riskset.kernels.jit import Flags, Integers, Keys
+from riskset.pipelines.cohort.ties import slack
 from riskset.pipelines.execution.exchange import Arrays, by_key, exchange
 from riskset.pipelines.execution.parts import Parts
 
@@ -43,10 +44,10 @@ class Repeats(NamedTuple):
     first: int
 
 
-def count_repeats(loaders: Parts[Any], n_rows: int) -> Repeats:
-    """How the ids of the rows repeat."""
+def count_repeats(loaders: Parts[Any], n_rows: int, tie_times: bool) -> Repeats:
+    """How the ids of the rows repeat. With `tie_times`, rounding error is no overlap."""
     count = -(-n_rows // _ROWS_PER_PART)
-    found = exchange(loaders, _route, count, _repeats, count).gather()
+    found = exchange(loaders, _route, count, _repeats, count, tie_times).gather()
     return Repeats(
         sum(part.rows for part in found),
         sum(part.overlaps for part in found),
@@ -54,11 +55,12 @@ def count_repeats(loaders: Parts[Any], n_rows: int) -> Repeats:
     )
 
 
-def _route(loader: Any, count: int) -> tuple[Arrays, Integers]:
+def _route(loader: Any, count: int, tie_times: bool) -> tuple[Arrays, Integers]:
     partition = loader()
-    intervals = (
-        {} if partition.entry is None else {"entry": partition.entry, "time": partition.time}
-    )
+    time = partition.time
+    intervals = {}
+    if partition.entry is not None:
+        intervals = {"entry": partition.entry, "time": time - slack(time) if tie_times else time}
     records = {"subject": partition.subject, "place": partition.place, **intervals}
     return records, by_key(partition.subject, count)
 

@@ -181,6 +181,8 @@ def row_faults(
                 continue
             first, field = firsts[found, name], plan.fields.get(name) or plan.key_fields[name]
             message = text.format(name=name, rows=rows_of(count), **plan.roles)
+            if problem == "late" and plan.tied:
+                message += " Times that differ only by rounding error are equal: see `tie_times`."
             message += f" The first is row {first + 1:,} of the data."
             if problem == "missing" and field.spelled and field.kind == "text":
                 message += _AS_MISSING if field.na == "missing" else ""

@@ -53,3 +53,17 @@ def patients(n=60, seed=0):
             "sex": random.choice(["F", "M"], n),
         }
     )
+
+
+def visits():
+    """Follow-up as exit age less entry age, with visits every 60 days."""
+    random = np.random.default_rng(1)
+    x = random.normal(size=400)
+    times = np.c_[
+        random.uniform(0, 25, 400),
+        random.exponential(10 / np.exp(0.5 * x)),
+        random.exponential(20, 400),
+    ]
+    days, born = np.ceil(times.min(axis=1) / 2) * 60, random.integers(15_000, 30_000, 400)
+    time = (born + days) / 365.25 - born / 365.25
+    return pd.DataFrame({"x": x, "time": time, "status": times.argmin(axis=1), "days": days})
