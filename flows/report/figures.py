@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import matplotlib.style
 
+from riskset.pipelines.display.coefficients import chosen_jointly
 from riskset.pipelines.display.fits import kinds_of
 from riskset.pipelines.display.style import Sheet
 from riskset.pipelines.display.view import View
@@ -47,7 +48,7 @@ def planned(view: View) -> Iterator[tuple[str, dict[str, Any]]]:
         if kind in ("forest", "importance", "proportionality", "calibration", "brier", "auc"):
             yield kind, {}
         elif kind in ("path", "selection"):
-            shared = kind == "selection" and view.shared_likelihood
+            shared = kind == "selection" and chosen_jointly(data)
             yield from ((kind, {"cause": cause}) for cause in causes[: 1 if shared else None])
         elif kind == "hazard" and not view.columns:
             yield kind, {}

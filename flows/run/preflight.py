@@ -50,9 +50,9 @@ def survey(inputs: Inputs, names: Iterable[str]) -> Preflight:
         look = _Look(inputs.config.analyses[name], inputs, found.faults)
         with recorded_warnings() as warned, look.checking():
             look.at_everything()
-        of_rows = look.needs.rows.notes if look.needs.rows else []
-        look.needs.notes = list(dict.fromkeys([*of_rows, *warned()]))
-        found.needs[name] = look.needs
+        needs = found.needs[name] = look.needs
+        of_rows = needs.rows.notes if needs.rows else []
+        needs.notes = list(dict.fromkeys([*of_rows, *needs.notes, *warned()]))
     with collecting(found.faults, "store"):
         capacity.check_store(inputs.config.store, sum(n.cube_bytes for n in found.needs.values()))
     return found
@@ -76,6 +76,7 @@ class _Look:
         if specification.traits.scores:
             given.risk = {label: self._columns_of(risk) for label, risk in given.risk.items()}
         reads = specification.reads(given)
+        self.needs.notes = [note for formula in reads.formulas for note in formula.notes]
         rows = self.needs.rows = self._rows(reads)
         if self.arguments.get("cause") is not None:
             with self.checking():

@@ -118,7 +118,7 @@ class CaseBaseFit(Fit):
 
     @cached_property
     def _formula(self) -> Formula:
-        return Formula(self._state["encoder"]["formula"])
+        return Formula.stored(self._state["encoder"]["formula"])
 
     @property
     def _columns(self) -> list[str]:
@@ -258,8 +258,9 @@ class CaseBaseFit(Fit):
             f"AIC {first.aic.item():.1f}, BIC {first.bic.item():.1f}"
         )
         if "selected_lambda" in data:
+            chosen = ", ".join(f"{value:.4g}" for value in data.selected_lambda.values)
             lines.append(
-                f"Penalty {state['penalty']['name']}: λ = {first.selected_lambda.item():.4g}, "
+                f"Penalty {state['penalty']['name']}: λ = {chosen}, "
                 f"chosen by {state['select']} among {data.lambda_.size}"
             )
         return lines

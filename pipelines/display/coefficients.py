@@ -180,9 +180,15 @@ def selection(view: View, *, ax: Axes | None = None, cause: Any = None) -> Axes:
         key.append((Patch(color=COLOURS[0], alpha=0.2, linewidth=0), "± one standard error"))
     ax.plot(data.lambda_, values, color=COLOURS[0], linewidth=1.2, marker="o", markersize=3)
     ax.ticklabel_format(axis="y", useOffset=False, style="plain")
-    title = "All causes" if view.shared_likelihood else style.of_cause(data.cause.item())
+    title = "All causes" if chosen_jointly(view.dataset) else style.of_cause(data.cause.item())
     label = "Cross-validated deviance per event" if crossed else rule.upper()
     return _along_lambda(ax, data, key, label, title)
+
+
+def chosen_jointly(data: xr.Dataset) -> bool:
+    """Whether one criterion chose λ for several causes, as in case-base paths of version 0.1."""
+    first, *others = data.bic_path.transpose("cause", ...).values
+    return bool(others) and all(np.array_equal(first, each, equal_nan=True) for each in others)
 
 
 def _one_cause(data: xr.Dataset, cause: Any) -> xr.Dataset:

@@ -39,7 +39,6 @@ class View(NamedTuple):
     ratio: str
     """The column of its summary that holds exp(coef)."""
     one_cause: bool
-    shared_likelihood: bool
     observed_curves: bool
     scores: bool
     select: str = ""

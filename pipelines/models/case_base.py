@@ -56,8 +56,13 @@ def _checked(given: Given) -> Options:
     return Options(method, given.ratio, given.seed, starts, given.cluster, folds, path, boost)
 
 
+def _formula(given: Given) -> Formula:
+    reserved = [given.cluster, *exposures(given.exposure).values()]
+    return Formula(given.formula, given.cohort, reserved)
+
+
 def _reads(given: Given) -> Reads:
-    formula = Formula(given.formula)
+    formula = _formula(given)
     clock = Clock.of(given.cohort, formula.columns, exposures(given.exposure))
     made, asked = clock.moving, list(clock.starts)
     if given.moments is None:
@@ -88,7 +93,7 @@ def _methods(given: Given, data: xr.Dataset) -> Iterator[str]:
     reads=_reads,
     memory=lambda given: Memory(square_matrices=given.method in ("glm", "gam")),
     methods=_methods,
-    traits=Traits(start_stop=True, shared_likelihood=True),
+    traits=Traits(start_stop=True),
     files=("moments",),
     plain=PLAIN_PATH,
 )
@@ -131,5 +136,6 @@ def case_base(
         folds: Of the cross-validation of a path, or of the number of trees.
         boost: Settings of LightGBM, such as `num_leaves` and `learning_rate`.
     """
-    options = _checked(Given(**locals()))
-    return CaseBaseFit(fit_case_base(cohort, Formula(formula), moments, options), cohort)
+    given = Given(**locals())
+    options = _checked(given)
+    return CaseBaseFit(fit_case_base(cohort, _formula(given), moments, options), cohort)

@@ -29,9 +29,12 @@ def _check(given: Given) -> None:
 
 def cause_specific_reads(given: Given) -> Reads:
     """The columns of the Cox models of all causes, penalised or not."""
+    groupings = [column_list("strata", each) for each in by_cause(given.strata)]
+    reserved = [given.cluster, *(column for each in groupings for column in each)]
+    texts = dict.fromkeys(by_cause(given.formula))
     return Reads(
-        formulas=[Formula(text) for text in dict.fromkeys(by_cause(given.formula))],
-        groupings=[column_list("strata", each) for each in by_cause(given.strata)],
+        formulas=[Formula(text, given.cohort, reserved) for text in texts],
+        groupings=groupings,
         cluster=given.cluster,
     )
 

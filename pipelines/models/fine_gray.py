@@ -32,10 +32,12 @@ def _check(given: Given) -> None:
 def subdistribution_reads(given: Given) -> Reads:
     """The columns of a Fine-Gray model, penalised or not."""
     censoring = column_list("censoring_strata", given.censoring_strata)
+    strata = column_list("strata", given.strata)
+    end = column_list("administrative_end", given.administrative_end)
     return Reads(
-        formulas=[Formula(given.formula)],
-        groupings=[column_list("strata", given.strata)],
-        others=[*censoring, *column_list("administrative_end", given.administrative_end)],
+        formulas=[Formula(given.formula, given.cohort, [*strata, *end, given.cluster])],
+        groupings=[strata],
+        others=[*censoring, *end],
         cluster=given.cluster,
     )
 

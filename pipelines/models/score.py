@@ -14,16 +14,12 @@ from riskset.pipelines.results.traits import Traits
 from riskset.pipelines.validation.scores import Score, score_risks
 from riskset.pipelines.validation.sources import Risk, columns_of, named_risks
 
-_MOST_GROUPS = 1000
-
 
 def _check(given: Given) -> None:
     normal_quantile(given.level)
     horizons = checked_times(given.times)
     check_count("groups", given.groups, 1)
     check_choice("extrapolate", given.extrapolate, (True, False))
-    if given.groups > _MOST_GROUPS:
-        raise OptionError(f"`groups` must be at most {_MOST_GROUPS:,}, not {given.groups:,}.")
     if np.unique(horizons).size < horizons.size:
         raise OptionError("`times` has a horizon twice. Give each once.")
     if getattr(given.cohort, "entry", None) is not None:

@@ -22,6 +22,7 @@ from riskset.pipelines.errors import (
     OptionError,
     check_choice,
     check_count,
+    check_length,
     is_number,
     nearest,
     warn,
@@ -69,6 +70,7 @@ def checked_times(times: Any) -> Floats:
         values = np.array([np.nan])
     if values.ndim != 1 or not values.size or not (np.isfinite(values) & (values >= 0)).all():
         raise OptionError("`times` must be one or more finite numbers, none of them negative.")
+    check_length("times", values)
     return values
 
 
@@ -298,7 +300,6 @@ class Fit:
             columns=[] if traits.scores else self._columns,
             ratio=self._ratio,
             one_cause=traits.one_cause,
-            shared_likelihood=traits.shared_likelihood,
             observed_curves=traits.observed_curves,
             scores=traits.scores,
             **recorded,

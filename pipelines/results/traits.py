@@ -10,8 +10,6 @@ class Traits(NamedTuple):
     """It takes several rows for one patient."""
     one_cause: bool = False
     """It gives one cause's risk alone, so there is no event-free survival."""
-    shared_likelihood: bool = False
-    """The causes have one likelihood, and so one AIC and one chosen λ."""
     needs_profiles: bool = True
     """Without profiles there is nothing to predict."""
     observed_curves: bool = False

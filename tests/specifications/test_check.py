@@ -1,6 +1,7 @@
 """A specification is true of its model, and `check` tells what it knows before any fit."""
 
 import json
+import re
 import warnings
 
 import pandas as pd
@@ -117,13 +118,14 @@ def test_check_asks_a_profile_for_its_exposure(command, table):
 
 def test_the_notes_of_the_rows_show_in_check_the_printout_and_the_report(command, table, tmp_path):
     rows = table.assign(status=table.status.where(table.id != 1, "Death"))
-    analyses = as_analyses({"fine_gray": {}})
+    analyses = as_analyses({"fine_gray": {"formula": "age^2 + hgb"}})
     cohort = {"missing": "drop", "censored": ["censored", "lost"]}
     with warnings.catch_warnings(action="error", category=riskset.RisksetWarning):
         _, checked, _ = command("check", rows, analyses, cohort)
     _, printed, _ = command("run", rows, analyses, cohort)
     [report] = (tmp_path / "runs").glob("*/report.html")
     for text in checked, printed, report.read_text("utf-8"):
-        assert "Dropped" in text and "Death" in text.partition("Dropped")[2]
+        for note in "Dropped", "lost", "Death", r"I\(age\^2\)":
+            assert re.search(f"(Note|<li>).*{note}", text)
     for text in printed, report.read_text("utf-8"):
         assert "With only 5 clusters" in text
