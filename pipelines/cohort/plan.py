@@ -221,7 +221,7 @@ def read_partition(
     if "origin" in roles:
         origin = decode.moments(raw[roles["origin"]], plan.fields[roles["origin"]])
     values = {name: _values(raw[name], plan.fields[name], origin, plan) for name in _measured(plan)}
-    values |= {name: tied(values[name]) for name in plan.tied & values.keys()}
+    values |= {n: tied(np.asarray(values[n])) for n in plan.tied & values.keys()}
     status = decode.labels(raw[roles["status"]], plan.key_fields[roles["status"]])
     ids, absent = {}, {}
     for name in {roles[role] for role in ("id", "cluster") if role in roles}:

@@ -74,8 +74,8 @@ def _logs_above(system: Any, paths: set[str]) -> Iterator[tuple[str, str]]:
     for folder in folders:
         if "=" in folder.rpartition("/")[2] or folder.endswith(".parquet"):
             continue
-        # A reader's rights may end at the cohort's own folder.
-        with suppress(OSError):
+        # A reader's rights may end at the cohort's own folder, and each driver has its own error.
+        with suppress(Exception):
             yield from ((folder, k) for log, k in _LOGS.items() if system.isdir(f"{folder}/{log}"))
             if f"{folder}/data" in folders and any(
                 name.endswith(".metadata.json")

@@ -221,6 +221,8 @@ def test_an_endless_line_is_refused_without_reading_it(tmp_path, start):
 
 
 def test_other_limits(tmp_path):
+    with pytest.raises(riskset.RisksetError, match="do not fit in memory"):
+        riskset.simulate(10**11)
     (tmp_path / "a.csv").write_text(("a," * 100_000 + "b\n") * 2)
     with pytest.raises(DataError, match="over 100,000 columns"):
         rows_of(tmp_path / "a.csv")
