@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from riskset.kernels.jit import Floats
 from riskset.pipelines.errors import OptionError, ResourceError, check_count
+from riskset.pipelines.execution.memory import free_memory
 from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.execution.threads import run_here
 from riskset.pipelines.readers.writing import write_folder
@@ -87,9 +88,7 @@ def simulate(
         raise OptionError(f"`mixture` must be between 0 and 1, not {mixture!r}.")
     model = _Model(first, second, correlation, mixture, _range(censoring), bool(days), seed)
     if out is None:
-        from distributed.system import MEMORY_LIMIT  # The container's, where there is one.
-
-        if 8 * n * (first.size + 2) > MEMORY_LIMIT:
+        if 8 * n * (first.size + 2) > free_memory():
             raise ResourceError(f"{n:,} rows do not fit in memory. Write them with `out=`.")
         return _table(0, n, model)
     step = model.batch_rows * _BATCHES_PER_FILE
