@@ -25,7 +25,7 @@ from riskset.pipelines.errors import (
     warn,
 )
 from riskset.pipelines.execution.progress import report
-from riskset.pipelines.inference.resampling import Folds
+from riskset.pipelines.inference.folds import Folds
 
 # LightGBM's names. A leaf's Hessian is about the number of events that it expects.
 _SETTINGS = {

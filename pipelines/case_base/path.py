@@ -1,72 +1,68 @@
 """Penalised regression on the moments: all causes along one grid of λ (equation 4)."""
 
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from riskset.kernels.jit import Floats
-from riskset.pipelines.case_base.likelihood import Likelihood, by_cause
+from riskset.kernels.case_base import multinomial
+from riskset.kernels.jit import Flags, Floats, Integers
+from riskset.pipelines.case_base.likelihood import Lazy, Likelihood, MomentBlock, by_cause, loaded
 from riskset.pipelines.case_base.regression import Fitted, null_fit, runaways, uncentring
 from riskset.pipelines.case_base.series import Moments
 from riskset.pipelines.design.encoder import Encoder
 from riskset.pipelines.design.expressions import columns_in
-from riskset.pipelines.execution.farm import farm
-from riskset.pipelines.execution.parts import Parts
-from riskset.pipelines.inference.resampling import Folds
-from riskset.pipelines.solvers import selection
-from riskset.pipelines.solvers.newton import Point, newton, refuse_aliased, solver_notes
-from riskset.pipelines.solvers.path import PathSolver, Scaling
+from riskset.pipelines.inference.criteria import information_criteria
+from riskset.pipelines.inference.folds import Folds
+from riskset.pipelines.inference.path_model import PathPlan, WeightTotals, unequal
+from riskset.pipelines.inference.paths import choose_paths
+from riskset.pipelines.solvers.newton import Point, Solution
 from riskset.pipelines.solvers.path_options import PathOptions
-from riskset.pipelines.solvers.penalty import Factors, default_grid, penalty_factors
-
-
-class _Job(NamedTuple):
-    """One path. Its likelihood comes without blocks, and `start` has no penalised terms."""
-
-    likelihood: Likelihood
-    options: PathOptions
-    factor: Floats
-    start: Floats
-    lambdas: Floats
+from riskset.pipelines.solvers.penalty import Factors, penalty_factors
 
 
 def fit_path(
-    moments: Moments, encoder: Encoder, time: str, options: PathOptions, folds: Folds | None
+    moments: Moments,
+    encoder: Encoder,
+    time: str,
+    options: PathOptions,
+    folds: Folds | None,
+    *,
+    clustered: bool = False,
 ) -> Fitted:
-    """Trace the path, and choose one λ for all causes, whose likelihood is joint."""
-    rows, width = moments.rows, len(encoder.terms)
-    factor = np.tile(_factors(encoder, time, options.penalty_factor), len(rows.causes))
+    """Trace the joint likelihood's path. Each cause chooses its λ against the base series."""
+    rows, causes = moments.rows, len(moments.rows.causes)
+    factor = np.tile(_factors(encoder, time, options.penalty_factor), causes)
     likelihood = Likelihood.of(moments, encoder, folds)
     null = null_fit(likelihood)
-    start, notes = _unpenalised(likelihood, null, factor, encoder, rows.causes)
-    lambdas = options.lambdas
-    if isinstance(lambdas, int):
-        scale, _, n, *_ = _scaling(likelihood, factor, options.standardize)
-        gradient = likelihood.score(start) / (n * np.where(scale > 0, scale, np.inf))
-        largest = options.penalty.largest_lambda(gradient, factor)
-        lambdas = default_grid(lambdas, largest, options.penalty, min(rows.events) <= width)
-    bare = replace(likelihood, blocks=Parts([]))
-    jobs = [
-        _Job(bare.without(fold), options, factor, start.state.ravel(), lambdas)
-        for fold in (None, *range(options.folds))
-    ]
-    path, *held = farm(_trace, likelihood.blocks, jobs, nbytes=likelihood.nbytes, stage="Path")
-
-    found = {"loglik_path": path["loglik"], "df_path": path["df"]}
-    found["converged_path"] = np.isfinite(path["loglik"])
-    found |= selection.criteria(path["loglik"], path["df"], likelihood.n)
-    if held:
-        events = np.array([fold["events"][0] for fold in held])
-        found |= selection.cross_validation(np.stack([fold["held_out"] for fold in held]), events)
-    label = rows.causes[0] if len(rows.causes) == 1 else rows.causes
-    best = selection.choose(options.select, found, label, notes)
-    found |= {n: found[f"{n}_path"][best] for n in ("loglik", "df", "aic", "bic", "converged")}
-    chosen: dict[str, Any] = {"selected_lambda": lambdas[best], "loglik_null": null.loglik}
-    values = {n: np.stack([v] * len(rows.causes), axis=-1) for n, v in (found | chosen).items()}
-    values["coef_path"] = path["coef"].reshape(lambdas.size, -1, width) @ uncentring(encoder).T
-    values["coef"] = values["coef_path"][best]
+    model = MomentModel(
+        likelihood,
+        null.state.ravel(),
+        encoder.centre,
+        sampled=rows.cohort.weight is not None and not rows.frequency,
+        clustered=clustered,
+        scattered=clustered or rows.start_stop or moments.offset is None,
+    )
+    # Alone, a cause would have drawn its own share of the moments.
+    sizes = [likelihood.n * events / sum(rows.events) for events in rows.events]
+    plan = PathPlan(
+        model, model.problem(None), rows.causes, rows.events, sizes, encoder.terms, factor
+    )
+    notes: list[str] = []
+    lambdas, [chosen] = choose_paths([plan], options, folds, notes)
+    loglik = likelihood.loglik(chosen.coef)
+    joint = {
+        "loglik": loglik,
+        "loglik_null": null.loglik,
+        "df": chosen.path["df"][chosen.best, np.arange(causes)].sum(),
+        "converged": True,
+        **information_criteria(loglik, chosen.df.sum(), likelihood.n),
+    }
+    values = chosen.variables | {name: np.full(causes, value) for name, value in joint.items()}
+    to_user = uncentring(encoder).T
+    values["coef_path"] = chosen.path["coef"].reshape(lambdas.size, causes, -1) @ to_user
+    values["coef"] = values["coef_path"][chosen.best, np.arange(causes)]
     state = {"penalty": options.penalty._asdict(), "select": options.select}
     return Fitted(values, {"lambda_": lambdas}, state | {"digest": likelihood.digest}, notes)
 
@@ -84,45 +80,117 @@ def _factors(encoder: Encoder, time: str, given: Factors) -> Floats:
     return np.append(0.0, penalty_factors(given, encoder.terms[1:], encoder.sources[1:]))
 
 
-def _unpenalised(
-    likelihood: Likelihood, null: Point, factor: Floats, encoder: Encoder, causes: list[Any]
-) -> tuple[Point, list[str]]:
-    free = np.flatnonzero(factor == 0)
-    own = free[: free.size // len(causes)]
-    names = [encoder.terms[j] for j in own]
-    objective = likelihood.restricted(free)
-    point = objective(null.state.ravel()[free])
-    information = point.information()
-    refuse_aliased(information[: own.size, : own.size], names)
-    solution = newton(objective, point, information=information, tolerance=1e-19)
-    to_user = by_cause(uncentring(encoder)[np.ix_(own, own)], len(causes))
-    infinite = runaways(solution, to_user, np.sqrt(np.diagonal(information)))
-    notes = []
-    for cause, flags in zip(causes, infinite.reshape(len(causes), -1), strict=True):
-        notes += solver_notes(solution._replace(infinite=flags), names, cause)
-    return solution.point, notes
+@dataclass(frozen=True)
+class MomentModel:
+    """The moments' `likelihood`, its `constant` hazards, and the `centre` of its columns.
+
+    `sampled` moments have sampling weights, and `scattered` units may span several blocks.
+    """
+
+    likelihood: Likelihood
+    constant: Floats
+    centre: Floats
+    sampled: bool
+    clustered: bool
+    scattered: bool
+
+    @property
+    def nbytes(self) -> int:
+        """The memory of the blocks."""
+        return self.likelihood.nbytes
+
+    def problem(self, fold: Folds | None) -> "MomentProblem":
+        """The likelihood of all moments, or of those that train a `fold`."""
+        return MomentProblem(self, self.likelihood.without(fold.held_out if fold else None))
 
 
-def _scaling(likelihood: Likelihood, factor: Floats, standardize: bool) -> Scaling:
-    weights, _, deviation = likelihood.spread()
-    deviation = np.tile(np.append(1.0, deviation[1:]), len(likelihood.start))
-    scale, spread = (deviation, 1.0) if standardize else (np.sign(deviation), deviation)
-    return Scaling(scale, factor, weights.sum(), spread=spread)
+class MomentProblem:
+    """The joint likelihood for the solver, and each cause's own for the choice of its λ."""
+
+    def __init__(self, model: MomentModel, likelihood: Likelihood) -> None:
+        self.model, self.likelihood, causes = model, likelihood, len(likelihood.start)
+        weights, _, deviation = likelihood.spread()
+        self.sd = np.tile(np.append(1.0, deviation[1:]), causes)
+        effect, uneven = np.ones(causes), False
+        if model.sampled and likelihood.left_out is None:
+            count, squares = likelihood.blocks.sum(_squared_weights, causes)
+            effect, uneven = squares[1:] / weights[1:], unequal(count, weights.sum(), squares.sum())
+        design_based = model.clustered or uneven
+        self.totals = WeightTotals(weights.sum(), 1.0, weights[1:], effect, design_based, False)
+
+    def restricted(self, columns: Integers) -> Callable[[Floats], Point]:
+        """The joint objective in these `columns` alone."""
+        return self.likelihood.restricted(columns)
+
+    def score(self, point: Point) -> Floats:
+        """The score of all columns."""
+        return self.likelihood.score(point)
+
+    def diagonal(self, point: Point, columns: Integers) -> Floats:
+        """Σ w·(x - mean)², with w = p·(1 - p)."""
+        return self.likelihood.diagonal(point, columns)
+
+    def origin(self) -> Floats:
+        """Constant hazards."""
+        return self.model.constant.copy()
+
+    def runaways(self, solution: Solution, columns: Integers) -> Flags:
+        """The infinite coefficients on the user's scale."""
+        to_user = np.eye(self.model.centre.size)
+        to_user[0] -= self.model.centre
+        to_user = by_cause(to_user, self.totals.events.size)[np.ix_(columns, columns)]
+        return runaways(solution, to_user, self.sd[columns])
+
+    def measures(self, point: Point, grid: int) -> dict[str, Floats]:
+        """Each cause's log-likelihood against the base series."""
+        if len(point.state) == 1:
+            return {"loglik": np.array([point.loglik])}
+        return {"loglik": self.likelihood.blocks.sum(_own_logliks, point.state, None)}
+
+    def held_out(self, point: Point) -> Floats:
+        """The same among the held-out moments."""
+        return self.likelihood.blocks.sum(_own_logliks, point.state, self.likelihood.left_out)
+
+    def sandwich(self, point: Point, columns: Integers) -> tuple[Floats, Floats]:
+        """The information and the meat of one cause against the base series."""
+        causes, terms = np.divmod(columns, point.state.shape[1])
+        coef = point.state[causes[:1]]
+        blocks = self.likelihood.blocks.map(_lazily_narrowed, int(causes[0]), coef[0], terms)
+        own = replace(self.likelihood, blocks=blocks, start=coef[:, terms])
+        information = own.restricted(np.arange(terms.size))(own.start[0]).information()
+        return information, own.score_products(own.start, self.model.scattered)[0]
 
 
-def _trace(blocks: Parts[Any], job: _Job) -> dict[str, Floats]:
-    """One path, NaN where it is unsolved. A fold's also has its held-out moments' likelihood."""
-    likelihood, lambdas = replace(job.likelihood, blocks=blocks), job.lambdas
-    everyone, fold = likelihood.without(None), likelihood.left_out is not None
-    path = {name: np.full(lambdas.size, np.nan) for name in ("loglik", "df", "held_out")}
-    path["coef"] = np.full((lambdas.size, job.start.size), np.nan)
-    if fold:
-        path["events"] = np.array([(everyone.spread()[0] - likelihood.spread()[0])[1:].sum()])
-    with np.errstate(all="ignore"):
-        scaling = _scaling(likelihood, job.factor, job.options.standardize)
-        solver = PathSolver(likelihood, job.options.penalty, scaling, job.start)
-        for i, (coef, point, _, _, df) in enumerate(solver.trace(lambdas)):
-            path["coef"][i], path["loglik"][i], path["df"][i] = coef, point.loglik, df
-            if fold:
-                path["held_out"][i] = everyone.loglik(point.state) - point.loglik
-    return path
+def _squared_weights(lazy: Lazy, causes: int) -> tuple[int, Floats]:
+    block = loaded(lazy)
+    return block.cause.size, np.bincount(block.cause, block.weight**2, causes + 1).astype(float)
+
+
+def _against_base(block: MomentBlock, k: int) -> MomentBlock:
+    """Among the moments of cause `k` and the base series, the odds are that cause's alone."""
+    own = block.cause == k + 1
+    weight = block.weight * (own | (block.cause == 0))
+    return block._replace(weight=weight, cause=own.astype(block.cause.dtype))
+
+
+def _own_logliks(lazy: Lazy, coef: Floats, fold: int | None) -> Floats:
+    block = loaded(lazy)
+    if fold is not None:
+        held = np.flatnonzero(block.fold == fold)
+        block = MomentBlock(*(field.take(held, axis=-1) for field in block))
+    logliks, no_terms = np.zeros(len(coef)), np.zeros(0, np.int64)
+    for k in range(len(coef)):
+        own = _against_base(block, k)
+        logliks[k] = multinomial(own.x, coef[[k]], own.offset, own.weight, own.cause, no_terms)[0]
+    return logliks
+
+
+def _lazily_narrowed(lazy: Lazy, k: int, coef: Floats, terms: Integers) -> Lazy:
+    return partial(_narrowed, lazy, k, coef, terms)
+
+
+def _narrowed(lazy: Lazy, k: int, coef: Floats, terms: Integers) -> MomentBlock:
+    """Cause `k` with only these `terms`. Any others in its model become part of the offset."""
+    block = _against_base(loaded(lazy), k)
+    others = np.setdiff1d(np.flatnonzero(coef), terms)
+    return block._replace(x=block.x[terms], offset=block.offset + coef[others] @ block.x[others])

@@ -1,52 +1,112 @@
-"""The risk-set engine as a problem for the path solver, with its folds and stretches farmed out."""
+"""The risk-set engine as a model for the path driver."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from riskset.kernels import risk_sets as scan
-from riskset.kernels.jit import Floats, Integers
+from riskset.kernels.jit import Flags, Floats, Integers
 from riskset.pipelines.design.blocks import DesignBlock
 from riskset.pipelines.execution.deferred import Deferred
-from riskset.pipelines.execution.farm import farm
-from riskset.pipelines.execution.parts import thread_count
-from riskset.pipelines.execution.tasks import active_client
-from riskset.pipelines.inference.resampling import Folds
-from riskset.pipelines.semiparametric.baseline import Baseline, Stretches
+from riskset.pipelines.inference.folds import Folds
+from riskset.pipelines.inference.path_model import WeightTotals, unequal
+from riskset.pipelines.inference.units import gram, sum_over_units
+from riskset.pipelines.semiparametric.baseline import Stretches, baseline_of
 from riskset.pipelines.semiparametric.blocks import Blocks
 from riskset.pipelines.semiparametric.censoring import CensoringCurve
-from riskset.pipelines.semiparametric.influence import BlockState, blocks_of
-from riskset.pipelines.semiparametric.information import Objective
-from riskset.pipelines.semiparametric.likelihood import evaluate, met
+from riskset.pipelines.semiparametric.influence import BlockState, blocks_of, score_influence
+from riskset.pipelines.semiparametric.information import Evaluation, Objective
+from riskset.pipelines.semiparametric.likelihood import State, evaluate, met
 from riskset.pipelines.semiparametric.records import EXIT, Records
-from riskset.pipelines.semiparametric.risk_sets import Outcome, RiskSets, risk_sets
+from riskset.pipelines.semiparametric.risk_sets import Outcome, risk_sets
 from riskset.pipelines.semiparametric.weights import Weights, weigh
-from riskset.pipelines.solvers.newton import Point
-from riskset.pipelines.solvers.path import PathSolver, Scaling
-from riskset.pipelines.solvers.penalty import Penalty
+from riskset.pipelines.solvers.newton import Point, Solution
+from riskset.pipelines.solvers.path import Scaling
 
-# A stretch of the grid starts cold, so a shorter one than this is not worth a worker.
-_LEAST_STRETCH = 4
+
+@dataclass(frozen=True)
+class HazardModel:
+    """The blocks of one hazard, which has this many `strata`."""
+
+    blocks: Blocks
+    outcome: Outcome
+    strata: int
+
+    @property
+    def nbytes(self) -> int:
+        """Roughly the memory of the blocks and of a working set's copy."""
+        return 2 * self.blocks.nbytes
+
+    def problem(self, fold: Folds | None) -> "HazardProblem | None":
+        """The likelihood of all rows or of a `fold`'s, unless their Fine-Gray weights fail."""
+        weights = weigh(risk_sets(self.blocks, self.outcome), fold)
+        return HazardProblem(weights, self.strata) if weights.sound.all() else None
 
 
 class HazardProblem:
     """A partial likelihood under one set of weights, with its columns' exact means and scales."""
 
-    def __init__(self, weights: Weights) -> None:
-        self.weights, blocks = weights, weights.sets.blocks
-        self.x = blocks.x
-        total, rows, first, second = blocks.records.sum(_moments, weights.case, blocks.x)
+    def __init__(self, weights: Weights, strata: int = 1) -> None:
+        self.weights, self.strata, blocks = weights, strata, weights.sets.blocks
+        self.x, self._stretches = blocks.x, dict[int, Stretches]()
+        sums, first, second = blocks.records.sum(
+            _moments, weights.case, blocks.x, weights.sets.outcome.cause
+        )
+        rows, total, squares, event_squares = sums
         self.n = total if blocks.frequency else rows
-        self.weight = total / self.n
         self.mean = first / total
         variance = second / total - self.mean**2
         self.sd = np.where(variance > 1e-12 * second / total, np.sqrt(np.abs(variance)), 0.0)
+        events, sampled = weights.event_totals, not blocks.frequency
+        self.totals = WeightTotals(
+            total,
+            total / self.n,
+            events,
+            event_squares / events if sampled and events.all() else np.ones(1),
+            design_based=blocks.clustered or (sampled and unequal(rows, total, squares)),
+            partial=True,
+        )
+
+    @cached_property
+    def null(self) -> State:
+        """The likelihood with all coefficients at 0."""
+        return evaluate(self.weights, self.x, np.zeros((1, 1)), loglik=True)
+
+    @cached_property
+    def _everyone(self) -> Weights:
+        return weigh(self.weights.sets)
 
     def scaling(self, factor: Floats, standardize: bool) -> Scaling:
         """How the solver is to scale the columns."""
-        scale, spread = (self.sd, 1.0) if standardize else (np.sign(self.sd), self.sd)
-        return Scaling(scale, factor, self.n, self.weight, spread)
+        return self.totals.scaling(self.sd, factor, standardize)
+
+    def origin(self) -> Floats:
+        """All coefficients at 0."""
+        return np.zeros(self.sd.size)
+
+    def runaways(self, solution: Solution, columns: Integers) -> Flags:
+        """Those that the solver saw, since there is no intercept to run away with them."""
+        return solution.infinite
+
+    def measures(self, point: Point, grid: int) -> dict[str, Floats]:
+        """`loglik`, and the `baseline` summed over stretches, so that `grid` of them fit."""
+        if grid not in self._stretches:
+            shape = baseline_of(self.null, self.strata)
+            self._stretches[grid] = Stretches(self.weights.sets, shape, shape.stretches(grid))
+        baseline = self._stretches[grid].sums(point.state.state)[0]
+        return {"loglik": np.array([point.loglik]), "baseline": baseline}
+
+    def held_out(self, point: Point) -> Floats:
+        """The log-likelihood of all rows, less that of the training rows."""
+        whole = evaluate(self._everyone, point.state.x, point.coef[:, None], loglik=True)
+        return np.array([whole.loglik - point.loglik])
+
+    def sandwich(self, point: Point, columns: Integers) -> tuple[Floats, Floats]:
+        """The information and the meat, for which only these `columns` become dense."""
+        here = Evaluation(point.state.state, self.restricted(columns).x)
+        meat = sum_over_units([(self.weights.sets.blocks, score_influence(here))], gram)
+        return here.curvature.information, meat
 
     def restricted(self, columns: Integers) -> Objective:
         """The objective on a compact copy of `columns`."""
@@ -68,14 +128,13 @@ class HazardProblem:
         return Deferred(_weighted_squares, weight, point.state.x, self.mean[columns]).sum()
 
 
-def _moments(records: Records, case: Floats, x: DesignBlock) -> tuple[float, int, Floats, Floats]:
+def _moments(
+    records: Records, case: Floats, x: DesignBlock, cause: int
+) -> tuple[Floats, Floats, Floats]:
     weight = case[:, 0] * (records.kind == EXIT)
-    return (
-        weight.sum(),
-        int(np.count_nonzero(weight)),
-        x.transposed_times(weight[:, None])[:, 0],
-        x.squares(weight),
-    )
+    events = weight[records.cause == cause]
+    sums = np.count_nonzero(weight), weight.sum(), weight @ weight, events @ events
+    return np.array(sums), x.transposed_times(weight[:, None])[:, 0], x.squares(weight)
 
 
 def _squared(block: BlockState) -> tuple[CensoringCurve, Floats, Floats | None]:
@@ -116,91 +175,3 @@ def _weighted_squares(weight: Floats, x: DesignBlock, mean: Floats) -> Floats:
         - 2 * mean * x.transposed_times(weight[:, None])[:, 0]
         + mean**2 * weight.sum()
     )
-
-
-class PathTask(NamedTuple):
-    """One cause's path. `start` is its fit without the penalised terms."""
-
-    outcome: Outcome
-    penalty: Penalty
-    factor: Floats
-    standardize: bool
-    start: Floats
-    baseline: Baseline
-    stretch: Integers
-
-
-def trace_paths(
-    whole: HazardProblem, task: PathTask, lambdas: Floats, folds: Folds | None, *, split: bool
-) -> list[dict[str, Floats]]:
-    """The path on all rows, and then on each fold's training rows. Unsolved λ are NaN.
-
-    With `split`, the answer does not depend on warm starts, so idle workers take stretches of λ.
-    """
-    blocks = whole.weights.sets.blocks
-    subsets: list[Folds | None] = [None]
-    if folds:
-        subsets += [folds._replace(held_out=k) for k in range(folds.folds)]
-    pieces = thread_count() // len(subsets) if split and active_client() else 1
-    stretches = np.array_split(
-        lambdas, int(np.clip(pieces, 1, max(lambdas.size // _LEAST_STRETCH, 1)))
-    )
-    jobs = [(subset, stretch) for subset in subsets for stretch in stretches]
-    if len(jobs) == 1 and not active_client():
-        return [_trace(whole, task, lambdas, None)]
-    done = farm(
-        _run_job,
-        (blocks, task),
-        jobs,
-        nbytes=2 * blocks.nbytes,
-        stage=f"Path of cause {task.outcome.cause}",
-    )
-    groups = [done[first : first + len(stretches)] for first in range(0, len(done), len(stretches))]
-    return [_joined(group) for group in groups]
-
-
-def _joined(stretches: Sequence[dict[str, Floats]]) -> dict[str, Floats]:
-    path = {name: np.concatenate([part[name] for part in stretches]) for name in stretches[0]}
-    lost = np.cumsum(np.isnan(path["loglik"])) > 0
-    for values in path.values():
-        values[lost] = np.nan
-    return path
-
-
-def _run_job(
-    shared: tuple[Blocks, PathTask], job: tuple[Folds | None, Floats]
-) -> dict[str, Floats]:
-    blocks, task = shared
-    sets: RiskSets = risk_sets(blocks, task.outcome)
-    fold, lambdas = job
-    return _trace(HazardProblem(weigh(sets, fold)), task, lambdas, fold and weigh(sets))
-
-
-def _trace(
-    problem: HazardProblem, task: PathTask, lambdas: Floats, everyone: Weights | None
-) -> dict[str, Floats]:
-    """One path. A fold's also has what the held-out rows add to the likelihood of `everyone`."""
-    path = {name: np.full(lambdas.size, np.nan) for name in ("loglik", "df")}
-    path["coef"] = np.full((lambdas.size, task.start.size), np.nan)
-    if everyone is None:
-        stretches = Stretches(problem.weights.sets, task.baseline, task.stretch)
-        path["baseline"] = np.full((lambdas.size, stretches.size), np.nan)
-    else:
-        path["held_out"] = np.full(lambdas.size, np.nan)
-        path["events"] = np.full(
-            lambdas.size, everyone.event_total() - problem.weights.event_total()
-        )
-    if not problem.weights.sound.all():
-        return path
-    with np.errstate(all="ignore"):
-        solver = PathSolver(
-            problem, task.penalty, problem.scaling(task.factor, task.standardize), task.start
-        )
-        for i, (coef, point, _, _, df) in enumerate(solver.trace(lambdas)):
-            path["coef"][i], path["loglik"][i], path["df"][i] = coef, point.loglik, df
-            if everyone is None:
-                path["baseline"][i] = stretches.sums(point.state.state)[0]
-            else:
-                whole = evaluate(everyone, point.state.x, point.coef[:, None], loglik=True)
-                path["held_out"][i] = whole.loglik - point.loglik
-    return path

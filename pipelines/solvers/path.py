@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from riskset.kernels import penalties
-from riskset.kernels.jit import Floats, Integers
+from riskset.kernels.jit import Flags, Floats, Integers
 from riskset.kernels.penalties import Cost
 from riskset.pipelines.execution.progress import report
 from riskset.pipelines.solvers.newton import Point, secant_update
@@ -36,37 +36,51 @@ class Problem(Protocol):
 class Scaling(NamedTuple):
     """The objective is -loglik/n + penalty(coef·scale). A column with scale 0 stays out.
 
-    `weight` is the size of a case weight, which the score grows with. So it does with `spread`,
-    the standard deviation of each column once it is scaled.
+    `n` is the rows' total weight. The score grows with `spread`, the standard deviation of each
+    column once it is scaled.
     """
 
     scale: Floats
     factor: Floats
     n: float
-    weight: float = 1.0
     spread: Floats | float = 1.0
 
 
 class PathPoint(NamedTuple):
-    """The fit at one λ. `point` belongs to the objective restricted to `columns`."""
+    """The fit at one λ. `point` belongs to the objective restricted to the working set.
+
+    The arrays cover all terms: their share of the degrees of freedom, their `score` if they may
+    enter, and the curvature of the `ridge` part of their penalty, on the scale of the information.
+    """
 
     coef: Floats
     point: Point
-    columns: Integers
     converged: bool
-    df: float
+    df: Floats
+    score: Floats
+    ridge: Floats
 
 
 class PathSolver:
-    """Fits at one λ after another, each starting from the one before."""
+    """Fits at one λ after another, each starting from the one before.
 
-    def __init__(self, problem: Problem, penalty: Penalty, scaling: Scaling, start: Floats) -> None:
+    Unpenalised terms that are `held` stay at their `start`.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        penalty: Penalty,
+        scaling: Scaling,
+        start: Floats,
+        held: Flags | None = None,
+    ) -> None:
+        self.moving = np.ones(start.size, bool) if held is None else ~held
         self.problem, self.penalty, self.scaling = problem, penalty, scaling
         self.usable = (scaling.scale > 0) & np.isfinite(scaling.factor)
         self.scale = np.where(self.usable, scaling.scale, 1.0)
         self.factor = np.where(self.usable, scaling.factor, 1.0)
         self.spread = np.where(self.usable, scaling.spread, 1.0)
-        self.tolerance = _TOLERANCE * scaling.weight
         self._work_on(np.flatnonzero(self.usable & ((start != 0) | (self.factor == 0))), start)
         self.gradient = self._whole_gradient()
         self.level = np.inf
@@ -88,10 +102,13 @@ class PathSolver:
         while True:
             converged = self._solve_working_set(lambda_)
             self.gradient = self._whole_gradient()
-            if not converged or not self._admit(level * self.factor + self.tolerance * self.spread):
+            if not converged or not self._admit(level * self.factor + _TOLERANCE * self.spread):
                 break
         self.level = level
-        return PathPoint(self._coef(), self.point, self.columns, converged, self._df(lambda_))
+        n, ridge = self.scaling.n, lambda_ * (1 - self.penalty.l1_ratio) * self.factor
+        score = self.gradient * self.usable * n * self.scale
+        df = self._df(ridge)
+        return PathPoint(self._coef(), self.point, converged, df, score, n * ridge * self.scale**2)
 
     def _coef(self) -> Floats:
         coef = np.zeros(self.scale.size)
@@ -138,25 +155,25 @@ class PathSolver:
         return np.maximum(diagonal, 0.0) / (self.scaling.n * self.scale[self.columns] ** 2)
 
     def _fresh_gram(self) -> Floats:
-        scale = self.scale[self.columns]
-        return self.point.information() / (self.scaling.n * np.outer(scale, scale))
+        shrink = self.moving[self.columns] / self.scale[self.columns]
+        return self.point.information() * np.outer(shrink, shrink) / self.scaling.n
 
     def _solve_working_set(self, lambda_: float) -> bool:
         scale, n = self.scale[self.columns], self.scaling.n
         large, spread = self.columns.size > MOST_GRAM, self.spread[self.columns]
-        stiffness, last = self.scaling.weight, np.inf
+        stiffness, last, moving = 1.0, np.inf, self.moving[self.columns]
         for _ in range(_MOST_GRADIENT_STEPS if large else _MOST_STEPS):
-            coef, gradient = self.point.coef * scale, self.point.score / (n * scale)
+            coef, gradient = self.point.coef * scale, moving * self.point.score / (n * scale)
             cost = self._cost(lambda_)
             violation = (penalties.violations(cost, coef, gradient) / spread).max(initial=0.0)
-            if violation <= self.tolerance:
+            if violation <= _TOLERANCE:
                 return True
             if large:
                 target = _proximal_step(cost, coef, gradient, stiffness)
             else:
                 if self.gram is None or violation > 0.25 * last:
                     self.gram = self._fresh_gram()
-                inner = max(1e-4 * violation, 0.02 * self.tolerance) * spread.min()
+                inner = max(1e-4 * violation, 0.02 * _TOLERANCE) * spread.min()
                 target = penalties.descend(cost, coef, gradient, self.gram, inner)
             trial = self._line_search(cost, coef, target)
             if trial is None:
@@ -164,7 +181,7 @@ class PathSolver:
                     return False
                 last = 0.0  # Try once more, with a fresh Gram matrix.
                 continue
-            moved, fall = trial.coef * scale - coef, gradient - trial.score / (n * scale)
+            moved, fall = trial.coef * scale - coef, gradient - moving * trial.score / (n * scale)
             if self.gram is not None:
                 self.gram = secant_update(self.gram, moved, fall)
             elif moved @ fall > 0:
@@ -183,19 +200,23 @@ class PathSolver:
             target = (coef + target) / 2
         return None
 
-    def _df(self, lambda_: float) -> float:
-        """The number of terms in the model; under ridge, the trace of the hat matrix."""
-        active = np.flatnonzero(self.point.coef)
-        ridge = lambda_ * (1 - self.penalty.l1_ratio) * self.factor[self.columns][active]
-        if not ridge.any():
-            return float(active.size)
-        if self.columns.size > MOST_GRAM:
-            return self._estimated_trace(active, ridge)
-        self.gram = self._fresh_gram()
-        gram = self.gram[np.ix_(active, active)]
-        return float(np.trace(np.linalg.solve(gram + np.diag(ridge), gram)))
+    def _df(self, ridge: Floats) -> Floats:
+        """1 for each term in the model; under a `ridge`, the diagonal of the hat matrix."""
+        active, df = np.flatnonzero(self.point.coef), np.zeros(ridge.size)
+        terms = self.columns[active]
+        if not ridge[terms].any():
+            df[terms] = 1.0
+        elif self.columns.size > MOST_GRAM:
+            df[terms] = self._estimated_leverage(active, ridge[terms])
+        else:
+            self.gram = self._fresh_gram()
+            gram = self.gram[np.ix_(active, active)]
+            # Unpenalised terms count in full, even when they are infinite and have no curvature.
+            stiff = gram + np.diag(np.maximum(ridge[terms], 1e-14 * self.spread[terms] ** 2))
+            df[terms] = np.where(ridge[terms] > 0, np.diagonal(np.linalg.solve(stiff, gram)), 1.0)
+        return df
 
-    def _estimated_trace(self, active: Integers, ridge: Floats) -> float:
+    def _estimated_leverage(self, active: Integers, ridge: Floats) -> Floats:
         """Hutchinson's estimate, from differences of the score. Every λ has the same probes."""
         from scipy.sparse.linalg import LinearOperator, cg
 
@@ -211,9 +232,7 @@ class PathSolver:
         operator = LinearOperator((active.size, active.size), stiffness, dtype=float)
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, self.scale.size))
         pulls = [(z, stiffness(z) - ridge * z) for z in signs[:, self.columns[active]]]
-        return float(
-            np.mean([z @ cg(operator, pull, rtol=1e-3, maxiter=100)[0] for z, pull in pulls])
-        )
+        return np.mean([z * cg(operator, pull, rtol=1e-3, maxiter=100)[0] for z, pull in pulls], 0)
 
 
 def _proximal_step(cost: Cost, coef: Floats, gradient: Floats, stiffness: float) -> Floats:

@@ -68,10 +68,40 @@ class Penalty(NamedTuple):
         curvature = np.ones(factor.size) if curvature is None else curvature
         return Cost(PENALTIES[self.name][0], level, ridge, self.gamma, factor, curvature)
 
-    def largest_lambda(self, gradient: Floats, factor: Floats) -> float:
-        """The smallest λ with no penalised term, from the gradient of the model without them."""
-        pull = np.abs(gradient[factor > 0]) / factor[factor > 0]
-        return float(pull.max(initial=0.0) / max(self.l1_ratio, 0.001))
+
+class Reach(NamedTuple):
+    """The λ that matter to one cause.
+
+    Attributes:
+        largest: The smallest λ with no penalised term, or 0 if there is no such term.
+        noise: The λ that holds a term back by about one standard error.
+        few_events: Whether a fit could be perfect, so that the cause's grid stops sooner.
+        fall: The end of its own grid, as a share of `largest`.
+    """
+
+    largest: float
+    noise: float
+    few_events: bool
+    fall: float
+
+    @classmethod
+    def of(
+        cls, penalty: Penalty, gradient: Floats, error: Floats, factor: Floats, few_events: bool
+    ) -> "Reach":
+        """From the `gradient` of the model without penalised terms, and its standard `error`."""
+        used = (factor > 0) & np.isfinite(factor) & (error > 0)
+        largest = (np.abs(gradient[used]) / factor[used]).max(initial=0.0)
+        noise = (error[used] / factor[used]).min(initial=np.inf)
+        # Ridge starts a thousand times higher than the others, and has that much further to fall.
+        fall = (0.05 if few_events else 0.001) * (0.001 if penalty.l1_ratio == 0 else 1)
+        return cls(float(largest / max(penalty.l1_ratio, 0.001)), float(noise), few_events, fall)
+
+    def stop(self, lambdas: Floats) -> int:
+        """How many values of a shared grid this cause may choose from."""
+        if not self.few_events:
+            return lambdas.size
+        above = np.count_nonzero(lambdas > (1 + 1e-9) * self.largest * self.fall)
+        return min(int(above) + 1, lambdas.size)
 
 
 def named_factors(given: Any) -> Factors:
@@ -119,13 +149,19 @@ def check_lambdas(lambdas: Lambdas) -> int | Floats:
     return np.unique(values)[::-1].copy()
 
 
-def default_grid(count: int, largest: float, penalty: Penalty, few_events: bool) -> Floats:
-    """`count` values, evenly spaced in log. It stops sooner where a fit could be perfect."""
-    if not largest > 0:
+def default_grid(count: int, reaches: Sequence[Reach]) -> Floats:
+    """`count` values, evenly spaced in log, and then those that other causes would have alone."""
+    grid = np.empty(0)
+    for reach in sorted(reaches, reverse=True):
+        if not reach.largest > 0:
+            break
+        own = reach.largest * np.geomspace(1, reach.fall, count)
+        # Below a tenth of the noise, a smaller λ changes the fit by next to nothing.
+        if not grid.size or grid[-1] > min(0.1 * reach.noise, 10 * own[-1]):
+            grid = np.append(grid, own[own < 0.999 * grid.min(initial=np.inf)])
+    if not grid.size:
         raise OptionError("No penalised term varies, so there is no path. Check `penalty_factor`.")
-    ratio = 0.05 if few_events else 0.001
-    # Ridge starts a thousand times higher than the others, and has that much further to fall.
-    return largest * np.geomspace(1, ratio * (0.001 if penalty.l1_ratio == 0 else 1), count)
+    return grid
 
 
 def _numbers(values: Any) -> Floats:

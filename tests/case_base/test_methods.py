@@ -9,7 +9,7 @@ import riskset
 from riskset import Cohort, RisksetError, RisksetWarning, case_base, sample_case_base
 from riskset.kernels.hashing import streams
 from riskset.pipelines.cohort.subjects import subject_keys
-from riskset.pipelines.inference.resampling import Folds
+from riskset.pipelines.inference.folds import Folds
 
 FORMULA = "log(time) + x + arm + noise"
 
@@ -28,6 +28,15 @@ def design(moments):
 def log_probabilities(moments, coef):
     eta = design(moments) @ coef.T + moments.offset.values[:, None]
     return log_softmax(np.column_stack([np.zeros(len(eta)), eta]), axis=1)
+
+
+def against_base(moments, coef):
+    """Each cause's log-likelihood, given that a moment is its own or of the base series."""
+    logs, status = log_probabilities(moments, coef), moments.status.to_numpy()
+    own = logs[np.arange(status.size), status]
+    return [
+        (own - np.logaddexp(logs[:, 0], logs[:, k]))[np.isin(status, [0, k])].sum() for k in (1, 2)
+    ]
 
 
 @pytest.mark.parametrize("l1_ratio", [1.0, 0.4])
@@ -53,14 +62,16 @@ def test_cross_validation_holds_out_whole_subjects(cohort):
     fit = case_base(cohort, FORMULA, ratio=5, select="cv", folds=3, **options)
     moments = sample_case_base(cohort, ratio=5)
     fold = Folds(streams(0, "folds", 1), 3, 0).of(subject_keys(moments.id.values))
-    loglik = np.zeros(2)
+    loglik = np.zeros((2, 2))
     for k in range(3):
         kept, held = moments[fold != k], moments[fold == k]
         trained = Cohort(cohort.source[cohort.source.id.isin(kept.id)])
         path = case_base(trained, FORMULA, moments=kept, **options).dataset.coef_path.values
-        loglik += [(log_probabilities(held, b) * np.eye(3)[held.status]).sum() for b in path]
-    assert np.allclose(fit.dataset.cv_deviance[:, 0], -2 * loglik / (moments.status > 0).sum())
-    assert (fit.dataset.selected_lambda == 0.005).all()
+        loglik += [against_base(held, coef) for coef in path]
+    assert np.allclose(fit.dataset.cv_deviance, -2 * loglik / np.bincount(moments.status)[1:])
+    assert fit.dataset.selected_lambda.values.tolist() == [
+        [0.05, 0.005][i] for i in loglik.argmax(0)
+    ]
     with pytest.warns(RisksetWarning, match="folds split subjects"):
         case_base(Cohort(cohort.source), "x", moments=moments, select="cv", folds=2, **options)
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import riskset
 from riskset import Cohort
 from riskset.kernels.hashing import mixed, streams
-from riskset.pipelines.inference.resampling import Folds
+from riskset.pipelines.inference.folds import Folds
 
 PENALTIES = ["lasso", "ridge", "elastic_net", "mcp", "scad"]
 
@@ -31,7 +31,7 @@ def hessian_diagonal(dense, coef):
 
 
 def assert_optimal(dense, path, penalty, factor):
-    n = len(dense.x)
+    n = dense.v.sum()
     centred = dense.x - np.average(dense.x, axis=0, weights=dense.v)
     sd = np.sqrt(np.average(centred**2, axis=0, weights=dense.v))
     for lambda_, coef in zip(path.lambda_.values, path.values, strict=True):
