@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -177,7 +178,8 @@ def _own_logliks(lazy: Lazy, coef: Floats, fold: int | None) -> Floats:
     block = loaded(lazy)
     if fold is not None:
         held = np.flatnonzero(block.fold == fold)
-        block = MomentBlock(*(field.take(held, axis=-1) for field in block))
+        fields: Any = block
+        block = MomentBlock(*(field.take(held, axis=-1) for field in fields))
     logliks, no_terms = np.zeros(len(coef)), np.zeros(0, np.int64)
     for k in range(len(coef)):
         own = _against_base(block, k)

@@ -13,6 +13,7 @@ from riskset.pipelines.inference.path_model import PathPlan
 from riskset.pipelines.inference.tracing import (
     PathTask,
     Trace,
+    anchors,
     column_sizes,
     solve_unpenalised,
     trace_paths,
@@ -27,7 +28,10 @@ from riskset.pipelines.solvers.newton import (
 )
 from riskset.pipelines.solvers.path import MOST_GRAM
 from riskset.pipelines.solvers.path_options import PathOptions
-from riskset.pipelines.solvers.penalty import Reach, default_grid
+from riskset.pipelines.solvers.penalty import Penalty, Reach, default_grid
+
+# A fall in deviance of 1 moves the estimates by one standard error.
+_NEGLIGIBLE = 1.0
 
 
 class ChosenPath(NamedTuple):
@@ -52,7 +56,7 @@ class _Start(NamedTuple):
     """A model without its penalised terms, and the λ that each of its causes needs."""
 
     coef: Floats
-    infinite: Flags
+    held: Flags
     reaches: list[Reach]
 
 
@@ -74,7 +78,7 @@ def choose_paths(
 
 def _start(plan: PathPlan, options: PathOptions, notes: list[str]) -> _Start:
     problem, free = plan.whole, np.flatnonzero(plan.factor == 0)
-    coef, infinite = problem.origin(), np.zeros(plan.factor.size, bool)
+    coef, held = problem.origin(), np.zeros(plan.factor.size, bool)
     point = problem.restricted(free)(coef[free])
     if free.size:
         information, own = point.information(), free[free < len(plan.terms)]
@@ -83,6 +87,7 @@ def _start(plan: PathPlan, options: PathOptions, notes: list[str]) -> _Start:
         refuse_aliased(information[: own.size, : own.size], names, sizes, cause)
         solution, infinite = solve_unpenalised(problem, free, point, information)
         point, coef[free] = solution.point, solution.point.coef
+        held = anchors(problem, free, solution, infinite)
         for cause, flags in zip(plan.causes, plan.by_cause(infinite), strict=True):
             notes += solver_notes(solution._replace(infinite=flags), plan.terms, cause)
     totals = problem.totals
@@ -95,7 +100,7 @@ def _start(plan: PathPlan, options: PathOptions, notes: list[str]) -> _Start:
         Reach.of(options.penalty, pull, noise, factor, events <= len(plan.terms))
         for pull, noise, factor, events in zip(*by_cause, plan.events, strict=True)
     ]
-    return _Start(coef, infinite, reaches)
+    return _Start(coef, held, reaches)
 
 
 def _choose(
@@ -110,7 +115,7 @@ def _choose(
     default = isinstance(options.lambdas, int)
     stops = [reach.stop(lambdas) if default else lambdas.size for reach in start.reaches]
     task = PathTask(
-        options.penalty, plan.factor, options.standardize, start.coef, start.infinite, lambdas.size
+        options.penalty, plan.factor, options.standardize, start.coef, start.held, lambdas.size
     )
     path, *held = trace_paths(plan, task, lambdas, folds, max(stops))
     if not path["solved"].any():
@@ -131,13 +136,8 @@ def _choose(
         if held and not _spread_over_folds(plan, held, k):
             select = _without_folds(label, alone, notes)
         best.append(selection.choose(select, own, label, notes))
-        fits = loglik[:stop, k] * totals.mean / path["effect"][stop - 1, k], path["pull"][:stop, k]
-        if options.penalty.convex:
-            left = selection.deviance_left(lambdas[:stop], *fits)
-        else:
-            left = fits[1][-1]
-        largest = start.reaches[k].largest
-        notes += selection.end_notes(select, own, best[k], lambdas[:stop], largest, left, label)
+        if stop > 1:  # One λ is no choice.
+            notes += _end_notes(plan, path, lambdas[:stop], options.penalty, start, k, best[k])
         if lambdas[best[k]] == 0 or not options.penalty.convex:
             notes += _runaway_notes(plan, path["coef"][best[k]], k)
     solved = np.tile(path["solved"][:, None] > 0, len(plan.causes))
@@ -156,7 +156,7 @@ def _held_out_events(plan: PathPlan, held: Sequence[Trace]) -> Floats:
 
 def _spread_over_folds(plan: PathPlan, held: Sequence[Trace], k: int) -> bool:
     none = _held_out_events(plan, held)[:, k] <= 1e-9 * plan.whole.totals.events[k]
-    return np.count_nonzero(~none) > 1
+    return bool(np.count_nonzero(~none) > 1)
 
 
 def _cross_validation(plan: PathPlan, held: Sequence[Trace]) -> dict[str, Floats]:
@@ -180,6 +180,30 @@ def _without_folds(label: Any, alone: bool, notes: list[str]) -> str:
         )
     )
     return "bic"
+
+
+def _end_notes(
+    plan: PathPlan, path: Trace, lambdas: Floats, penalty: Penalty, start: _Start, k: int, best: int
+) -> Iterator[str]:
+    """Warn if cause `k` chose the fit at an end of its `lambdas`, and other fits lie beyond."""
+    last, penalised = lambdas.size - 1, plan.by_cause(plan.factor)[k] > 0
+    chosen, final = (plan.by_cause(path["coef"][i])[k, penalised] for i in (best, last))
+    # The deviance could still fall by the largest score statistic. Under a convex penalty it ends
+    # up a multiple of λ² above its least value, and the last step measures that too.
+    left = path["pull"][last, k]
+    if penalty.convex:
+        fall = 2 * (path["loglik"][last, k] - path["loglik"][last - 1, k]) / path["effect"][last, k]
+        left = np.maximum(left, fall * lambdas[-1] ** 2 / (lambdas[-2] ** 2 - lambdas[-1] ** 2))
+    if left > _NEGLIGIBLE and np.allclose(chosen, final, rtol=1e-3, atol=0):
+        end, mend = "smallest", "the model may lack terms or be shrunk too far. Give smaller"
+    elif best == 0 and lambdas[0] < (1 - 1e-6) * start.reaches[k].largest:
+        end, mend = "largest", "a simpler model may be better. Give larger"
+    else:
+        return
+    yield warn(
+        f"For cause {plan.causes[k]!r}, the grid's end limits the choice of λ: none does better "
+        f"than its {end}, so {mend} `lambdas`."
+    )
 
 
 def _runaway_notes(plan: PathPlan, coef: Floats, k: int) -> Iterator[str]:

@@ -32,7 +32,7 @@ class PathTask(NamedTuple):
     factor: Floats
     standardize: bool
     start: Floats
-    infinite: Flags  # of the start
+    held: Flags  # at the start, since they are infinite
     grid: int
 
 
@@ -51,6 +51,24 @@ def solve_unpenalised(
     infinite = np.zeros(problem.sd.size, bool)
     infinite[columns] = problem.runaways(solution, columns)
     return solution, infinite
+
+
+def anchors(problem: PathProblem, columns: Integers, solution: Solution, infinite: Flags) -> Flags:
+    """One of the `infinite` coefficients for each direction in which they run away.
+
+    With these held, the others have a finite solution, and rounding cannot push them further out.
+    """
+    held, own = np.zeros(infinite.size, bool), infinite[columns]
+    if own.any() and np.isfinite(solution.information).all():
+        from scipy.linalg import qr
+
+        events = problem.totals.events
+        size = np.sqrt(events.max()) * problem.sd[columns]
+        values, vectors = np.linalg.eigh(solution.information / np.outer(size, size))
+        flat = vectors[np.ix_(own, values * events.max() < 1e-5 * problem.totals.mean)]
+        if flat.size:
+            held[columns[own][qr(flat.T, mode="r", pivoting=True)[1][: flat.shape[1]]]] = True
+    return held
 
 
 def column_sizes(problem: PathProblem) -> Floats:
@@ -116,7 +134,7 @@ def _trace(problem: PathProblem | None, task: PathTask, lambdas: Floats, is_fold
         path["trained_events"] = np.tile(problem.totals.events, (lambdas.size, 1))
     with np.errstate(all="ignore"):
         scaling = problem.totals.scaling(problem.sd, task.factor, task.standardize)
-        held = _separated_by_fold(problem, task) if is_fold else None
+        held = _fold_anchors(problem, task) if is_fold else task.held
         solver = PathSolver(problem, task.penalty, scaling, task.start, held)
         for i, found in enumerate(solver.trace(lambdas)):
             if is_fold:
@@ -131,17 +149,17 @@ def _trace(problem: PathProblem | None, task: PathTask, lambdas: Floats, is_fold
     return path
 
 
-def _separated_by_fold(problem: PathProblem, task: PathTask) -> Flags | None:
-    """The unpenalised coefficients that are infinite only for want of the held-out rows.
+def _fold_anchors(problem: PathProblem, task: PathTask) -> Flags:
+    """A coefficient may be infinite only for want of the held-out rows. It then stays at the start.
 
-    The held-out deviance would measure where the solver left them, so they stay at the start.
+    The held-out deviance would otherwise measure where the solver left it.
     """
     free = np.flatnonzero((task.factor == 0) & (problem.sd > 0))
     if not (free.size and problem.totals.events.any()):
-        return None
-    start = problem.origin() if task.infinite.any() else task.start
-    infinite = solve_unpenalised(problem, free, problem.restricted(free)(start[free]))[1]
-    return infinite & ~task.infinite
+        return task.held
+    start = problem.origin() if task.held.any() else task.start
+    point = problem.restricted(free)(start[free])
+    return anchors(problem, free, *solve_unpenalised(problem, free, point))
 
 
 def _sizes(problem: PathProblem, found: PathPoint) -> dict[str, Floats]:

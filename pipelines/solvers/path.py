@@ -17,7 +17,7 @@ _TOLERANCE = 1e-9
 # A larger working set takes spectral gradient steps, which need no Gram matrix.
 MOST_GRAM = 1000
 _MOST_STEPS, _MOST_GRADIENT_STEPS = 200, 5000
-_PROBES = 4
+_PROBES, _PATIENCE = 4, 10
 
 
 class Problem(Protocol):
@@ -162,7 +162,8 @@ class PathSolver:
         scale, n = self.scale[self.columns], self.scaling.n
         large, spread = self.columns.size > MOST_GRAM, self.spread[self.columns]
         stiffness, last, moving = 1.0, np.inf, self.moving[self.columns]
-        for _ in range(_MOST_GRADIENT_STEPS if large else _MOST_STEPS):
+        pace, before = 1.0, np.zeros(scale.size)
+        for steps in range(_MOST_GRADIENT_STEPS if large else _MOST_STEPS):
             coef, gradient = self.point.coef * scale, moving * self.point.score / (n * scale)
             cost = self._cost(lambda_)
             violation = (penalties.violations(cost, coef, gradient) / spread).max(initial=0.0)
@@ -175,6 +176,11 @@ class PathSolver:
                     self.gram = self._fresh_gram()
                 inner = max(1e-4 * violation, 0.02 * _TOLERANCE) * spread.min()
                 target = penalties.descend(cost, coef, gradient, self.gram, inner)
+            # MCP and SCAD move with the curvature, so that full steps can swing to and fro for ever.
+            if not self.penalty.convex and steps >= _PATIENCE:
+                swinging = (target - coef) @ before < 0 and violation > 0.5 * last
+                pace = pace / 2 if swinging else min(1.2 * pace, 1.0)
+                target = target if pace == 1 else np.where(target, coef + pace * (target - coef), 0)
             trial = self._line_search(cost, coef, target)
             if trial is None:
                 if large or last == 0:
@@ -186,7 +192,7 @@ class PathSolver:
                 self.gram = secant_update(self.gram, moved, fall)
             elif moved @ fall > 0:
                 stiffness = float(fall @ fall / (moved @ fall))
-            self.point, last = trial, violation
+            self.point, last, before = trial, violation, moved
         return False
 
     def _line_search(self, cost: Cost, coef: Floats, target: Floats) -> Point | None:
