@@ -11,6 +11,7 @@ import psutil
 from riskset.kernels.jit import Floats
 from riskset.pipelines.case_base.clock import Clock
 from riskset.pipelines.case_base.likelihood import Likelihood, MomentBlock, loaded
+from riskset.pipelines.case_base.path import lumped_notes
 from riskset.pipelines.case_base.regression import Fitted
 from riskset.pipelines.case_base.series import Moments
 from riskset.pipelines.design.encoder import Encoder
@@ -121,7 +122,7 @@ def fit_trees(
     threads = int(np.clip(rows.n_rows // _MOMENTS_PER_THREAD, 1, psutil.cpu_count() or 1))
     settings = settings | _FIXED | {"seed": int(seed) % 2**31, "num_threads": threads}
     constants = likelihood.start[:, 0].round(10)
-    boosters, notes = [], []
+    boosters, notes = [], lumped_notes(moments) if folds else []
     for k, cause in enumerate(rows.causes):
         report("Boosting", k, len(rows.causes))
         boosters.append(_booster(block, k + 1, constants[k], settings))

@@ -14,6 +14,7 @@ from riskset.pipelines.case_base.regression import Fitted, null_fit, runaways, u
 from riskset.pipelines.case_base.series import Moments
 from riskset.pipelines.design.encoder import Encoder
 from riskset.pipelines.design.expressions import columns_in
+from riskset.pipelines.errors import warn
 from riskset.pipelines.inference.criteria import information_criteria
 from riskset.pipelines.inference.folds import Folds
 from riskset.pipelines.inference.path_model import PathPlan, WeightTotals, unequal
@@ -21,6 +22,9 @@ from riskset.pipelines.inference.paths import choose_paths
 from riskset.pipelines.solvers.newton import Point, Solution
 from riskset.pipelines.solvers.path_options import PathOptions
 from riskset.pipelines.solvers.penalty import Factors, penalty_factors
+
+# Past this mean frequency weight, a fold's rows are no longer like a random share of the copies.
+_LARGE_COUNT = 2
 
 
 def fit_path(
@@ -50,7 +54,7 @@ def fit_path(
     plan = PathPlan(
         model, model.problem(None), rows.causes, rows.events, sizes, encoder.terms, factor
     )
-    notes: list[str] = []
+    notes = lumped_notes(moments) if folds else []
     lambdas, [chosen] = choose_paths([plan], options, folds, notes)
     loglik = likelihood.loglik(chosen.coef)
     joint = {
@@ -66,6 +70,18 @@ def fit_path(
     values["coef"] = values["coef_path"][chosen.best, np.arange(causes)]
     state = {"penalty": options.penalty._asdict(), "select": options.select}
     return Fitted(values, {"lambda_": lambdas}, state | {"digest": likelihood.digest}, notes)
+
+
+def lumped_notes(moments: Moments) -> list[str]:
+    """Warn that folds hold out large counts at once, if they do."""
+    if not (moments.rows.frequency and moments.extent.mean_event_weight > _LARGE_COUNT):
+        return []
+    return [
+        warn(
+            "The folds keep all copies of a row together, and these frequency weights are large, "
+            "so cross-validation may favour too simple a model. Repeat the rows instead."
+        )
+    ]
 
 
 def _factors(encoder: Encoder, time: str, given: Factors) -> Floats:

@@ -187,7 +187,13 @@ def _end_notes(
 ) -> Iterator[str]:
     """Warn if cause `k` chose the fit at an end of its `lambdas`, and other fits lie beyond."""
     last, penalised = lambdas.size - 1, plan.by_cause(plan.factor)[k] > 0
-    chosen, final = (plan.by_cause(path["coef"][i])[k, penalised] for i in (best, last))
+    first, chosen, final = (plan.by_cause(path["coef"][i])[k, penalised] for i in (0, best, last))
+    # A term that is in from the first λ, and would not pay even AIC's price, was never put to test.
+    worth = (
+        chosen**2 * plan.by_cause(column_sizes(plan.whole))[k, penalised] / path["effect"][best, k]
+    )
+    untested = penalty.l1_ratio > 0 and np.array_equal(first != 0, chosen != 0)
+    untested = untested and bool((worth[chosen != 0] < 2).any())
     # The deviance could still fall by the largest score statistic. Under a convex penalty it ends
     # up a multiple of λ² above its least value, and the last step measures that too.
     left = path["pull"][last, k]
@@ -195,14 +201,13 @@ def _end_notes(
         fall = 2 * (path["loglik"][last, k] - path["loglik"][last - 1, k]) / path["effect"][last, k]
         left = np.maximum(left, fall * lambdas[-1] ** 2 / (lambdas[-2] ** 2 - lambdas[-1] ** 2))
     if left > _NEGLIGIBLE and np.allclose(chosen, final, rtol=1e-3, atol=0):
-        end, mend = "smallest", "the model may lack terms or be shrunk too far. Give smaller"
-    elif best == 0 and lambdas[0] < (1 - 1e-6) * start.reaches[k].largest:
-        end, mend = "largest", "a simpler model may be better. Give larger"
+        mend = "the model may lack terms or be shrunk too far. Give smaller"
+    elif (best == 0 or untested) and lambdas[0] < (1 - 1e-6) * start.reaches[k].largest:
+        mend = "a simpler model may be better. Give larger"
     else:
         return
     yield warn(
-        f"For cause {plan.causes[k]!r}, the grid's end limits the choice of λ: none does better "
-        f"than its {end}, so {mend} `lambdas`."
+        f"For cause {plan.causes[k]!r}, the grid's end limits the choice of λ, so {mend} `lambdas`."
     )
 
 

@@ -176,7 +176,7 @@ class PathSolver:
                     self.gram = self._fresh_gram()
                 inner = max(1e-4 * violation, 0.02 * _TOLERANCE) * spread.min()
                 target = penalties.descend(cost, coef, gradient, self.gram, inner)
-            # MCP and SCAD move with the curvature, so that full steps can swing to and fro for ever.
+            # MCP and SCAD move with the curvature, so full steps can swing to and fro for ever.
             if not self.penalty.convex and steps >= _PATIENCE:
                 swinging = (target - coef) @ before < 0 and violation > 0.5 * last
                 pace = pace / 2 if swinging else min(1.2 * pace, 1.0)

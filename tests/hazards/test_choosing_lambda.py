@@ -54,6 +54,7 @@ def test_a_rare_cause_gets_the_model_that_it_would_get_alone(name, penalty):
     table = two_causes(12_000, rate=0.01, effect=1.5)
     # A small factor on the common cause's strong term lifts the grid, as a far larger cohort would.
     options = {"penalty": penalty, "penalty_factor": {"a": 0.1}, "lambdas": 30}
+    options["select"] = "bic" if name == "cox" else "aic"  # which does not count the moments
     both = fitted(MODELS[name], Cohort(table), FORMULA, **options)[0]
     if name == "case_base":  # As many base moments, so that little differs by chance.
         options["ratio"] = 5 * (table.status > 0).sum() / (table.status == 2).sum()
@@ -104,11 +105,11 @@ def test_a_warning_says_when_an_end_of_the_grid_limits_the_choice(model, select)
     )
     formula = " + ".join("abcdefghijkl")
     grid = path(formula, lambdas=12).dataset.lambda_.values
-    for lambdas, end in [(grid[:2], "smallest"), (grid[0] * np.array([4, 2]), "smallest")]:
-        with pytest.warns(RisksetWarning, match=f"end limits the choice of λ.* {end}"):
+    for lambdas in (grid[:2], grid[0] * np.array([4, 2])):
+        with pytest.warns(RisksetWarning, match="end limits the choice of λ.* Give smaller"):
             fit = path(formula, lambdas=lambdas)
         assert "end limits the choice" in repr(fit)
-    with pytest.warns(RisksetWarning, match="than its largest"):
+    with pytest.warns(RisksetWarning, match="Give larger"):
         path(formula, lambdas=grid[-4:])
     # One λ is no choice, and with real terms alone the last λ is as good as none.
     assert path(formula, lambdas=[grid[1]]).dataset.selected_lambda == grid[1]
@@ -288,3 +289,5 @@ def test_a_table_of_counts_is_cross_validated_like_its_rows():
     )
     assert_allclose(found.cv_deviance, expected.cv_deviance, atol=0.002)
     assert_allclose(found.coef, expected.coef, atol=0.02)
+    said = fitted(riskset.case_base, counts, "a + b", method="path", ratio=0.2, **options)[1]
+    assert "keep all copies of a row together" in said
