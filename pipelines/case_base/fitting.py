@@ -17,7 +17,8 @@ from riskset.pipelines.design.encoder import Encoder
 from riskset.pipelines.design.formula import Formula
 from riskset.pipelines.errors import DataError, warn
 from riskset.pipelines.execution.threads import single_threaded_blas
-from riskset.pipelines.inference.resampling import UNITS_PER_FOLD, Folds
+from riskset.pipelines.inference.folds import UNITS_PER_FOLD, Folds
+from riskset.pipelines.inference.unit_choice import choose_unit
 from riskset.pipelines.results.fit import describe
 from riskset.pipelines.results.variables import labelled
 from riskset.pipelines.solvers.path_options import PathOptions
@@ -49,7 +50,15 @@ def fit_case_base(cohort: Cohort, formula: Formula, given: Any, options: Options
         rows = select_rows(cohort, [], start_stop=True)
         moments = series.read_moments(given, rows, formula.columns, clock, options.cluster)
         notes = list(moments.rows.notes)
-    extent = moments.extent
+    extent, unit = moments.extent, choose_unit(rows, options.cluster)
+    if unit.recurrent and (rows.frequency or not moments.subjects_known):
+        notes.append(
+            warn(
+                "The moments do not say whose they are, so the standard errors do not allow "
+                "rightly for a subject's several events. Keep the `id` in the moments, and repeat "
+                "subjects instead of giving them frequency weights."
+            )
+        )
     if extent.events_at_zero and clock.is_infinite_at_zero(formula):
         raise DataError(
             f"`{cohort.time}` is 0 at {extent.events_at_zero:,} of the events, where `formula` has "
@@ -73,12 +82,18 @@ def fit_case_base(cohort: Cohort, formula: Formula, given: Any, options: Options
         elif options.path:
             fitted = fit_path(moments, encoder, clock.time, options.path, folds)
         else:
-            smoothed, clustered = options.method == "gam", options.cluster is not None
-            fitted = fit_regression(moments, encoder, smoothed=smoothed, clustered=clustered)
+            fitted = fit_regression(
+                moments,
+                encoder,
+                smoothed=options.method == "gam",
+                cluster=options.cluster,
+                recurrent=unit.recurrent,
+            )
     events = sum(moments.rows.events)
     dataset = labelled(
         fitted.values, cause=moments.rows.causes, term=encoder.terms, **fitted.coords
     )
+    dataset.attrs["independent_unit"] = unit.name(rows, options.cluster)
     return describe(
         dataset.assign_attrs(method=options.method, n_base=round(moments.rows.n - events)),
         "case_base",

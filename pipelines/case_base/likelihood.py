@@ -14,15 +14,15 @@ import numpy as np
 from riskset.kernels.case_base import multinomial
 from riskset.kernels.hashing import mixed
 from riskset.kernels.jit import Floats, Integers, Keys
-from riskset.kernels.sorting import group_sums
 from riskset.pipelines.case_base.series import OFFSET, Moments, moment_keys
 from riskset.pipelines.cohort.rows import Partition
 from riskset.pipelines.design.blocks import DenseBlock
 from riskset.pipelines.design.encoder import Encoder
-from riskset.pipelines.execution.exchange import Arrays, by_key, exchange
+from riskset.pipelines.execution.deferred import Deferred
 from riskset.pipelines.execution.parts import Parts, worker_memory
 from riskset.pipelines.execution.progress import report
-from riskset.pipelines.inference.resampling import Folds
+from riskset.pipelines.inference.folds import Folds
+from riskset.pipelines.inference.units import gram, sum_over_keys
 from riskset.pipelines.solvers.newton import Point
 
 # Blocks that need more than this share of the memory are made again for every pass.
@@ -137,10 +137,8 @@ class Likelihood:
 
     def score_products(self, coef: Floats, scattered: bool) -> tuple[Floats, int]:
         """Σ s·sᵀ over the units, and their number. `scattered` units may span several blocks."""
-        if not scattered:
-            return self.blocks.sum(_block_products, coef)
-        count = -(-len(self.blocks) // 8)
-        return exchange(self.blocks, _route, count, _by_unit, coef, count).sum(_products)
+        targets = -(-len(self.blocks) // 8) if scattered else 0
+        return sum_over_keys([Deferred(_scores, self.blocks, coef)], _products, targets)
 
 
 def _block(
@@ -213,8 +211,8 @@ def _information(lazy: Lazy, coef: Floats, left_out: int | None, terms: Integers
     x = (block.x if terms.size == len(block.x) else block.x[terms]).T
     matrix = np.empty((len(p), terms.size, len(p), terms.size))
     for k, j in combinations_with_replacement(range(len(p)), 2):
-        gram = DenseBlock(x).gram(weight * p[k] * (1 - p[k] if j == k else p[j]))
-        matrix[k, :, j] = matrix[j, :, k] = gram if j == k else -gram
+        block_gram = DenseBlock(x).gram(weight * p[k] * (1 - p[k] if j == k else p[j]))
+        matrix[k, :, j] = matrix[j, :, k] = block_gram if j == k else -block_gram
     return matrix.reshape(len(p) * terms.size, -1)
 
 
@@ -231,28 +229,12 @@ def _moments(lazy: Lazy, left_out: int | None, causes: int) -> tuple[Floats, Flo
     return by_series, block.x @ weight, block.x**2 @ weight
 
 
-def _unit_scores(lazy: Lazy, coef: Floats) -> Arrays:
+def _scores(lazy: Lazy, coef: Floats) -> tuple[Keys, Floats]:
     block = loaded(lazy)
     observed = block.cause == np.arange(1, len(coef) + 1)[:, None]
     residual = block.weight * (observed - _probabilities(block, coef))
-    scores = np.hstack([block.x.T * each[:, None] for each in residual])
-    return _by_unit({"unit": block.unit, "scores": scores})
+    return block.unit, np.hstack([block.x.T * each[:, None] for each in residual])
 
 
-def _by_unit(records: Arrays) -> Arrays:
-    units, index = np.unique(records["unit"], return_inverse=True)
-    scores = group_sums(index, np.ascontiguousarray(records["scores"]), units.size)
-    return {"unit": units, "scores": scores}
-
-
-def _route(lazy: Lazy, coef: Floats, count: int) -> tuple[Arrays, Integers]:
-    summed = _unit_scores(lazy, coef)
-    return summed, by_key(summed["unit"], count)
-
-
-def _products(summed: Arrays) -> tuple[Any, int]:
-    return summed["scores"].T @ summed["scores"], summed["unit"].size
-
-
-def _block_products(lazy: Lazy, coef: Floats) -> tuple[Any, int]:
-    return _products(_unit_scores(lazy, coef))
+def _products(scores: Floats) -> tuple[Floats, int]:
+    return gram(scores), len(scores)

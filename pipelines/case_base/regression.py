@@ -3,26 +3,24 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc
 
-from riskset.kernels.jit import Flags, Floats
+from riskset.kernels.jit import Floats
 from riskset.pipelines.case_base.likelihood import Likelihood, by_cause
 from riskset.pipelines.case_base.series import Moments
 from riskset.pipelines.case_base.smoothing import Roughness, smooth
 from riskset.pipelines.design.encoder import Encoder
-from riskset.pipelines.errors import warn
-from riskset.pipelines.execution.progress import watching
-from riskset.pipelines.solvers.newton import (
-    Point,
-    Solution,
-    aliased,
-    inverse,
-    newton,
-    refuse_aliased,
-    solver_notes,
+from riskset.pipelines.inference.criteria import SamplingDesign, fit_criteria
+from riskset.pipelines.inference.pilot import LEAST_THINNING, is_better_start, pilot_fit
+from riskset.pipelines.inference.sandwich import (
+    few_units_notes,
+    is_sampled,
+    likelihood_holds,
+    sandwich,
 )
+from riskset.pipelines.inference.separation import runaways as runaways
+from riskset.pipelines.inference.separation import standard_errors
+from riskset.pipelines.solvers.newton import Point, Solution, newton, refuse_aliased, solver_notes
 
-_FEW_CLUSTERS = 20
 # A pilot fit has at least this many events for each term, this many moments, and one in so many.
 _PILOT_EVENTS, _PILOT_MOMENTS, _PILOT_STEP = 50, 20_000, 16
 
@@ -49,15 +47,10 @@ def _pilot(likelihood: Likelihood, null: Point, events: float) -> Solution | Non
     """A fit on a share of the moments, which saves most of the passes over them all."""
     by_events = events / (_PILOT_EVENTS * null.state.shape[1])
     step = int(min(by_events, likelihood.n / _PILOT_MOMENTS, _PILOT_STEP))
-    if step < 4 or not likelihood.kept:
+    if step < LEAST_THINNING or not likelihood.kept:
         return None
     objective = likelihood.thinned(step).restricted(np.arange(null.state.size))
-    start = objective(null.state.ravel())
-    if aliased(information := start.information()):
-        return None
-    with watching(None):
-        solution = newton(objective, start, information=information, reuse=True)
-    return solution if solution.converged and not solution.infinite.any() else None
+    return pilot_fit(objective, null.state.ravel())
 
 
 def uncentring(encoder: Encoder) -> Floats:
@@ -67,16 +60,8 @@ def uncentring(encoder: Encoder) -> Floats:
     return matrix
 
 
-def runaways(solution: Solution, to_user: Floats, spread: Floats) -> Flags:
-    """The infinite coefficients on the user's scale, since centring ties the intercept to them."""
-    if not solution.infinite.any():
-        return np.zeros(len(to_user), bool)
-    moves = np.abs(to_user @ inverse(solution.information) @ solution.point.score) * spread
-    return moves > 1e-3 * moves.max()
-
-
 def fit_regression(
-    moments: Moments, encoder: Encoder, *, smoothed: bool, clustered: bool
+    moments: Moments, encoder: Encoder, *, smoothed: bool, cluster: str | None, recurrent: bool
 ) -> Fitted:
     """Maximise the likelihood, with a penalty on every spline's roughness if `smoothed`."""
     rows, terms = moments.rows, encoder.terms
@@ -87,7 +72,7 @@ def fit_regression(
     objective = likelihood.restricted(np.arange(causes * width))
     pilot = None if smoothed else _pilot(likelihood, null, min(rows.events))
     start = objective(pilot.point.coef) if pilot else None
-    if pilot and start and start.loglik > null.loglik:
+    if pilot and start and is_better_start(start, null.loglik):
         information = pilot.information
     else:
         start = objective(null.state.ravel())
@@ -108,39 +93,36 @@ def fit_regression(
         values["smooth_df"], coords["smooth"] = df @ roughness.members.T, roughness.labels
 
     to_user = by_cause(uncentring(encoder), causes) @ rotation
-    covariance = inverse(solution.information)
-    notes = []
-    independent = not clustered and (rows.cohort.weight is None or rows.frequency)
+    notes, meat, design = [], None, None
+    independent = likelihood_holds(rows, cluster, recurrent)
     if not independent:
         centred = (rotation @ solution.point.coef).reshape(causes, width)
-        scattered = clustered or rows.start_stop or moments.offset is None
+        scattered = cluster is not None or rows.start_stop or moments.offset is None
         products, units = likelihood.score_products(centred, scattered)
-        covariance = covariance @ (rotation.T @ products @ rotation + np.diag(penalty)) @ covariance
-        if clustered and units < _FEW_CLUSTERS:
-            notes.append(
-                warn(f"With only {units} clusters, standard errors are likely to be too small.")
-            )
-    joint = to_user @ covariance @ to_user.T
+        products = rotation.T @ products @ rotation
+        design = SamplingDesign(solution.information, products) if is_sampled(rows) else None
+        meat = products + np.diag(penalty)
+        if cluster is not None or recurrent:
+            notes += few_units_notes(units, cluster)
+    joint = to_user @ sandwich(solution.information, meat) @ to_user.T
     joint = ((joint + joint.T) / 2).reshape(causes, width, causes, width)
     infinite = runaways(solution, to_user, spread).reshape(causes, width)
     for cause, flags in zip(rows.causes, infinite, strict=True):
         notes += solver_notes(solution._replace(infinite=flags), terms, cause)
 
-    statistic, tested = max(2 * (loglik - null.loglik), 0.0), causes * (width - 1)
+    testable = not smoothed and (independent or design)
+    tested = np.arange(causes * width) % width > 0 if testable else None
     whole = {
         "loglik": loglik,
         "loglik_null": null.loglik,
         "df": df.sum(),
-        "lr_statistic": statistic,
-        "lr_p": chdtrc(tested, statistic) if independent and tested and not smoothed else np.nan,
-        "aic": -2 * loglik + 2 * df.sum(),
-        "bic": -2 * loglik + np.log(likelihood.n) * df.sum(),
         "converged": solution.converged,
+        **fit_criteria(loglik, null.loglik, df.sum(), likelihood.n, tested, design),
     }
     values |= {name: np.full(causes, value) for name, value in whole.items()}
     values |= {
         "coef": (to_user @ solution.point.coef).reshape(causes, width),
-        "coef_se": np.where(infinite, np.inf, np.sqrt(np.abs(np.einsum("kiki->ki", joint)))),
+        "coef_se": standard_errors(np.einsum("kiki->ki", joint), infinite),
         "coef_cov": np.einsum("kikj->kij", joint).copy(),
         "coef_cov_joint": joint,
     }

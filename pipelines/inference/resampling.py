@@ -1,20 +1,18 @@
-"""Replicates and folds as vectors of counts, keyed by the seed and by each record's unit."""
+"""Bootstrap replicates as vectors of counts, keyed by the seed and by each record's unit."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from riskset.kernels.hashing import streams, uniforms
-from riskset.kernels.jit import Floats, Integers, Keys
+from riskset.kernels.hashing import streams
+from riskset.kernels.jit import Flags, Floats, Integers, Keys
 from riskset.kernels.resampling import poisson_counts
-from riskset.pipelines.errors import OptionError
 from riskset.pipelines.execution.parts import Parts, share
-from riskset.pipelines.semiparametric.blocks import Blocks
-from riskset.pipelines.semiparametric.records import Records
+from riskset.pipelines.inference.folds import UNITS_PER_FOLD as UNITS_PER_FOLD
+from riskset.pipelines.inference.folds import Folds as Folds
+from riskset.pipelines.inference.units import UnitBlocks, UnitRecords
 
 RESAMPLINGS = ("poisson", "multinomial")
-# With fewer units than this to a fold, chance would make the folds uneven, or leave one empty.
-UNITS_PER_FOLD = 20
 
 
 class Replicates(NamedTuple):
@@ -28,8 +26,9 @@ class Replicates(NamedTuple):
     rate: float
     extra: list[Keys]
     repeated: bool  # a weight stands for that many independent rows
+    whole: Flags | None = None  # the strata that lie within one unit, and are copied with it
 
-    def counts(self, records: Records) -> Floats:
+    def counts(self, records: UnitRecords) -> Floats:
         """Each record's count, as a multiple of its weight."""
         units, copies = records.units(), _copies(records, self.repeated)
         counts = poisson_counts(units, copies, self.streams, self.rate)
@@ -49,40 +48,9 @@ class Replicates(NamedTuple):
         return self._replace(streams=self.streams[which], extra=self.extra[which])
 
 
-class Folds(NamedTuple):
-    """The training rows of one of the `folds`. A unit is never split."""
-
-    stream: Keys
-    folds: int
-    held_out: int
-    cuts: Floats | None = None  # between the folds' draws, where they are not evenly spaced
-
-    @classmethod
-    def among(cls, units: Keys, folds: int, seed: int) -> "Folds":
-        """Folds of some distinct `units`: all of them, or at least `UNITS_PER_FOLD` to a fold."""
-        if units.size < folds:
-            raise OptionError(f"There are fewer clusters or subjects than {folds} `folds`.")
-        stream = streams(seed, "folds", 1)
-        if units.size >= UNITS_PER_FOLD * folds:
-            return cls(stream, folds, 0)
-        draws = np.sort(uniforms(units, stream)[:, 0])
-        return cls(stream, folds, 0, draws[np.arange(1, folds) * units.size // folds])
-
-    def of(self, units: Keys) -> Integers:
-        """Each unit's fold."""
-        draws = uniforms(units, self.stream)[:, 0]
-        if self.cuts is None:
-            return (draws * self.folds).astype(int)
-        return np.searchsorted(self.cuts, draws, "right")
-
-    def counts(self, records: Records) -> Floats:
-        """1 for a record that trains the model, else 0."""
-        return (self.of(records.units()) != self.held_out).astype(float)[:, None]
-
-
-def replicates(blocks: Blocks, count: int, resampling: str, seed: int) -> Replicates:
+def replicates(blocks: UnitBlocks, count: int, resampling: str, seed: int) -> Replicates:
     """`count` replicates. Asking for more leaves the first ones as they were."""
-    repeated = blocks.frequency and not blocks.clustered
+    repeated = blocks.repeated
     first = streams(seed, "bootstrap", count)
     if resampling == "poisson":
         return Replicates(first, 1.0, [], repeated)
@@ -98,11 +66,11 @@ def replicates(blocks: Blocks, count: int, resampling: str, seed: int) -> Replic
     return Replicates(np.array(chosen, np.uint64), rate, list(extra), repeated)
 
 
-def _copies(records: Records, repeated: bool) -> Integers:
+def _copies(records: UnitRecords, repeated: bool) -> Integers:
     return records.weights().astype(np.int64) if repeated else np.ones(records.time.size, np.int64)
 
 
-def _units(records: Records, repeated: bool) -> tuple[Keys, Integers]:
+def _units(records: UnitRecords, repeated: bool) -> tuple[Keys, Integers]:
     units, index = np.unique(records.units(), return_index=True)
     return units, _copies(records, repeated)[index]
 

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
-from scipy.special import chdtrc
 
 from riskset.kernels.families import LOGLOGISTIC, LOGNORMAL, WEIBULL
 from riskset.kernels.jit import Flags, Floats
@@ -17,7 +16,10 @@ from riskset.pipelines.design.encoder import Encoder
 from riskset.pipelines.design.formula import Formula
 from riskset.pipelines.errors import OptionError, check_choice, listing
 from riskset.pipelines.execution.threads import single_threaded_blas
+from riskset.pipelines.inference.criteria import SamplingDesign, fit_criteria
 from riskset.pipelines.inference.intervals import Request, normal_quantile
+from riskset.pipelines.inference.sandwich import likelihood_holds, sandwich
+from riskset.pipelines.inference.separation import runaways, standard_errors
 from riskset.pipelines.parametric.likelihood import Designs
 from riskset.pipelines.parametric.smooth import DistinctProfiles, SmoothFit
 from riskset.pipelines.quadrature.estimates import BATCH, Estimates, predict_batch, weighted_sums
@@ -25,7 +27,7 @@ from riskset.pipelines.quadrature.profiles import encoded, in_batches
 from riskset.pipelines.results.fit import describe
 from riskset.pipelines.results.variables import labelled
 from riskset.pipelines.semiparametric.prediction.standardized import contrasts
-from riskset.pipelines.solvers.newton import Point, Solution, inverse, newton, solver_notes
+from riskset.pipelines.solvers.newton import Point, Solution, newton, solver_notes
 
 DISTRIBUTIONS = {
     "weibull": WEIBULL,
@@ -51,27 +53,29 @@ def fit_parametric(
         designs = Designs.of(rows, encoder, accelerated=True, penalised=False)
         names = _by_cause(distribution, rows)
         nulls, solutions = _maximised(designs, names)
-        independent = cohort.weight is None or rows.frequency
-        values, infinite = _estimates(designs, names, solutions, independent)
+        meat = None if likelihood_holds(rows) else _meat(designs, names, solutions)
+    values, infinite = _estimates(designs, names, solutions, meat)
     parameters, notes = [*encoder.terms, _LOG_SCALE], []
     for cause, solution, flags in zip(rows.causes, solutions, infinite, strict=True):
         notes += solver_notes(solution._replace(infinite=flags), parameters, cause)
 
-    loglik, null = (np.array([each.point.loglik for each in fits]) for fits in (solutions, nulls))
-    size = np.array([solution.point.coef.size for solution in solutions])
-    statistic, terms = np.maximum(2 * (loglik - null), 0.0), len(encoder.terms) - 1
-    values |= {
-        "loglik": loglik,
-        "loglik_null": null,
-        "lr_statistic": statistic,
-        "lr_p": chdtrc(terms, statistic) if independent and terms else np.full(len(names), np.nan),
-        "aic": -2 * loglik + 2 * size,
-        "bic": -2 * loglik + np.log(rows.n) * size,
-        "converged": np.array([solution.converged for solution in solutions]),
-    }
+    criteria, first = [], 0
+    for solution, null in zip(solutions, nulls, strict=True):
+        point, own = solution.point, slice(first, first := first + solution.point.coef.size)
+        design = None
+        if meat is not None:
+            design = SamplingDesign(solution.information, meat[own, own], designs.mean_weight)
+        tested = slice(1, len(encoder.terms))
+        found = fit_criteria(
+            point.loglik, null.point.loglik, point.coef.size, rows.n, tested, design
+        )
+        found |= {"loglik": point.loglik, "loglik_null": null.point.loglik}
+        criteria.append(found | {"converged": solution.converged})
+    values |= {name: np.array([each[name] for each in criteria]) for name in criteria[0]}
     axes = {"cause": rows.causes, "term": encoder.terms, "parameter": parameters}
     twins = {f"{name}2": labels for name, labels in axes.items()}
     dataset = labelled(values, **axes, **twins, distribution=("cause", names))
+    dataset.attrs["independent_unit"] = "row"
     state = {"encoder": encoder.to_json(), "centre": designs.mean[:-1].tolist()}
     return ParametricFit(describe(dataset, "parametric", rows, notes=notes, **state), cohort)
 
@@ -125,8 +129,15 @@ def _maximum(designs: Designs, name: str, k: int, start: Floats) -> Solution:
     return solution
 
 
+def _meat(designs: Designs, names: list[str], solutions: list[Solution]) -> Floats:
+    """Of the sandwich, over each cause's free coefficients in turn."""
+    found = np.array([_with_shape(s.point.coef, n) for s, n in zip(solutions, names, strict=True)])
+    free = np.concatenate([np.arange(found.shape[1]) < s.point.coef.size for s in solutions])
+    return designs.score_products([DISTRIBUTIONS[n] for n in names], found)[np.ix_(free, free)]
+
+
 def _estimates(
-    designs: Designs, names: list[str], solutions: list[Solution], independent: bool
+    designs: Designs, names: list[str], solutions: list[Solution], meat: Floats | None
 ) -> tuple[dict[str, Any], Flags]:
     """The estimates and their variances on the scale of log time (equation 9)."""
     causes, width = len(names), designs.mean.size
@@ -135,26 +146,17 @@ def _estimates(
     centred = -found[:, :-1] * scale[:, None] / designs.spread[:-1]
     uncentre = np.eye(width)
     uncentre[0, :-1] -= designs.mean[:-1]
-    breads, jacobians, infinite = [], [], np.zeros((causes, width), bool)
+    jacobians, infinite = [], np.zeros((causes, width), bool)
     for k, solution in enumerate(solutions):
         jacobian = np.diag(-scale[k] / designs.spread)
         jacobian[:-1, -1] = -scale[k] * centred[k]
-        jacobian = jacobian[:, : solution.point.coef.size]
-        bread = inverse(solution.information)
-        breads.append(np.pad(jacobian @ bread, ((0, 0), (0, width - len(bread)))))
-        jacobians.append(np.pad(jacobian, ((0, 0), (0, width - len(bread)))))
-        if solution.infinite.any():
-            # Centring ties the intercept to every runaway term, so judge on the user's scale.
-            moves = np.abs(uncentre @ jacobian @ bread @ solution.point.score) * designs.spread
-            infinite[k] = moves > 1e-3 * moves.max()
-    bread = block_diag(*breads)
-    if independent:
-        joint = bread @ block_diag(*jacobians).T
-    else:
-        joint = bread @ designs.score_products([DISTRIBUTIONS[n] for n in names], found) @ bread.T
+        jacobians.append(jacobian[:, : solution.point.coef.size])
+        infinite[k] = runaways(solution, uncentre @ jacobians[k], designs.spread)
+    jacobian, information = block_diag(*jacobians), block_diag(*(s.information for s in solutions))
+    joint = jacobian @ sandwich(information, meat) @ jacobian.T
     joint = ((joint + joint.T) / 2).reshape(causes, width, causes, width)
     own = uncentre @ np.einsum("kikj->kij", joint) @ uncentre.T
-    se = np.where(infinite, np.inf, np.sqrt(np.abs(np.einsum("kii->ki", own))))
+    se = standard_errors(np.einsum("kii->ki", own), infinite)
     coef = centred @ uncentre[:-1, :-1].T
     coef[:, 0] += designs.mean[-1]
     values = {

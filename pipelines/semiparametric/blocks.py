@@ -29,9 +29,15 @@ class SortedRecords:
     sizes: list[int]
     mean_weight: float
     frequency: bool  # weights count repeated rows
-    clustered: bool  # the rows of a cluster are one unit
+    clustered: bool  # the rows of a cluster or of a matched set are one unit
+    matched: bool  # small strata are the units
     leaving: bool  # records leave sums, so a row has several records
     grouped: bool  # a unit can have several records
+
+    @property
+    def repeated(self) -> bool:
+        """Whether a weight stands for that many independent units."""
+        return self.frequency and not self.clustered
 
     def carries(self, totals: Sequence[Floats]) -> Parts[Floats]:
         """Each block's carry, from each block's totals."""
@@ -90,15 +96,17 @@ def sorted_blocks(
     check_sort(rows.n_rows * (1 + leaving), sum(each.row_bytes for each in packings))
     report("Sorting")
     records, designs = sort_records(rows, terms[0], packings, size)
+    matched = bool(terms[0].unit.sets)
     shared = SortedRecords(
         records,
         links=Links(np.empty(0, int), np.empty(0, int)),
         sizes=[],
         mean_weight=1.0,
         frequency=cohort.weight is not None and cohort.weight_type == "frequency",
-        clustered=cluster is not None,
+        clustered=matched or cluster is not None,
+        matched=matched,
         leaving=leaving,
-        grouped=leaving or cluster is not None or rows.start_stop,
+        grouped=leaving or matched or cluster is not None or rows.start_stop,
     ).with_records(records)
     blocks = [
         shared.with_design(x, len(own.encoder.terms), packing.row_bytes)

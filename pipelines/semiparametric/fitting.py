@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from riskset.kernels.hashing import mixed
 from riskset.kernels.jit import Floats
 from riskset.pipelines.design.blocks import DesignBlock
 from riskset.pipelines.errors import DataError, warn
@@ -13,6 +12,8 @@ from riskset.pipelines.execution.exchange import concatenate, take
 from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.execution.progress import report
 from riskset.pipelines.execution.threads import as_task
+from riskset.pipelines.inference.pilot import LEAST_THINNING, is_better_start, one_in, pilot_fit
+from riskset.pipelines.inference.separation import runaways
 from riskset.pipelines.inference.units import gram, sum_over_units
 from riskset.pipelines.semiparametric.blocks import Blocks
 from riskset.pipelines.semiparametric.influence import score_influence
@@ -20,18 +21,10 @@ from riskset.pipelines.semiparametric.information import Evaluation, Objective
 from riskset.pipelines.semiparametric.records import Records
 from riskset.pipelines.semiparametric.risk_sets import Outcome, risk_sets
 from riskset.pipelines.semiparametric.weights import Weights, weigh
-from riskset.pipelines.solvers.newton import (
-    Point,
-    Solution,
-    inverse,
-    newton,
-    refuse_aliased,
-    solver_notes,
-)
+from riskset.pipelines.solvers.newton import Solution, newton, refuse_aliased, solver_notes
 
 # A fit starts from that of a sample when the sample can have this many events a term.
 _EVENTS_PER_TERM = 60
-_LEAST_THINNING = 4
 _MOST_SAMPLE_VALUES = 2**23
 
 
@@ -63,7 +56,7 @@ def solve(
     objective = Objective(own_weights(blocks, outcome), blocks.x)
     null = objective.null_loglik()
     start = objective(_sample_estimate(blocks, outcome, events))
-    if start.coef.any() and (start.loglik < null or not np.isfinite(start.score).all()):
+    if start.coef.any() and not is_better_start(start, null):
         start = objective(np.zeros(blocks.width))
     curvature = start.state.curvature
     refuse_aliased(curvature.information, terms, curvature.second_moments, label)
@@ -72,6 +65,7 @@ def solve(
     # From a good start, one information matrix serves for all steps.
     reuse, weight = bool(start.coef.any()), blocks.mean_weight
     solution = newton(objective, start, reuse=reuse, tolerance=tolerance, weight=weight)
+    solution = solution._replace(infinite=runaways(solution))
     notes = solver_notes(solution, terms, label)
     if solution.point.state.curvature.cancellation > 1e11 and not notes:
         notes.append(
@@ -84,17 +78,16 @@ def solve(
     return Estimate(solution, null, notes)
 
 
-def sandwich(here: Evaluation) -> Floats:
-    """The robust covariance of the coefficients (equation 11)."""
+def score_products(here: Evaluation) -> Floats:
+    """The meat of the sandwich (equation 11)."""
     report("Variance")
-    bread = inverse(here.curvature.information)
-    meat = sum_over_units([(here.state.sets.blocks, score_influence(here))], gram)
-    return bread @ meat @ bread.T
+    return sum_over_units([(here.state.sets.blocks, score_influence(here))], gram)
 
 
 def thinned(blocks: Blocks, every: int) -> Blocks | None:
-    """One block of about one row in `every`, chosen by place; None if that is no row."""
-    kept, (first, *others) = zip(*blocks.records.collect(_thin, blocks.x, every), strict=True)
+    """One block of about one row in `every`, with matched sets whole; None if that is no row."""
+    found = blocks.records.collect(_thin, blocks.x, every, blocks.matched)
+    kept, (first, *others) = zip(*found, strict=True)
     fields = concatenate(*kept)
     if not fields["time"].size:
         return None
@@ -103,10 +96,10 @@ def thinned(blocks: Blocks, every: int) -> Blocks | None:
     return sample.with_design(Parts([first.above(others)]), blocks.width, blocks.row_bytes)
 
 
-def _thin(records: Records, x: DesignBlock, every: int) -> tuple[dict[str, Any], DesignBlock]:
-    # Scrambled twice, because once is the key that decides a row's bootstrap counts.
-    keys = mixed(mixed(records.place.astype(np.uint64)))
-    chosen = np.flatnonzero(keys <= np.uint64((2**64 - 1) // every))
+def _thin(
+    records: Records, x: DesignBlock, every: int, matched: bool
+) -> tuple[dict[str, Any], DesignBlock]:
+    chosen = one_in(every, records.units() if matched else records.place.astype(np.uint64))
     return take(records.fields(), chosen), x.rows(chosen)
 
 
@@ -115,7 +108,7 @@ def _sample_estimate(blocks: Blocks, outcome: Outcome, events: float) -> Floats:
     size = sum(blocks.sizes)
     every = int(min(events, size) // (_EVENTS_PER_TERM * max(blocks.width, 50)))
     every = max(min(every, 32), size * blocks.width // _MOST_SAMPLE_VALUES)
-    sample = thinned(blocks, every) if every >= _LEAST_THINNING and blocks.width else None
+    sample = thinned(blocks, every) if every >= LEAST_THINNING and blocks.width else None
     if sample is None:
         return np.zeros(blocks.width)
     return Parts([sample]).collect(_solve_sample, outcome)[0]
@@ -123,17 +116,7 @@ def _sample_estimate(blocks: Blocks, outcome: Outcome, events: float) -> Floats:
 
 def _solve_sample(sample: Blocks, outcome: Outcome) -> Floats:
     objective = Objective(weigh(risk_sets(sample, outcome)), sample.x)
-    # A weak prior keeps a level that the sample barely has from running away.
     x, weight = sample.x.gather()[0].dense(), sample.mean_weight
     precision = 0.1 * weight * np.maximum(x.max(axis=0), -x.min(axis=0)) ** 2
-
-    def shrunk(coef: Floats) -> Point:
-        point = objective(coef)
-        return point._replace(
-            loglik=point.loglik - precision @ coef**2 / 2,
-            score=point.score - precision * coef,
-            information=lambda: point.information() + np.diag(precision),
-        )
-
-    solution = newton(shrunk, shrunk(np.zeros(sample.width)), tolerance=weight, weight=weight)
-    return solution.point.coef if solution.converged else np.zeros(sample.width)
+    solution = pilot_fit(objective, np.zeros(sample.width), precision, weight)
+    return solution.point.coef if solution else np.zeros(sample.width)

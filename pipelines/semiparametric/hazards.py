@@ -10,6 +10,7 @@ from riskset.pipelines.cohort.rows import Rows, select_rows
 from riskset.pipelines.design.encoder import Encoder
 from riskset.pipelines.design.formula import Formula
 from riskset.pipelines.errors import DataError, OptionError, check_choice, listing
+from riskset.pipelines.inference.unit_choice import choose_unit
 from riskset.pipelines.semiparametric.blocks import Blocks, sorted_blocks
 from riskset.pipelines.semiparametric.records import EXIT, Records, Terms
 from riskset.pipelines.semiparametric.risk_sets import Outcome
@@ -81,7 +82,8 @@ def subdistribution_hazard(
         rows.check_numeric("administrative_end", column)
     outcome = Outcome(rows.cause_index(cause), carried=True, logit=link == "logit")
     strata_found, censoring_found = (Grouping.fit(columns, rows) for columns in groups)
-    terms = Terms(Encoder.fit(parsed, rows), strata_found, censoring_found, *end)
+    unit = choose_unit(rows, cluster, [strata_found])
+    terms = Terms(Encoder.fit(parsed, rows), strata_found, censoring_found, *end, unit=unit)
     return Hazards(rows, [terms], [outcome], cluster)
 
 
@@ -107,8 +109,10 @@ def cause_specific_hazards(
         )
     groups = [tuple(column_list("strata", each)) for each in _by_cause(rows, "strata", strata)]
     keys, pooled = list(zip(formulas, groups, strict=True)), Grouping.fit([], rows)
+    found = {group: Grouping.fit(group, rows) for group in dict.fromkeys(groups)}
+    unit = choose_unit(rows, cluster, list(found.values()))
     terms = {
-        (text, group): Terms(Encoder.fit(parsed[text], rows), Grouping.fit(group, rows), pooled)
+        (text, group): Terms(Encoder.fit(parsed[text], rows), found[group], pooled, unit=unit)
         for text, group in dict.fromkeys(keys)
     }
     outcomes = [Outcome(k + 1, carried=False, efron=ties == "efron") for k in range(len(keys))]

@@ -10,6 +10,7 @@ from riskset.pipelines.cohort.grouping import Grouping
 from riskset.pipelines.cohort.rows import Partition
 from riskset.pipelines.design.encoder import Encoder
 from riskset.pipelines.errors import DataError
+from riskset.pipelines.inference.unit_choice import Unit
 
 EXIT, ENTRY, END = range(3)
 # In place of a cause: censored at the administrative end, which is no jump of G.
@@ -23,12 +24,13 @@ class Terms(NamedTuple):
     strata: Grouping
     censoring_strata: Grouping
     administrative_end: str | None = None
+    unit: Unit = Unit()
 
     @property
     def columns(self) -> list[str]:
         """Every column that is read."""
         end = [self.administrative_end] if self.administrative_end else []
-        groups = [*self.strata.columns, *self.censoring_strata.columns]
+        groups = [*self.strata.columns, *self.censoring_strata.columns, *self.unit.sets]
         return list(dict.fromkeys([*self.encoder.columns, *groups, *end]))
 
     def to_json(self) -> dict[str, Any]:
@@ -46,6 +48,7 @@ class Terms(NamedTuple):
             Grouping.from_json(saved["strata"]),
             Grouping.from_json(saved["censoring_strata"]),
             saved["administrative_end"],
+            Unit(**saved.get("unit", {})),
         )
 
 
@@ -68,7 +71,7 @@ class Records(NamedTuple):
     unit: Keys | None = None
 
     def units(self) -> Keys:
-        """The key of each record's independent unit: its cluster, else its subject."""
+        """The key of each record's independent unit: its cluster or set, else its subject."""
         return mixed(self.place.astype(np.uint64)) if self.unit is None else self.unit
 
     def weights(self) -> Floats:
@@ -96,8 +99,8 @@ def make_records(partition: Partition, terms: Terms) -> tuple[dict[str, Any], In
         shared["weight"] = partition.weight
     if terms.censoring_strata.columns:
         shared["group"] = terms.censoring_strata.codes(partition.columns, n)
-    if partition.cluster is not None or partition.id is not None:
-        shared["unit"] = partition.subject if partition.cluster is None else partition.cluster
+    if partition.cluster is not None or partition.id is not None or terms.unit.sets:
+        shared["unit"] = terms.unit.keys(partition)
     streams = {EXIT: (np.arange(n), partition.time)}
     if partition.entry is not None:
         streams[ENTRY] = np.arange(n), partition.entry

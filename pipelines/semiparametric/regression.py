@@ -4,26 +4,32 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from scipy.special import chdtrc
 
 from riskset.kernels.jit import Floats
-from riskset.pipelines.errors import DataError, OptionError, check_choice, check_count, warn
+from riskset.pipelines.errors import OptionError, check_choice, check_count, warn
 from riskset.pipelines.execution.threads import single_threaded_blas
+from riskset.pipelines.inference.criteria import SamplingDesign, fit_criteria
 from riskset.pipelines.inference.resampling import RESAMPLINGS, Replicates, replicates
+from riskset.pipelines.inference.sandwich import (
+    FEW_UNITS,
+    few_units_notes,
+    is_sampled,
+    likelihood_holds,
+    sandwich,
+)
+from riskset.pipelines.inference.separation import standard_errors
 from riskset.pipelines.inference.units import some_units, unit_digest
 from riskset.pipelines.results.fit import describe
 from riskset.pipelines.results.variables import labelled
 from riskset.pipelines.semiparametric.baseline import baseline_of, padded
 from riskset.pipelines.semiparametric.blocks import Blocks
 from riskset.pipelines.semiparametric.bootstrap import bootstrap
-from riskset.pipelines.semiparametric.fitting import sandwich, solve
+from riskset.pipelines.semiparametric.fitting import score_products, solve
 from riskset.pipelines.semiparametric.hazards import Hazards
+from riskset.pipelines.semiparametric.nesting import Nesting
 from riskset.pipelines.semiparametric.prediction.model import CauseModel
 from riskset.pipelines.semiparametric.prediction.storage import by_term, store_hazards, to_origin
 from riskset.pipelines.semiparametric.proportionality import proportionality
-from riskset.pipelines.solvers.newton import inverse
-
-_FEW_CLUSTERS = 20
 
 
 class Extras(NamedTuple):
@@ -49,7 +55,9 @@ def regress(model: str, hazards: Hazards, extras: Extras) -> xr.Dataset:
     """Fit every hazard."""
     with single_threaded_blas():
         blocks = hazards.blocks()
-        notes = _cluster_notes(blocks[0], hazards.cluster)
+        unit, notes = hazards.terms[0].unit, []
+        if blocks[0].clustered or unit.recurrent:
+            notes += few_units_notes(some_units(blocks[0], FEW_UNITS).size, hazards.cluster)
         counts = None
         if extras.bootstrap:
             counts = replicates(blocks[0], extras.bootstrap, extras.resampling, extras.seed)
@@ -64,20 +72,12 @@ def regress(model: str, hazards: Hazards, extras: Extras) -> xr.Dataset:
         dataset = dataset.assign_coords(replicate=np.arange(extras.bootstrap))
     options = {
         "cluster": hazards.cluster,
-        "units": unit_digest(blocks[0]) if hazards.cluster or hazards.rows.start_stop else None,
+        "units": unit_digest(blocks[0]) if blocks[0].clustered or hazards.rows.start_stop else None,
         "resampling": extras.resampling,
         "seed": int(extras.seed),
     }
+    dataset.attrs["independent_unit"] = unit.name(hazards.rows, hazards.cluster)
     return describe(dataset, model, hazards.rows, notes=notes + more, **state, **options)
-
-
-def _cluster_notes(blocks: Blocks, cluster: str | None) -> list[str]:
-    count = _FEW_CLUSTERS if cluster is None else some_units(blocks, _FEW_CLUSTERS).size
-    if count < 2:
-        raise DataError(f"The cluster column {cluster!r} has one value, which gives no variance.")
-    if count < _FEW_CLUSTERS:
-        return [warn(f"With only {count} clusters, standard errors are likely to be too small.")]
-    return []
 
 
 def _fit_cause(
@@ -98,19 +98,23 @@ def _fit_cause(
     solution, null, warned = solve(blocks, outcome, terms.encoder.terms, label, events)
     notes += warned
     here = solution.point.state
-    # Where rows are not independent and alike, only the sandwich holds.
-    independent = not blocks.clustered and (rows.cohort.weight is None or blocks.frequency)
-    covariance = (
-        inverse(solution.information) if independent and not outcome.carried else sandwich(here)
-    )
+    independent = likelihood_holds(rows, hazards.cluster, terms.unit.recurrent)
+    meat = None if independent and not outcome.carried else score_products(here)
+    covariance, design = sandwich(solution.information, meat), None
+    if meat is not None and is_sampled(rows):
+        total = here.state.weights.event_total()
+        design = SamplingDesign(solution.information, meat, blocks.mean_weight, total)
+    tested = slice(None) if independent or design else None
+    nesting = Nesting.of(blocks, terms.strata.size)
+    notes += nesting.notes(hazards.cluster)
     baseline = baseline_of(here.state, terms.strata.size)
     found = {
         "coef_cov": covariance,
-        "coef_se": np.where(solution.infinite, np.inf, np.sqrt(np.abs(np.diagonal(covariance)))),
+        "coef_se": standard_errors(np.diagonal(covariance), solution.infinite),
         "loglik": solution.point.loglik,
         "loglik_null": null,
         "converged": solution.converged,
-        **_criteria(solution.point.loglik, null, blocks.width, rows.n, independent),
+        **fit_criteria(solution.point.loglik, null, blocks.width, rows.n, tested, design),
     }
     if extras.proportionality_test and blocks.width:
         test = proportionality(here, baseline.time, extras.seed)
@@ -119,25 +123,14 @@ def _fit_cause(
     elif extras.proportionality_test:
         raise OptionError("`proportionality_test` needs a formula with terms, for every cause.")
     if counts is not None:
-        coef, totals = bootstrap(solution, baseline, counts)
+        whole = nesting.whole if nesting.whole.any() else None
+        coef, totals = bootstrap(solution, baseline, counts._replace(whole=whole))
         found["baseline_bootstrap"] = to_origin(totals, terms, coef)
         found |= _replicate_summary(coef, np.isnan(totals[:, 0]), label, notes)
         # Replicates of an infinite coefficient differ only in where their solver stopped.
         found["coef_se_bootstrap"][solution.infinite] = np.inf
         found["coef_se_bootstrap_error"][solution.infinite] = np.nan
     return CauseModel(terms, outcome, solution.point.coef, baseline), found
-
-
-def _criteria(
-    loglik: float, null: float, terms: int, n: float, independent: bool
-) -> dict[str, Any]:
-    statistic = 2 * (loglik - null)
-    return {
-        "lr_statistic": statistic,
-        "lr_p": chdtrc(terms, max(statistic, 0.0)) if independent and terms else np.nan,
-        "aic": -2 * loglik + 2 * terms,
-        "bic": -2 * loglik + np.log(n) * terms,
-    }
 
 
 def _replicate_summary(coef: Floats, failed: Any, label: Any, notes: list[str]) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from riskset.kernels.risk_sets import EVENTS, Layout, tally
 from riskset.kernels.scans import block_totals, complete
 from riskset.pipelines.execution.deferred import Deferred
 from riskset.pipelines.execution.parts import Parts
+from riskset.pipelines.inference.resampling import Replicates
 from riskset.pipelines.semiparametric.censoring import CensoringCurve, CensoringModel, curve_of
 from riskset.pipelines.semiparametric.records import Records
 from riskset.pipelines.semiparametric.risk_sets import RiskSets
@@ -78,7 +79,12 @@ def _tally_events(
     case = copies if records.weight is None else copies * records.weight[:, None]
     ones = np.ones((1, case.shape[1]))
     plain = layout._replace(table_row=np.zeros_like(layout.table_row))
-    kinds = [case, copies] if efron and case is not copies and not frequency else [case]
+    number = case if frequency or not efron else copies
+    if efron and isinstance(counts, Replicates) and counts.whole is not None:
+        # A stratum that is drawn twice is two strata, whose events are not tied with each other.
+        once = np.divide(number, copies, where=copies > 0, out=np.zeros_like(number))
+        number = np.where(counts.whole[records.stratum, None], once, number)
+    kinds = [case] if number is case else [case, number]
     sums = np.stack([tally(plain, ones, values)[:, EVENTS] for values in kinds], axis=1)
     return case, sums, (block_totals(layout.steps, sums), sums[:, 0].sum(axis=0))
 

@@ -42,6 +42,7 @@ class Solution(NamedTuple):
     converged: bool
     infinite: Flags
     steps: int
+    first_information: Floats | None = None
 
 
 def newton(
@@ -62,7 +63,7 @@ def newton(
     tolerance = _CONVERGED * weight if tolerance is None else tolerance
     point, fresh = start, True
     matrix = point.information() if information is None else information
-    spread = np.sqrt(np.abs(np.diagonal(matrix)) / weight)
+    first, spread = matrix, np.sqrt(np.abs(np.diagonal(matrix)) / weight)
     infinite = np.zeros(point.coef.size, bool)
     converged, last, last_length = False, np.inf, np.inf
     for steps in range(_MOST_STEPS):
@@ -91,7 +92,8 @@ def newton(
         else:
             matrix = better.information()
         point, fresh, last, last_length = better, not reuse, decrement, length.max()
-    return Solution(point, matrix if fresh else point.information(), converged, infinite, steps)
+    matrix = matrix if fresh else point.information()
+    return Solution(point, matrix, converged, infinite, steps, first)
 
 
 def _direction(information: Floats, score: Floats) -> tuple[Floats, float]:

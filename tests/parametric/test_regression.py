@@ -70,7 +70,11 @@ def test_sampling_weights_and_an_offset_are_survregs(bmt):
     np.testing.assert_allclose(data.coef, [4.9714492596, 1.8154019014], rtol=1e-8)
     se = [0.330534011144, 0.589618400153, 0.041130244602]
     np.testing.assert_allclose([*data.coef_se, data.log_scale_se], se, rtol=1e-8)
-    assert np.isnan(data.lr_p)
+    scaled = Cohort(late(bmt).eval("w = 1000 * w"), weight="w")
+    again = parametric(scaled, "platelet + offset(age)").dataset.sel(cause=1)
+    for name in "lr_statistic", "lr_p", "aic", "bic":
+        assert again[name].item() == pytest.approx(data[name].item())
+    assert data.lr_statistic == pytest.approx((data.coef / data.coef_se)[1].item() ** 2, rel=0.15)
 
 
 @pytest.mark.parametrize("name", ERRORS)

@@ -12,9 +12,11 @@ from riskset.pipelines.cohort.grouping import Grouping
 from riskset.pipelines.cohort.partitions import partitions_of
 from riskset.pipelines.cohort.rows import Partition, Rows
 from riskset.pipelines.errors import OptionError, nearest, warn
+from riskset.pipelines.execution.deferred import Deferred
 from riskset.pipelines.execution.parts import share
 from riskset.pipelines.execution.progress import report
 from riskset.pipelines.inference.intervals import Request, limits, normal_quantile
+from riskset.pipelines.inference.unit_choice import Unit
 from riskset.pipelines.inference.units import gram, sum_over_units
 from riskset.pipelines.semiparametric.prediction.linearised import Linearised
 from riskset.pipelines.semiparametric.prediction.model import Points, RiskModel
@@ -78,9 +80,9 @@ def standardize(
     """Average risks (equation 17), and each one's difference from and ratio to the first."""
     report("Standardised risk")
     model, partitions = linearised.model, partitions_of(rows)
-    shared = share(model)
+    shared, unit = share(model), model.causes[0].terms.unit
     risks = partitions.then(_risks, shared, settings, times, request.extrapolate).keep()
-    records = partitions.then(_records).keep()
+    records = partitions.then(_records, unit).keep()
     total, weight = risks.sum(_weighted_sum, records)
     average = total / weight
     cell = _CELL if rows.n_rows > _MOST_SINGLE_ROWS else 0.0
@@ -95,7 +97,7 @@ def standardize(
     by_jump, direct = zip(*gradients, strict=True)
     tables = [np.stack(by_setting, axis=1) / weight for by_setting in zip(*by_jump, strict=True)]
     pieces, _ = linearised.influences(tables, np.concatenate(direct) / weight)
-    sampling = partitions.then(_deviations, risks, np.nan_to_num(average), weight)
+    sampling = Deferred(_deviations, records, risks, np.nan_to_num(average), weight)
     pieces.append((replace(linearised.blocks[0], records=records), sampling))
     shape = (len(settings.values), len(model.causes), times.size)
     covariance = sum_over_units(pieces, gram).reshape(shape[0], -1, shape[0], shape[1] * shape[2])
@@ -135,8 +137,7 @@ def contrasts(average: Floats, covariance: Floats, z: float) -> dict[str, Floats
     }
 
 
-def _records(partition: Partition) -> Records:
-    unit = partition.subject if partition.cluster is None else partition.cluster
+def _records(partition: Partition, unit: Unit) -> Records:
     return Records(
         partition.cause,
         partition.time,
@@ -144,7 +145,7 @@ def _records(partition: Partition) -> Records:
         partition.cause,
         partition.cause,
         partition.weight,
-        unit=unit,
+        unit=unit.keys(partition),
     )
 
 
@@ -172,15 +173,16 @@ def _weighted_sum(risks: Floats, records: Records) -> tuple[Floats, float]:
     return records.weights() @ risks, records.weights().sum()
 
 
-def _deviations(partition: Partition, risks: Floats, average: Floats, weight: float) -> Floats:
-    return np.nan_to_num(risks - average) * (_records(partition).weights() / weight)[:, None]
+def _deviations(records: Records, risks: Floats, average: Floats, weight: float) -> Floats:
+    return np.nan_to_num(risks - average) * (records.weights() / weight)[:, None]
 
 
 def _cells(
     partition: Partition, model: RiskModel, settings: Interventions, value: Any, cell: float
 ) -> _Cells:
     points = _points(partition, model, settings, value)
-    eta, weight = model.predictor(points), _records(partition).weights()[:, None]
+    eta = model.predictor(points)
+    weight = np.ones((len(eta), 1)) if partition.weight is None else partition.weight[:, None]
     sums = weight * np.hstack([np.ones_like(weight), *points.x])
     return _merged([_Cells(points.stratum, np.round(eta / cell) * cell if cell else eta, sums)])
 
