@@ -119,6 +119,8 @@ class _Look:
             select_rows,
             cluster=reads.cluster,
             nullable=reads.nullable,
+            ties=reads.ties,
+            times=reads.times,
             start_stop=self.specification.traits.start_stop,
         )
         try:

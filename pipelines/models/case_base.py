@@ -67,11 +67,12 @@ def _reads(given: Given) -> Reads:
     made, asked = clock.moving, list(clock.starts)
     if given.moments is None:
         starts = list(clock.starts.values())
-        return Reads([formula], cluster=given.cluster, nullable=starts, made=made, asked=asked)
+        reads = Reads([formula], cluster=given.cluster, made=made, asked=asked)
+        return reads._replace(nullable=starts, ties=bool(starts), times=starts)
     # The user's moments hold the cluster, and may hold covariates that the cohort lacks.
     known = given.cohort.columns
     own = [name for name in formula.columns if name not in made and not find_column(name, known)]
-    return Reads([formula], made=made | set(own), asked=own + asked)
+    return Reads([formula], ties=False, made=made | set(own), asked=own + asked)
 
 
 def _methods(given: Given, data: xr.Dataset) -> Iterator[str]:

@@ -39,6 +39,7 @@ def subdistribution_reads(given: Given) -> Reads:
         groupings=[strata],
         others=[*censoring, *end],
         cluster=given.cluster,
+        times=end,
     )
 
 

@@ -35,6 +35,10 @@ class Reads(NamedTuple):
     cluster: str | None = None
     nullable: Sequence[str] = ()
     """Columns in which a missing value has a meaning."""
+    ties: bool = True
+    """Whether times that differ only by rounding are tied. A smooth model has no use for that."""
+    times: Sequence[str] = ()
+    """Columns of times that are tied with follow-up."""
     made: Collection[str] = ()
     """Names in the formulas that do not come from the cohort's rows."""
     asked: Sequence[str] = ()

@@ -71,6 +71,8 @@ class PathFit(StepFit):
             problem = HazardProblem(here.state.weights)
             factor = np.array([np.inf if f is None else f for f in self._state["factors"][k]])
             scaling = problem.scaling(factor, self._state["standardize"])
+            if not self._state.get("scaled_weights"):  # Version 0.1 took the weights as given.
+                scaling = scaling._replace(n=problem.n)
             found = PathSolver(
                 problem, Penalty(**self._state["penalty"]), scaling, starts[k]
             ).solve(lambda_)
