@@ -10,7 +10,7 @@ import numpy as np
 from riskset.kernels.case_base import multinomial
 from riskset.kernels.jit import Flags, Floats, Integers
 from riskset.pipelines.case_base.likelihood import Lazy, Likelihood, MomentBlock, by_cause, loaded
-from riskset.pipelines.case_base.regression import Fitted, null_fit, runaways, uncentring
+from riskset.pipelines.case_base.regression import Fitted, null_fit, uncentring
 from riskset.pipelines.case_base.series import Moments
 from riskset.pipelines.design.encoder import Encoder
 from riskset.pipelines.design.expressions import columns_in
@@ -19,6 +19,7 @@ from riskset.pipelines.inference.criteria import information_criteria
 from riskset.pipelines.inference.folds import Folds
 from riskset.pipelines.inference.path_model import PathPlan, WeightTotals, unequal
 from riskset.pipelines.inference.paths import choose_paths
+from riskset.pipelines.inference.separation import runaways
 from riskset.pipelines.solvers.newton import Point, Solution
 from riskset.pipelines.solvers.path_options import PathOptions
 from riskset.pipelines.solvers.penalty import Factors, penalty_factors
@@ -44,7 +45,7 @@ def fit_path(
     model = MomentModel(
         likelihood,
         null.state.ravel(),
-        encoder.centre,
+        uncentring(encoder),
         sampled=rows.cohort.weight is not None and not rows.frequency,
         clustered=clustered,
         scattered=clustered or rows.start_stop or moments.offset is None,
@@ -65,7 +66,7 @@ def fit_path(
         **information_criteria(loglik, chosen.df.sum(), likelihood.n),
     }
     values = chosen.variables | {name: np.full(causes, value) for name, value in joint.items()}
-    to_user = uncentring(encoder).T
+    to_user = model.to_user.T
     values["coef_path"] = chosen.path["coef"].reshape(lambdas.size, causes, -1) @ to_user
     values["coef"] = values["coef_path"][chosen.best, np.arange(causes)]
     state = {"penalty": options.penalty._asdict(), "select": options.select}
@@ -99,14 +100,14 @@ def _factors(encoder: Encoder, time: str, given: Factors) -> Floats:
 
 @dataclass(frozen=True)
 class MomentModel:
-    """The moments' `likelihood`, its `constant` hazards, and the `centre` of its columns.
+    """The moments' `likelihood`, its `constant` hazards, and the matrix that undoes centring.
 
     `sampled` moments have sampling weights, and `scattered` units may span several blocks.
     """
 
     likelihood: Likelihood
     constant: Floats
-    centre: Floats
+    to_user: Floats
     sampled: bool
     clustered: bool
     scattered: bool
@@ -153,9 +154,7 @@ class MomentProblem:
 
     def runaways(self, solution: Solution, columns: Integers) -> Flags:
         """The infinite coefficients on the user's scale."""
-        to_user = np.eye(self.model.centre.size)
-        to_user[0] -= self.model.centre
-        to_user = by_cause(to_user, self.totals.events.size)[np.ix_(columns, columns)]
+        to_user = by_cause(self.model.to_user, self.totals.events.size)[np.ix_(columns, columns)]
         return runaways(solution, to_user, self.sd[columns])
 
     def measures(self, point: Point, grid: int) -> dict[str, Floats]:

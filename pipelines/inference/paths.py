@@ -10,6 +10,7 @@ from riskset.pipelines.errors import DataError, OptionError, warn
 from riskset.pipelines.inference.criteria import at_unit_weight, information_criteria
 from riskset.pipelines.inference.folds import Folds
 from riskset.pipelines.inference.path_model import PathPlan
+from riskset.pipelines.inference.separation import escape
 from riskset.pipelines.inference.tracing import (
     PathTask,
     Trace,
@@ -22,7 +23,6 @@ from riskset.pipelines.solvers import selection
 from riskset.pipelines.solvers.newton import (
     Solution,
     aliased,
-    inverse,
     refuse_aliased,
     solver_notes,
 )
@@ -220,9 +220,9 @@ def _runaway_notes(plan: PathPlan, coef: Floats, k: int) -> Iterator[str]:
     information = point.information()
     flat = np.abs(point.score) < 1e-8 * problem.totals.total * sd
     flat[list(aliased(information, column_sizes(problem)[active]))] = False
-    step = np.zeros(coef.size)
-    step[active[flat]] = inverse(information[np.ix_(flat, flat)]) @ point.score[flat]
+    step, own = np.zeros(coef.size), information[np.ix_(flat, flat)]
+    solution = Solution(point._replace(score=point.score[flat]), own, True, flat, 0)
+    step[active[flat]] = escape(solution)
     # The unpenalised terms were judged at the start.
     infinite = plan.by_cause((np.abs(step) * problem.sd > 1e-3) & (plan.factor > 0))[k]
-    solution = Solution(point, information, True, infinite, 0)
-    yield from solver_notes(solution, plan.terms, plan.causes[k])
+    yield from solver_notes(solution._replace(infinite=infinite), plan.terms, plan.causes[k])

@@ -11,6 +11,7 @@ from riskset.pipelines.design.blocks import DesignBlock
 from riskset.pipelines.execution.deferred import Deferred
 from riskset.pipelines.inference.folds import Folds
 from riskset.pipelines.inference.path_model import WeightTotals, unequal
+from riskset.pipelines.inference.separation import runaways
 from riskset.pipelines.inference.units import gram, sum_over_units
 from riskset.pipelines.semiparametric.baseline import Stretches, baseline_of
 from riskset.pipelines.semiparametric.blocks import Blocks
@@ -27,11 +28,12 @@ from riskset.pipelines.solvers.path import Scaling
 
 @dataclass(frozen=True)
 class HazardModel:
-    """The blocks of one hazard, which has this many `strata`."""
+    """The blocks of one hazard, which has this many `strata`, and may have `related` rows."""
 
     blocks: Blocks
     outcome: Outcome
     strata: int
+    related: bool
 
     @property
     def nbytes(self) -> int:
@@ -41,13 +43,13 @@ class HazardModel:
     def problem(self, fold: Folds | None) -> "HazardProblem | None":
         """The likelihood of all rows or of a `fold`'s, unless their Fine-Gray weights fail."""
         weights = weigh(risk_sets(self.blocks, self.outcome), fold)
-        return HazardProblem(weights, self.strata) if weights.sound.all() else None
+        return HazardProblem(weights, self.strata, self.related) if weights.sound.all() else None
 
 
 class HazardProblem:
     """A partial likelihood under one set of weights, with its columns' exact means and scales."""
 
-    def __init__(self, weights: Weights, strata: int = 1) -> None:
+    def __init__(self, weights: Weights, strata: int = 1, related: bool = False) -> None:
         self.weights, self.strata, blocks = weights, strata, weights.sets.blocks
         self.x, self._stretches = blocks.x, dict[int, Stretches]()
         sums, first, second = blocks.records.sum(
@@ -64,7 +66,7 @@ class HazardProblem:
             total / self.n,
             events,
             event_squares / events if sampled and events.all() else np.ones(1),
-            design_based=blocks.clustered or (sampled and unequal(rows, total, squares)),
+            design_based=related or (sampled and unequal(rows, total, squares)),
             partial=True,
         )
 
@@ -86,8 +88,8 @@ class HazardProblem:
         return np.zeros(self.sd.size)
 
     def runaways(self, solution: Solution, columns: Integers) -> Flags:
-        """Those that the solver saw, since there is no intercept to run away with them."""
-        return solution.infinite
+        """The infinite coefficients."""
+        return runaways(solution)
 
     def measures(self, point: Point, grid: int) -> dict[str, Floats]:
         """`loglik`, and the `baseline` summed over stretches, so that `grid` of them fit."""

@@ -34,8 +34,9 @@ def fit_paths(model: str, hazards: Hazards, options: PathOptions) -> xr.Dataset:
         blocks = hazards.blocks(narrowed=True)
         folds = _folds(blocks[0], hazards.rows.n, options) if options.folds else None
         for k, (terms, outcome) in enumerate(zip(hazards.terms, hazards.outcomes, strict=True)):
-            own = HazardModel(blocks[k], outcome, terms.strata.size)
-            problem = HazardProblem(own_weights(own.blocks, outcome), own.strata)
+            related = hazards.cluster is not None or terms.unit.recurrent
+            own = HazardModel(blocks[k], outcome, terms.strata.size, related)
+            problem = HazardProblem(own_weights(own.blocks, outcome), own.strata, related)
             sizes = [hazards.labels[k]], [hazards.rows.events[outcome.cause - 1]], [problem.n]
             plans.append(PathPlan(own, problem, *sizes, terms.encoder.terms, factors[k]))
             problems.append(problem)
@@ -75,7 +76,7 @@ def fit_paths(model: str, hazards: Hazards, options: PathOptions) -> xr.Dataset:
 
 def _folds(blocks: Blocks, n: float, options: PathOptions) -> Folds:
     enough = UNITS_PER_FOLD * options.folds
-    if blocks.frequency and not blocks.clustered and n >= enough:
+    if blocks.repeated and n >= enough:
         return Folds.of_copies(options.folds, options.seed)
     return Folds.among(some_units(blocks, enough), options.folds, options.seed)
 

@@ -9,7 +9,7 @@ from riskset.kernels import penalties
 from riskset.kernels.jit import Flags, Floats, Integers
 from riskset.kernels.penalties import Cost
 from riskset.pipelines.execution.progress import report
-from riskset.pipelines.solvers.newton import Point, secant_update
+from riskset.pipelines.solvers.newton import Point, aliased, inverse, secant_update
 from riskset.pipelines.solvers.penalty import Penalty
 
 # On the optimality conditions, in units of the standardised score per row.
@@ -176,6 +176,10 @@ class PathSolver:
                     self.gram = self._fresh_gram()
                 inner = max(1e-4 * violation, 0.02 * _TOLERANCE) * spread.min()
                 target = penalties.descend(cost, coef, gradient, self.gram, inner)
+                if self.penalty.convex and steps >= _PATIENCE:
+                    target = _on_support(
+                        cost, target, gradient - self.gram @ (target - coef), self.gram
+                    )
             # MCP and SCAD move with the curvature, so full steps can swing to and fro for ever.
             if not self.penalty.convex and steps >= _PATIENCE:
                 swinging = (target - coef) @ before < 0 and violation > 0.5 * last
@@ -239,6 +243,21 @@ class PathSolver:
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, self.scale.size))
         pulls = [(z, stiffness(z) - ridge * z) for z in signs[:, self.columns[active]]]
         return np.mean([z * cg(operator, pull, rtol=1e-3, maxiter=100)[0] for z, pull in pulls], 0)
+
+
+def _on_support(cost: Cost, coef: Floats, gradient: Floats, gram: Floats) -> Floats:
+    """The quadratic's minimum in the terms of `coef`, if that changes no penalised sign.
+
+    Coordinate descent only crawls there when terms are nearly collinear, as an intercept is with a
+    term that runs away.
+    """
+    used, slopes, ridge = coef != 0, penalties.slopes(cost, coef), cost.ridge * cost.factor
+    stiffness = (gram + np.diag(ridge))[np.ix_(used, used)]
+    if aliased(stiffness):
+        return coef
+    target = coef.copy()
+    target[used] += inverse(stiffness) @ (gradient - slopes * np.sign(coef) - ridge * coef)[used]
+    return coef if (target * coef < 0)[slopes > 0].any() else target
 
 
 def _proximal_step(cost: Cost, coef: Floats, gradient: Floats, stiffness: float) -> Floats:

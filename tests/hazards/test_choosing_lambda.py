@@ -291,3 +291,39 @@ def test_a_table_of_counts_is_cross_validated_like_its_rows():
     assert_allclose(found.coef, expected.coef, atol=0.02)
     said = fitted(riskset.case_base, counts, "a + b", method="path", ratio=0.2, **options)[1]
     assert "keep all copies of a row together" in said
+
+
+@every_model
+def test_a_separated_term_that_no_penalty_holds_back_is_named(model):
+    table = two_causes(300)
+    table["g"] = 1.0 * table.index.isin(table.index[table.status == 0][:20])
+    said = fitted(model, Cohort(table, censored=[0, 2]), "a + g", lambdas=[0])[1]
+    assert "the coefficient of 'g' is infinite" in said
+
+
+def test_the_criteria_of_recurrent_events_go_by_subject():
+    rng = np.random.default_rng(0)
+    x, frailty = rng.normal(size=(2, 80)).repeat(5, axis=1)
+    stop = rng.exponential(np.exp(frailty - x)).reshape(80, 5).cumsum(axis=1)
+    table = pd.DataFrame({"id": np.arange(80).repeat(5), "x": x, "time": stop.ravel(), "status": 1})
+    table["start"] = table.groupby("id").time.shift(fill_value=0)
+    table.loc[4::5, "status"] = 0
+    cohort = Cohort(table, id="id", entry="start")
+    path = riskset.cox_path(cohort, "x", lambdas=[0]).dataset
+    robust = riskset.cause_specific_cox(cohort, "x").dataset.coef_cov.item()
+    dense = Dense(table, carried=False, efron=True, entry="start", columns=["x"])
+    effect = robust * dense.information(path.coef.values[0]).item()
+    assert effect > 1.3
+    assert_allclose(path.aic, 2 * effect - 2 * path.loglik)
+
+
+@several_causes
+def test_workers_choose_as_threads_do(request, name):
+    cohort = Cohort(two_causes(200), weight="w", block_rows=120)
+    choices = [{"select": "bic"}, {"select": "cv", "folds": 2}]
+    expected = [MODELS[name](cohort, FORMULA, lambdas=8, **each).dataset for each in choices]
+    request.getfixturevalue("on_cluster")
+    for each, data in zip(choices, expected, strict=True):
+        found = MODELS[name](cohort, FORMULA, lambdas=8, **each).dataset
+        for variable in data.data_vars:
+            assert_allclose(found[variable], data[variable], atol=1e-6, err_msg=variable)
