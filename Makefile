@@ -5,7 +5,7 @@ LOWEST := .venv/lowest
 # Between them, these use every library that the project declares.
 QUICK := tests/cohort/test_sources.py tests/flows/test_libraries.py tests/flows/test_outages.py \
 	tests/flows/test_services.py::test_cohort_and_store_on_s3 tests/flows/test_limits.py \
-	tests/cohort/test_formulas.py tests/hazards/test_kernel_cache.py
+	tests/cohort/test_formulas.py tests/cohort/test_files.py tests/hazards/test_kernel_cache.py
 
 .PHONY: example test lowest lint bench
 

@@ -14,7 +14,7 @@ from riskset.flows.run.faults import InputUnavailable
 from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.errors import DataError, RisksetError
 from riskset.pipelines.execution.progress import report
-from riskset.pipelines.readers.files import File, list_files
+from riskset.pipelines.readers.files import files_fingerprint, list_files
 
 _SECONDS_BEFORE_RETRIES = (1, 2, 4)
 
@@ -92,18 +92,7 @@ def _patiently(take: Callable[[], str]) -> str:
 
 
 def _files_digest(url: str) -> str:
-    return _digest([(file.name, file.size, _version(file)) for file in list_files(url)])
-
-
-def _version(file: File) -> str:
-    """What the file system calls the file's version, or else a digest of its content."""
-    if file.version:
-        return file.version
-    digest = hashlib.sha256()
-    with file.reading("input"), file.open() as content:
-        while piece := content.read(2**22):
-            digest.update(piece)
-    return digest.hexdigest()
+    return files_fingerprint(list_files(url))
 
 
 def _digest(*values: Any) -> str:

@@ -151,6 +151,17 @@ def test_profiles_without_a_version_are_not_taken_for_unchanged(project, web):
         assert project.results()["main"].age.item() == age
 
 
+def test_a_cohort_without_a_version_is_not_taken_for_unchanged(project, web, mgus2):
+    project.set(cohort={"source": f"{web}/cohort.csv"})
+    coefficients = []
+    # Both files have the same size.
+    for swapped in ({}, {"F": "M", "M": "F"}):
+        mgus2.replace({"sex": swapped}).to_csv(project.folder / "cohort.csv", index=False)
+        assert project.run().status == 0
+        coefficients.append(project.results()["main"].coef.sel(term="sex[T.M]").item())
+    assert coefficients[1] == pytest.approx(-coefficients[0])
+
+
 def test_prune_reports_what_the_store_would_not_delete(project, bucket):
     store = "bucket://hospital/runs"
     project.set(store=store)
