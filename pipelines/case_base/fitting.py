@@ -82,7 +82,7 @@ def fit_case_base(cohort: Cohort, formula: Formula, given: Any, options: Options
         elif options.path:
             fitted = fit_path(moments, encoder, clock.time, options.path, folds)
         else:
-            fitted = fit_regression(
+            encoder, fitted = fit_regression(
                 moments,
                 encoder,
                 smoothed=options.method == "gam",

@@ -11,15 +11,17 @@ from riskset.pipelines.case_base.smoothing import Roughness, smooth
 from riskset.pipelines.design.encoder import Encoder
 from riskset.pipelines.inference.criteria import SamplingDesign, fit_criteria
 from riskset.pipelines.inference.pilot import LEAST_THINNING, is_better_start, pilot_fit
+from riskset.pipelines.inference.redundancy import redundancy
 from riskset.pipelines.inference.sandwich import (
     few_units_notes,
     is_sampled,
     likelihood_holds,
     sandwich,
 )
+from riskset.pipelines.inference.separation import SEPARATED, escape, standard_errors
 from riskset.pipelines.inference.separation import runaways as runaways
-from riskset.pipelines.inference.separation import standard_errors
-from riskset.pipelines.solvers.newton import Point, Solution, newton, refuse_aliased, solver_notes
+from riskset.pipelines.inference.support import Directions, Support, saved_supports
+from riskset.pipelines.solvers.newton import Point, Solution, newton, solver_notes
 
 # A pilot fit has at least this many events for each term, this many moments, and one in so many.
 _PILOT_EVENTS, _PILOT_MOMENTS, _PILOT_STEP = 50, 20_000, 16
@@ -61,9 +63,18 @@ def uncentring(encoder: Encoder) -> Floats:
 
 
 def fit_regression(
-    moments: Moments, encoder: Encoder, *, smoothed: bool, cluster: str | None, recurrent: bool
-) -> Fitted:
-    """Maximise the likelihood, with a penalty on every spline's roughness if `smoothed`."""
+    moments: Moments,
+    encoder: Encoder,
+    *,
+    smoothed: bool,
+    cluster: str | None,
+    recurrent: bool,
+    support: Support | None = None,
+) -> tuple[Encoder, Fitted]:
+    """Maximise the likelihood, with a penalty on every spline's roughness if `smoothed`.
+
+    The encoder comes back without redundant terms, whose relations the `support` then has.
+    """
     rows, terms = moments.rows, encoder.terms
     causes, width = len(rows.causes), len(terms)
     roughness = Roughness.of(encoder, causes) if smoothed else None
@@ -77,16 +88,26 @@ def fit_regression(
     else:
         start = objective(null.state.ravel())
         information = start.information()
+    own = (information if roughness is None else roughness.stiffened(information))[:width, :width]
+    splines = [] if roughness is None else np.flatnonzero(roughness.members.any(axis=0)).tolist()
+    if found := redundancy(encoder, own, np.diagonal(own), own[0, 0], needed=splines):
+        encoder, fitted = fit_regression(
+            moments,
+            encoder.keeping(found.kept),
+            smoothed=smoothed,
+            cluster=cluster,
+            recurrent=recurrent,
+            support=Support(found.directions),
+        )
+        return encoder, fitted._replace(notes=found.notes() + fitted.notes)
     spread = np.tile(np.sqrt(np.diagonal(information)[:width] / information[0, 0]), causes)
     values: dict[str, Any] = {}
     coords: dict[str, Any] = {"term2": terms, "cause2": rows.causes}
     if roughness is None:
-        refuse_aliased(information[:width, :width], terms)
         solution = newton(objective, start, information=information, reuse=True)
         rotation, penalty = np.eye(causes * width), np.zeros(causes * width)
         loglik, df = solution.point.loglik, np.ones((causes, width))
     else:
-        refuse_aliased(roughness.stiffened(information)[:width, :width], terms)
         solution, penalty, shares = smooth(objective, start, information, roughness)
         rotation, loglik = roughness.rotation, solution.point.state.loglik
         df = shares.reshape(causes, width)
@@ -126,4 +147,10 @@ def fit_regression(
         "coef_cov": np.einsum("kikj->kij", joint).copy(),
         "coef_cov_joint": joint,
     }
-    return Fitted(values, coords, {"digest": likelihood.digest, "independent": independent}, notes)
+    supports = [support or Support()] * causes
+    for k in np.flatnonzero(infinite.any(axis=1)):
+        step = escape(solution, to_user).reshape(causes, width, 1)[k]
+        separated = Directions(np.array(encoder.kept), step, np.zeros((1, 1)), SEPARATED)
+        supports[k] = supports[k]._replace(separated=separated)
+    state = {"digest": likelihood.digest, "independent": independent, **saved_supports(supports)}
+    return encoder, Fitted(values, coords, state, notes)

@@ -124,3 +124,30 @@ def band_variables(band: tuple[Floats, Floats], request: Request) -> dict[str, F
         "cif_band_lower": np.where(request.band, band[0], np.nan),
         "cif_band_upper": np.where(request.band, band[1], np.nan),
     }
+
+
+@np.errstate(over="ignore", invalid="ignore", divide="ignore")
+def contrasts(average: Floats, covariance: Floats, z: float) -> dict[str, Floats]:
+    """The variables of `average` (setting, …), given its `covariance` (setting, setting, …)."""
+    variance, shared = np.einsum("aa...->a...", covariance), covariance[0]
+    difference, ratio = average - average[0], average / average[0]
+    relative = variance / average**2 + variance[0] / average[0] ** 2
+    relative -= 2 * shared / (average * average[0])
+    se, difference_se, log_ratio_se = (
+        np.where(np.isnan(average), np.nan, np.sqrt(np.maximum(values, 0.0)))
+        for values in (variance, variance + variance[0] - 2 * shared, relative)
+    )
+    found = {"average_cif": (average, se, *limits(average, se, z, "loglog"))}
+    if len(average) > 1:
+        margin, factor = z * difference_se, np.exp(z * log_ratio_se)
+        found["risk_difference"] = (
+            difference,
+            difference_se,
+            difference - margin,
+            difference + margin,
+        )
+        found["risk_ratio"] = ratio, ratio * log_ratio_se, ratio / factor, ratio * factor
+    suffixes = "", "_se", "_lower", "_upper"
+    return {
+        name + s: v for name, four in found.items() for s, v in zip(suffixes, four, strict=True)
+    }

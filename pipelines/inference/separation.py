@@ -7,6 +7,8 @@ from riskset.pipelines.solvers.newton import Solution, inverse
 
 # A variance that grew this many times on the way to the solution belongs to rows that dropped out.
 _LOST = 1e5
+# The least that `escape` moves a profile that depends on an infinite coefficient.
+SEPARATED = np.array([1e-3])
 
 
 def escape(solution: Solution, to_user: Floats | None = None) -> Floats:

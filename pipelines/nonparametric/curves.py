@@ -27,7 +27,8 @@ class Process(NamedTuple):
 class Curves:
     """Each cause's incidence, and then event-free survival, as `values` (curve, time).
 
-    With delayed entry, variances need `carried`, which `entry.carried` gives.
+    With delayed entry, variances need `carried`, which `entry.carried` gives. Where a subject has
+    several spells, they also need `entry.linked`.
     """
 
     def __init__(self, table: Tally) -> None:
@@ -43,6 +44,7 @@ class Curves:
         incidence = [table.through(self.mass * own) for own in events.T]
         self.values = np.minimum([*incidence, np.exp(log_before + log_step)], 1.0)
         self.carried: Floats | None = None
+        self.linked: Floats | None = None
 
     def process(self, k: int) -> Process:
         """α of cause `k`, counted from 0; β for the `k` after the last cause."""
@@ -72,6 +74,10 @@ class Curves:
         if self.table.sampling is not None and self.table.entries is None:
             survivor = value * beta.compensator - alpha.compensator
             factors += [survivor, self._total(alpha), self._total(beta)]
+        if self.linked is not None:
+            own, across, shared = self.linked[:, k]
+            variance += own - 2 * value * across + value**2 * shared
+            factors[0] += across - value * shared
         return np.where(variance > ROUNDING * squares, variance, 0.0), np.array(factors)
 
     @cached_property

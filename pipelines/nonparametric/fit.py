@@ -17,13 +17,22 @@ from riskset.pipelines.cohort.rows import select_rows
 from riskset.pipelines.errors import DataError, OptionError, warn
 from riskset.pipelines.execution.progress import report
 from riskset.pipelines.inference.intervals import Request, band_critical, limits, normal_quantile
+from riskset.pipelines.inference.support import (
+    Doubts,
+    Support,
+    saved_supports,
+    spans_of,
+    supports_in,
+)
+from riskset.pipelines.inference.unit_choice import Unit
 from riskset.pipelines.nonparametric.curves import Curves, covariance
-from riskset.pipelines.nonparametric.entry import RowCovariance, carried
+from riskset.pipelines.nonparametric.entry import RowCovariance, carried, linked
 from riskset.pipelines.nonparametric.gray import gray_test
-from riskset.pipelines.nonparametric.tally import tally_rows
+from riskset.pipelines.nonparametric.spells import spells_of
+from riskset.pipelines.nonparametric.tally import tally_spells
 from riskset.pipelines.results.fit import Fit, checked_times, describe
+from riskset.pipelines.results.supported import supported_cube
 from riskset.pipelines.results.variables import labelled
-from riskset.pipelines.semiparametric.prediction.cubes import with_follow_up
 
 # The one cause of a cohort in which everybody is censored.
 _ANY_CAUSE = "any"
@@ -54,7 +63,9 @@ class AalenJohansenFit(Fit):
         group = np.repeat(groups, data.curve_jumps.values)
         events = np.ascontiguousarray(data.curve_events.values.T)
         events = events + sum_before(group, events, np.zeros(events.shape[1]))
-        lower, upper = limits(cif, se, critical, "loglog")
+        ends = dict(zip(("_lower", "_upper"), limits(cif, se, critical, "loglog"), strict=True))
+        self._doubts(groups, when).apply(ends, quietly=True)
+        lower, upper = ends.values()
         columns = {
             "group": data.stratum.values[:, None, None],
             "cause": data.cause.values[:, None],
@@ -107,8 +118,16 @@ class AalenJohansenFit(Fit):
             for name, place in (("cif", slice(-1)), ("event_free", -1))
             for suffix, array in found.items()
         }
+        doubts = self._doubts(groups[of_profile], times)
         at_risk = labelled({"at_risk": self._at_risk(groups, when)[of_profile]})
-        return with_follow_up(values, observed[of_profile]).assign(at_risk)
+        return supported_cube(values, doubts, observed[of_profile]).assign(at_risk)
+
+    def _doubts(self, groups: Integers, times: Floats) -> Doubts:
+        supports = supports_in(self._state, self.dataset.sizes["cause"])
+        doubts = Doubts(groups.size, len(supports), times.shape[-1])
+        for k, support in enumerate(supports):
+            doubts.add_spans(k, support, groups, times)
+        return doubts
 
     def _covariances(self, groups: Integers, last: Integers) -> Iterator[Floats]:
         """For each group, the covariance (curve, time, time) between its jumps `last`."""
@@ -129,15 +148,16 @@ class AalenJohansenFit(Fit):
                 "With both sampling weights and delayed entry, a band needs the patient rows. "
                 "Name groups as the profiles, and for a saved fit pass `cohort=` to `load_fit`."
             )
-        rows = select_rows(self.cohort, self._columns)
-        curves = Curves(tally_rows(rows, self._grouping))
+        rows = select_rows(self.cohort, self._columns, start_stop=True)
+        spells = spells_of(rows, self._grouping)[0]
+        curves = Curves(tally_spells(spells, rows))
         same = np.array_equal(curves.table.time, self.dataset.jump_time.values)
         if not (same and np.allclose(curves.values[:-1], self.dataset.curve_cif.values)):
             raise DataError(
                 "The cohort does not have the rows that these curves came from. Use the same "
                 "extract and options, or fit again."
             )
-        return RowCovariance(curves, rows, self._grouping)
+        return RowCovariance(curves, spells)
 
     def _curves(self, suffix: str, last: Integers) -> Floats:
         """The incidences and event-free survival, or their "_se", as (group, curve, time)."""
@@ -185,13 +205,20 @@ class AalenJohansenFit(Fit):
 def estimate_curves(cohort: Cohort, by: str | Sequence[str] | None) -> AalenJohansenFit:
     """The work of `riskset.aalen_johansen`."""
     columns = column_list("by", by)
-    rows = select_rows(cohort, columns)
+    rows = select_rows(cohort, columns, start_stop=True)
     grouping = Grouping.fit(columns, rows)
     report("Counting")
-    curves = Curves(tally_rows(rows, grouping))
-    if cohort.entry is not None:
-        curves.carried = carried(curves, rows, grouping)
-    values, notes = _stored(curves), _entry_notes(curves)
+    spells, notes = spells_of(rows, grouping)
+    curves, support = Curves(tally_spells(spells, rows)), Support()
+    if curves.table.entries is not None:
+        curves.carried = carried(curves, spells, rows.frequency)
+        if rows.start_stop:
+            curves.linked = linked(curves, spells, rows.frequency)
+        spans, warned = curves.table.turnover(rows.frequency).review()
+        support, notes = support.with_spans(spans), notes + warned
+    values, supports = _stored(curves), _with_eventless(support, curves)
+    if rows.causes and any("no events" in each.spans for each in supports):
+        notes.append(warn("Some group has no event of some cause, so that curve has no limits."))
     if not rows.causes:
         notes.append(warn(f"Everybody is censored, so the incidence of {_ANY_CAUSE!r} cause is 0."))
     elif columns:
@@ -205,7 +232,9 @@ def estimate_curves(cohort: Cohort, by: str | Sequence[str] | None) -> AalenJoha
         jump_time=("jump", curves.table.time),
         jump_stratum=("jump", labels[curves.table.group]),
     )
-    dataset = describe(dataset, AalenJohansenFit.model, rows, notes=notes, by=grouping.to_json())
+    dataset.attrs["independent_unit"] = Unit().name(rows, None)
+    state = {"by": grouping.to_json(), **saved_supports(supports)}
+    dataset = describe(dataset, AalenJohansenFit.model, rows, notes=notes, **state)
     return AalenJohansenFit(dataset, cohort)
 
 
@@ -229,16 +258,11 @@ def _stored(curves: Curves) -> dict[str, Any]:
     return values
 
 
-def _entry_notes(curves: Curves) -> list[str]:
-    group = curves.table.group
-    if not ((curves.values[-1, :-1] == 0) & (group[1:] == group[:-1])).any():
-        return []
-    return [
-        warn(
-            "Everyone at risk in a group failed before others had entered, so its curves ignore "
-            "all later rows. Start at a later time: raise `entry` to it, and drop earlier exits."
-        )
-    ]
+def _with_eventless(support: Support, curves: Curves) -> list[Support]:
+    """Each cause's support, with the groups that have none of its events."""
+    table = curves.table
+    eventless = (np.bincount(table.group, own) == 0 for own in table.exits[:, 1:].T)
+    return [support.with_spans({"no events": spans_of(np.flatnonzero(e))}) for e in eventless]
 
 
 def _read(curves: Floats, jump: Integers, start: float = 0.0) -> Floats:

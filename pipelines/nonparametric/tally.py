@@ -5,16 +5,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from riskset.kernels.jit import Floats, Integers
+from riskset.kernels.jit import Floats, Integers, Keys
 from riskset.kernels.scans import sum_after, sum_before
 from riskset.kernels.sorting import group_sums, stable_order
 from riskset.pipelines.cohort.grouping import Grouping
 from riskset.pipelines.cohort.partitions import partitions_of
 from riskset.pipelines.cohort.rows import Partition, Rows
+from riskset.pipelines.execution.deferred import Deferred
 from riskset.pipelines.execution.parts import share
+from riskset.pipelines.inference.late_entry import Turnover
 
 # The columns of `Tally.entries`: three sums over the rows that enter, and a count of the others.
 WEIGHT, SQUARE, ROWS_IN, ROWS_OUT = range(4)
+
+
+class Spells(NamedTuple):
+    """Stretches of follow-up. Those of start-stop rows have a `subject`."""
+
+    group: Integers
+    time: Floats
+    cause: Integers
+    weight: Floats | None = None
+    entry: Floats | None = None
+    subject: Keys | None = None
 
 
 class Tally(NamedTuple):
@@ -53,12 +66,31 @@ class Tally(NamedTuple):
         rows = self.after(rows_out - rows_in) - rows_in
         return np.where(rows > 0, later - self.after(entering) - entering, 0.0)
 
+    def turnover(self, frequency: bool) -> Turnover:
+        """Who comes and goes under late entry. Sampling weights do not count here."""
+        assert self.entries is not None
+        weights = self.exits.sum(axis=1)
+        entries, exits = self.entries[:, [ROWS_IN, ROWS_OUT]].T
+        if frequency:
+            entries, exits = self.entries[:, WEIGHT], weights
+        at_risk = self.after(exits - entries) + exits - entries
+        failing = 1 - np.divide(self.exits[:, 0], weights, out=np.ones_like(exits), where=exits > 0)
+        return Turnover(self.group, self.time, at_risk, exits, exits * failing, entries)
+
+
+def row_spells(rows: Rows, grouping: Grouping) -> Deferred[Spells]:
+    """Each row as a spell."""
+    return partitions_of(rows).then(_of_partition, share(grouping), rows.start_stop)
+
 
 def tally_rows(rows: Rows, grouping: Grouping) -> Tally:
-    """The tally of a cohort."""
-    statuses = max(len(rows.causes), 1) + 1
-    pieces = partitions_of(rows).then(_of_partition, share(grouping), statuses, rows.frequency)
-    return merge(pieces.stream())
+    """The tally of a cohort with one row a subject."""
+    return tally_spells(row_spells(rows, grouping), rows)
+
+
+def tally_spells(spells: Deferred[Spells], rows: Rows) -> Tally:
+    """The tally of the `spells` of some `rows`."""
+    return merge(spells.then(_of_spells, max(len(rows.causes), 1) + 1, rows.frequency).stream())
 
 
 def tally(
@@ -131,16 +163,14 @@ def _cells(group: Integers, time: Floats) -> tuple[Integers, Integers, Floats]:
     return cell, group[new].astype(np.int32), time[new]
 
 
-def _of_partition(
-    partition: Partition, grouping: Grouping, statuses: int, frequency: bool
-) -> Tally:
+def _of_partition(partition: Partition, grouping: Grouping, start_stop: bool) -> Spells:
     group = grouping.codes(partition.columns, partition.time.size)
-    return tally(
-        group,
-        partition.time,
-        partition.cause,
-        statuses,
-        weight=partition.weight,
-        frequency=frequency,
-        entry=partition.entry,
+    subject = partition.subject if start_stop else None
+    return Spells(
+        group, partition.time, partition.cause, partition.weight, partition.entry, subject
     )
+
+
+def _of_spells(spells: Spells, statuses: int, frequency: bool) -> Tally:
+    group, time, cause, weight, entry, _ = spells
+    return tally(group, time, cause, statuses, weight=weight, frequency=frequency, entry=entry)

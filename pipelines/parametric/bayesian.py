@@ -13,16 +13,27 @@ from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.cohort.rows import Rows, select_rows
 from riskset.pipelines.design.encoder import Encoder
 from riskset.pipelines.design.formula import Formula
-from riskset.pipelines.errors import OptionError, check_choice, check_count, listing, warn
+from riskset.pipelines.errors import (
+    DataError,
+    OptionError,
+    check_choice,
+    check_count,
+    listing,
+    warn,
+)
 from riskset.pipelines.execution.threads import single_threaded_blas
 from riskset.pipelines.inference.intervals import Request, normal_quantile
+from riskset.pipelines.inference.sandwich import is_sampled
+from riskset.pipelines.inference.support import saved_supports
 from riskset.pipelines.parametric.foreign_draws import read_draws
 from riskset.pipelines.parametric.likelihood import Designs
 from riskset.pipelines.parametric.posterior import Prior, sample
-from riskset.pipelines.parametric.smooth import DistinctProfiles, SmoothFit
+from riskset.pipelines.parametric.regression import unsupported_terms
+from riskset.pipelines.parametric.smooth import DistinctProfiles, SmoothFit, entry_support
 from riskset.pipelines.quadrature import draws as integrals
 from riskset.pipelines.quadrature.profiles import encoded, in_batches
 from riskset.pipelines.results.fit import describe
+from riskset.pipelines.results.supported import supported_cube
 from riskset.pipelines.results.variables import labelled
 from riskset.pipelines.solvers.diagnostics import diagnose
 
@@ -50,10 +61,16 @@ def fit_posterior(
         raise OptionError("`prior` cannot change draws made elsewhere. Drop it or `posterior`.")
     rows = select_rows(cohort, parsed.columns)
     encoder = Encoder.fit(parsed, rows, intercept=True)
-    state: dict[str, Any] = {"encoder": encoder.to_json()}
+    state: dict[str, Any] = {}
+    support, notes = entry_support(rows)
     if posterior is None:
         length = -(-draws // chains)
-        coef, shape, samplers, acceptance = _sampled(rows, encoder, stated, chains, length, seed)
+        with single_threaded_blas():
+            designs = _designs(rows, encoder, stated, notes)
+            coef, shape, samplers, acceptance = _sampled(designs, stated, chains, length, seed)
+        encoder = designs.encoder
+        if designs.redundant:
+            support = support._replace(redundant=designs.redundant.directions)
         state |= {"prior": stated._asdict(), "seed": int(seed)}
     else:
         coef, shape = read_draws(posterior, rows.causes, encoder.terms)
@@ -62,7 +79,8 @@ def fit_posterior(
 
     values: dict[str, Any] = diagnose(np.concatenate([coef, shape[..., None]], axis=-1))
     parameters = [*encoder.terms, "shape"]
-    notes = _mixing_notes(values, rows.causes, parameters)
+    state |= {"encoder": encoder.to_json(), **saved_supports([support] * len(rows.causes))}
+    notes += _mixing_notes(values, rows.causes, parameters)
     chain = np.repeat(np.arange(len(coef)), coef.shape[1])[:draws]
     coef, shape = (each.reshape(-1, *each.shape[2:])[:draws] for each in (coef, shape))
     away = (coef - coef.mean(0)).transpose(1, 2, 0)
@@ -83,18 +101,32 @@ def fit_posterior(
     return BayesianFit(describe(dataset, "bayesian_weibull", rows, notes=notes, **state), cohort)
 
 
-def _sampled(
-    rows: Rows, encoder: Encoder, prior: Prior, chains: int, length: int, seed: int
-) -> tuple[Floats, Floats, list[str], list[float]]:
-    """Coefficients and shapes by chain, draw and cause, and each cause's sampler and acceptance."""
-    if rows.cohort.weight is not None and not rows.frequency:
+def _designs(rows: Rows, encoder: Encoder, prior: Prior, notes: list[str]) -> Designs:
+    if is_sampled(rows):
         raise OptionError(
             f"Sampling weights in `{rows.cohort.weight}` give no posterior. If they count equal "
             'rows, set weight_type="frequency"; otherwise use `parametric`.'
         )
-    with single_threaded_blas():
-        designs = Designs.of(rows, encoder, accelerated=False, penalised=prior.family == "lasso")
-        samplers, runs = zip(*sample(designs, prior, chains, length, seed), strict=True)
+    shrunk = prior.family == "lasso"
+    designs = Designs.of(rows, encoder, accelerated=False, penalised=shrunk)
+    notes += designs.redundant.notes() if designs.redundant else []
+    for k, cause in enumerate(() if shrunk else rows.causes):
+        if terms := unsupported_terms(designs, k):
+            notes.append(
+                warn(
+                    f"For cause {cause!r}, the data bound the coefficient of {listing(terms)} on "
+                    "one side only (a level with no events, or other separation). Its estimate "
+                    "and limits rest on the prior: state a `scale` you believe, or merge levels."
+                )
+            )
+    return designs
+
+
+def _sampled(
+    designs: Designs, prior: Prior, chains: int, length: int, seed: int
+) -> tuple[Floats, Floats, list[str], list[float]]:
+    """Coefficients and shapes by chain, draw and cause, and each cause's sampler and acceptance."""
+    samplers, runs = zip(*sample(designs, prior, chains, length, seed), strict=True)
     points = prior.coefficients(np.stack([run.draws for run in runs], axis=2))[0] / designs.spread
     points[..., 0] -= points @ designs.mean + designs.mean_offset
     return points[..., :-1], points[..., -1], list(samplers), [run.acceptance for run in runs]
@@ -170,7 +202,14 @@ class BayesianFit(SmoothFit):
         """
         check_choice("draws", draws, (True, False))
         x, size = encoded(self._encoder, profiles, len(profiles)), self._draws.batch_size(times)
-        cube = labelled(in_batches(integrals.predict_batch, x, size, self._draws, times, request))
+        risks = in_batches(integrals.predict_batch, x, size, self._draws, times, request)
+        doubts = self._doubts(profiles, times)
+        cube = supported_cube(risks, doubts)
+        if draws and "unseen" in doubts.masks:
+            raise DataError(
+                "No row had the combination of levels of some profiles, so they have no draws. "
+                "Leave those out, or drop the interaction."
+            )
         if not draws:
             return cube
         return cube.assign({_DESIGN: (("profile", "_column"), x)}).assign_coords(

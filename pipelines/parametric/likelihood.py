@@ -15,7 +15,8 @@ from riskset.pipelines.cohort.rows import Partition, Rows
 from riskset.pipelines.design.encoder import Encoder
 from riskset.pipelines.errors import DataError
 from riskset.pipelines.execution.parts import Parts
-from riskset.pipelines.solvers.newton import Point, refuse_aliased
+from riskset.pipelines.inference.redundancy import Redundancy, redundancy
+from riskset.pipelines.solvers.newton import Point
 
 # The numbers in a tile of rows, which should stay in the cache between two matrix products.
 _TILE = 2**15
@@ -47,6 +48,8 @@ class _Totals(NamedTuple):
     event_log_time: Floats
     zeros: int
     nbytes: int
+    ranges: list[Floats]
+    first_entry: list[float]
 
 
 @dataclass
@@ -56,10 +59,13 @@ class Designs:
     Attributes:
         mean: Of each column on the user's scale, with 0 for the intercept.
         spread: Each column's standard deviation, with 1 for the intercept and for log time.
+            For a prior, that of a column with two values is half their distance.
         basis: Takes standardised coefficients to those of the blocks' columns.
         covariance: Of the standardised columns.
         events: By cause, the weighted sums of the standardised columns over its events.
         event_log_time: By cause, the weighted sum of log t over its events.
+        encoder: Of the terms, less those that are `redundant`.
+        first_entry: When follow-up begins.
     """
 
     blocks: Parts[FollowUpBlock]
@@ -72,10 +78,16 @@ class Designs:
     covariance: Floats
     events: Floats
     event_log_time: Floats
+    encoder: Encoder
+    first_entry: float
+    redundant: Redundancy | None = None
 
     @classmethod
     def of(cls, rows: Rows, encoder: Encoder, *, accelerated: bool, penalised: bool) -> "Designs":
-        """Encode `rows`. An offset adds to log time if `accelerated`, else to the log rate."""
+        """Encode `rows`. An offset adds to log time if `accelerated`, else to the log rate.
+
+        The latter is the Bayesian model, whose terms are scaled for their prior.
+        """
         if not rows.causes:
             raise DataError(f"Every row of `{rows.cohort.status}` is censored: there is no event.")
         centre = np.append(encoder.centre, np.log(rows.max_time or 1.0))
@@ -93,8 +105,17 @@ class Designs:
         terms = slice(1, -1)
         # A prior can tell collinear terms apart, but a constant one has no scale to put it on.
         checked = np.diag(np.diagonal(covariance)) if penalised else covariance
-        refuse_aliased(checked[terms, terms], encoder.terms[1:], np.diagonal(moments)[terms])
-        spread = np.r_[1.0, np.sqrt(np.diagonal(covariance)[terms]), 1.0]
+        # Centred on their exact means, the terms owe nothing to the intercept.
+        plain = encoder.keeping(range(1, len(encoder.terms)))
+        plain.centre = plain.centre + moments[0, terms]
+        if found := redundancy(plain, checked[terms, terms], np.diagonal(moments)[terms], 1.0):
+            encoder = encoder.keeping([0, *found.kept + 1])
+            designs = cls.of(rows, encoder, accelerated=accelerated, penalised=penalised)
+            return replace(designs, redundant=found)
+        spread = np.sqrt(np.diagonal(covariance)[terms])
+        if not accelerated:
+            spread = _prior_spread(spread, moments[0, terms], np.vstack(totals.ranges)[:, terms])
+        spread = np.r_[1.0, spread, 1.0]
         shift = np.append(0.0, moments[0, 1:])
         basis = np.diag(1 / spread)
         basis[0] -= shift / spread
@@ -109,6 +130,8 @@ class Designs:
             covariance / np.outer(spread, spread),
             totals.event_sums @ basis,
             totals.event_log_time,
+            encoder,
+            min(totals.first_entry),
         )
 
     def without_terms(self) -> "Designs":
@@ -172,6 +195,19 @@ class Designs:
         return loglik, gradient
 
 
+def earliest_entry(partition: Partition) -> float:
+    """When a partition's follow-up begins."""
+    return 0.0 if partition.entry is None else float(partition.entry.min(initial=np.inf))
+
+
+def _prior_spread(sd: Floats, mean: Floats, ranges: Floats) -> Floats:
+    """An indicator counts as balanced, or its prior would widen with its rarity."""
+    low, high = ranges.min(axis=0), ranges.max(axis=0)
+    # Only a column with two values has the largest variance that its range and mean allow.
+    two_values = np.isclose(sd**2, (mean - low) * (high - mean), rtol=1e-6, atol=0)
+    return np.where(two_values, (high - low) / 2, sd)
+
+
 def _block(
     partition: Partition, encoder: Encoder, centre: Floats, accelerated: bool, causes: int
 ) -> tuple[FollowUpBlock, _Totals]:
@@ -198,6 +234,8 @@ def _block(
         events @ log_time,
         int(np.count_nonzero(partition.time == 0)),
         x.nbytes + 3 * offset.nbytes,
+        [x.min(axis=0), x.max(axis=0)] if n and not accelerated else [],
+        [earliest_entry(partition)],
     )
     return FollowUpBlock(x, offset, np.append(weight, -weight[late]), cause, late), totals
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy.linalg import block_diag
 
 from riskset.kernels.families import LOGLOGISTIC, LOGNORMAL, WEIBULL
@@ -17,16 +18,17 @@ from riskset.pipelines.design.formula import Formula
 from riskset.pipelines.errors import OptionError, check_choice, listing
 from riskset.pipelines.execution.threads import single_threaded_blas
 from riskset.pipelines.inference.criteria import SamplingDesign, fit_criteria
-from riskset.pipelines.inference.intervals import Request, normal_quantile
+from riskset.pipelines.inference.intervals import Request, contrasts, normal_quantile
 from riskset.pipelines.inference.sandwich import likelihood_holds, sandwich
-from riskset.pipelines.inference.separation import runaways, standard_errors
+from riskset.pipelines.inference.separation import SEPARATED, escape, runaways, standard_errors
+from riskset.pipelines.inference.support import Directions, saved_supports
 from riskset.pipelines.parametric.likelihood import Designs
-from riskset.pipelines.parametric.smooth import DistinctProfiles, SmoothFit
+from riskset.pipelines.parametric.smooth import DistinctProfiles, SmoothFit, entry_support
 from riskset.pipelines.quadrature.estimates import BATCH, Estimates, predict_batch, weighted_sums
 from riskset.pipelines.quadrature.profiles import encoded, in_batches
 from riskset.pipelines.results.fit import describe
+from riskset.pipelines.results.supported import supported_cube
 from riskset.pipelines.results.variables import labelled
-from riskset.pipelines.semiparametric.prediction.standardized import contrasts
 from riskset.pipelines.solvers.newton import Point, Solution, newton, solver_notes
 
 DISTRIBUTIONS = {
@@ -55,7 +57,12 @@ def fit_parametric(
         nulls, solutions = _maximised(designs, names)
         meat = None if likelihood_holds(rows) else _meat(designs, names, solutions)
     values, infinite = _estimates(designs, names, solutions, meat)
-    parameters, notes = [*encoder.terms, _LOG_SCALE], []
+    encoder, (support, notes) = designs.encoder, entry_support(rows, designs.first_entry)
+    if designs.redundant:
+        support = support._replace(redundant=designs.redundant.directions)
+        notes += designs.redundant.notes()
+    supports = [support._replace(separated=_separated(designs, each)) for each in solutions]
+    parameters = [*encoder.terms, _LOG_SCALE]
     for cause, solution, flags in zip(rows.causes, solutions, infinite, strict=True):
         notes += solver_notes(solution._replace(infinite=flags), parameters, cause)
 
@@ -77,6 +84,7 @@ def fit_parametric(
     dataset = labelled(values, **axes, **twins, distribution=("cause", names))
     dataset.attrs["independent_unit"] = "row"
     state = {"encoder": encoder.to_json(), "centre": designs.mean[:-1].tolist()}
+    state |= saved_supports(supports)
     return ParametricFit(describe(dataset, "parametric", rows, notes=notes, **state), cohort)
 
 
@@ -127,6 +135,21 @@ def _maximum(designs: Designs, name: str, k: int, start: Floats) -> Solution:
     if _with_shape(solution.point.coef, name)[-1] > _STEEPEST:
         return solution._replace(converged=False, infinite=np.zeros_like(solution.infinite))
     return solution
+
+
+def _separated(designs: Designs, solution: Solution) -> Directions | None:
+    if not solution.infinite.any():
+        return None
+    terms = np.array(designs.encoder.kept)
+    step = (escape(solution)[: terms.size] / designs.spread[:-1])[:, None]
+    return Directions(terms, step, (designs.mean[:-1] @ step)[None], SEPARATED)
+
+
+def unsupported_terms(designs: Designs, k: int) -> list[str]:
+    """The terms whose Weibull likelihood for cause `k`, counted from 0, has no maximum."""
+    solution = _maximum(designs, "weibull", k, designs.start(designs.first_shape(), k))
+    terms = designs.encoder.terms
+    return [terms[j] for j in range(1, len(terms)) if solution.infinite[j]]
 
 
 def _meat(designs: Designs, names: list[str], solutions: list[Solution]) -> Floats:
@@ -203,9 +226,10 @@ class ParametricFit(SmoothFit):
     def _uncertainties(self) -> tuple[str, ...]:
         return ("influence", "none")
 
-    def _risks(self, profiles: pd.DataFrame, times: Floats, request: Request) -> dict[str, Any]:  # type: ignore[override]
+    def _risks(self, profiles: pd.DataFrame, times: Floats, request: Request) -> xr.Dataset:  # type: ignore[override]
         x = encoded(self._encoder, profiles, len(profiles))
-        return in_batches(predict_batch, x, BATCH, self._estimates, times, request)
+        risks = in_batches(predict_batch, x, BATCH, self._estimates, times, request)
+        return supported_cube(risks, self._doubts(profiles, times))
 
     def _headline(self) -> list[str]:
         data = self.dataset

@@ -1,6 +1,6 @@
 """What the parametric and the Bayesian fits share."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -8,14 +8,39 @@ import numpy as np
 from riskset.kernels.jit import Floats
 from riskset.pipelines.cohort.rows import Partition, Rows
 from riskset.pipelines.design.encoder import Encoder
+from riskset.pipelines.errors import warn
 from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.inference.intervals import Request
+from riskset.pipelines.inference.late_entry import starts_late
+from riskset.pipelines.inference.support import (
+    Doubts,
+    Support,
+    doubt_averages,
+    doubts_about,
+    spans_of,
+    supports_in,
+)
+from riskset.pipelines.parametric.likelihood import earliest_entry
 from riskset.pipelines.quadrature.profiles import encoded
 from riskset.pipelines.results.averaging import AveragingFit
 from riskset.pipelines.semiparametric.prediction.standardized import Interventions
 
 DistinctProfiles = Parts[tuple[Floats, Floats]]
 """Blocks of different `encoded` profiles, with the weight of the rows that have each."""
+
+
+def entry_support(rows: Rows, first_entry: float | None = None) -> tuple[Support, list[str]]:
+    """Risks count from time 0, so they are guesses where follow-up begins long after it."""
+    if first_entry is None:
+        first_entry = 0.0 if rows.cohort.entry is None else min(rows.collect(earliest_entry))
+    if not starts_late(first_entry, rows.max_time):
+        return Support(), []
+    note = warn(
+        "Nobody was followed until long after time 0, and risks count from 0, so they rest on a "
+        "guess of the hazard before entry and have no limits. Count time from entry, or use "
+        "`case_base` and predict with `start=`."
+    )
+    return Support(spans={"extrapolated": spans_of(0)}), [note]
 
 
 class SmoothFit(AveragingFit):
@@ -25,7 +50,20 @@ class SmoothFit(AveragingFit):
         self, rows: Rows, settings: Interventions, times: Floats, request: Request
     ) -> dict[str, Floats]:
         groups = [rows.map(_distinct, self._encoder, settings, each) for each in settings.values]
-        return self._average_profiles(groups, times, request.level)
+        found = self._average_profiles(groups, times, request.level)
+        if not all(support.complete for support in self._supports):
+            each = [partial(settings.columns, value=value) for value in settings.values]
+            doubt_averages(
+                found, rows, each, partial(_doubts, self._supports, self._encoder, times)
+            )
+        return found
+
+    def _doubts(self, profiles: Any, times: Floats) -> Doubts:
+        return _doubts(self._supports, self._encoder, times, profiles, len(profiles))
+
+    @cached_property
+    def _supports(self) -> list[Support]:
+        return supports_in(self._state, self.dataset.sizes["cause"])
 
     def _average_profiles(
         self, groups: list[DistinctProfiles], times: Floats, level: float
@@ -40,6 +78,13 @@ class SmoothFit(AveragingFit):
     @property
     def _columns(self) -> list[str]:
         return self._encoder.columns
+
+
+def _doubts(
+    supports: list[Support], encoder: Encoder, times: Floats, columns: Any, n: int
+) -> Doubts:
+    strata = np.zeros((n, len(supports)), int)
+    return doubts_about(supports, [encoder] * len(supports), columns, strata, times)
 
 
 def _distinct(

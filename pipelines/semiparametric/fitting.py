@@ -1,6 +1,6 @@
 """One cause, fitted: the estimate, its covariance and its baseline."""
 
-from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,15 +13,18 @@ from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.execution.progress import report
 from riskset.pipelines.execution.threads import as_task
 from riskset.pipelines.inference.pilot import LEAST_THINNING, is_better_start, one_in, pilot_fit
+from riskset.pipelines.inference.redundancy import Redundancy
 from riskset.pipelines.inference.separation import runaways
 from riskset.pipelines.inference.units import gram, sum_over_units
 from riskset.pipelines.semiparametric.blocks import Blocks
+from riskset.pipelines.semiparametric.coverage import redundant_terms
+from riskset.pipelines.semiparametric.dependence import SAMPLE_ROWS, dependence_notes
 from riskset.pipelines.semiparametric.influence import score_influence
 from riskset.pipelines.semiparametric.information import Evaluation, Objective
-from riskset.pipelines.semiparametric.records import Records
+from riskset.pipelines.semiparametric.records import Records, Terms
 from riskset.pipelines.semiparametric.risk_sets import Outcome, risk_sets
 from riskset.pipelines.semiparametric.weights import Weights, weigh
-from riskset.pipelines.solvers.newton import Solution, newton, refuse_aliased, solver_notes
+from riskset.pipelines.solvers.newton import Solution, newton, solver_notes
 
 # A fit starts from that of a sample when the sample can have this many events a term.
 _EVENTS_PER_TERM = 60
@@ -29,11 +32,13 @@ _MOST_SAMPLE_VALUES = 2**23
 
 
 class Estimate(NamedTuple):
-    """A solved cause. `solution.point.state` is its `Evaluation`."""
+    """A solved cause. `solution.point.state` is its `Evaluation`, without `redundant` terms."""
 
     solution: Solution
     loglik_null: float
     notes: list[str]
+    terms: Terms
+    redundant: Redundancy | None = None
 
 
 def own_weights(blocks: Blocks, outcome: Outcome) -> Weights:
@@ -48,25 +53,26 @@ def own_weights(blocks: Blocks, outcome: Outcome) -> Weights:
     return weights
 
 
-def solve(
-    blocks: Blocks, outcome: Outcome, terms: Sequence[str], label: Any, events: float
-) -> Estimate:
+def solve(blocks: Blocks, outcome: Outcome, terms: Terms, label: Any, events: float) -> Estimate:
     """Fit `outcome`, which has about this many `events`. Warnings call the cause `label`."""
     report("Starting values")
     objective = Objective(own_weights(blocks, outcome), blocks.x)
-    null = objective.null_loglik()
-    start = objective(_sample_estimate(blocks, outcome, events))
+    sample, first = _pilot_sample(blocks, events), np.zeros(blocks.width)
+    start = objective(Parts([sample]).collect(_solve_sample, outcome)[0] if sample else first)
+    null = objective.null_loglik() if start.coef.any() else start.loglik
     if start.coef.any() and not is_better_start(start, null):
-        start = objective(np.zeros(blocks.width))
-    curvature = start.state.curvature
-    refuse_aliased(curvature.information, terms, curvature.second_moments, label)
+        start = objective(first)
+    if redundant := redundant_terms(start.state, terms, label):
+        terms = terms._replace(encoder=terms.encoder.keeping(redundant.kept))
+        estimate = solve(blocks.columns(redundant.kept), outcome, terms, label, events)
+        return estimate._replace(redundant=redundant)
     # This leaves an error near 3e-11 standard deviations of a column, whatever the cohort's size.
     tolerance = 1e-21 * objective.weights.event_total() * max(1.0, 100 / events)
     # From a good start, one information matrix serves for all steps.
     reuse, weight = bool(start.coef.any()), blocks.mean_weight
     solution = newton(objective, start, reuse=reuse, tolerance=tolerance, weight=weight)
     solution = solution._replace(infinite=runaways(solution))
-    notes = solver_notes(solution, terms, label)
+    notes = solver_notes(solution, terms.encoder.terms, label)
     if solution.point.state.curvature.cancellation > 1e11 and not notes:
         notes.append(
             warn(
@@ -75,7 +81,24 @@ def solve(
                 "grows with time, and subtract its trend."
             )
         )
-    return Estimate(solution, null, notes)
+    notes += censoring_notes(blocks, outcome, terms, sample)
+    return Estimate(solution, null, notes, terms)
+
+
+def censoring_notes(
+    blocks: Blocks, outcome: Outcome, terms: Terms, pilot: Blocks | None = None
+) -> list[str]:
+    """Warn where Fine-Gray's weights are wrong for a term. A `pilot` sample saves the pass."""
+    if not (outcome.carried and blocks.width):
+        return []
+    size = sum(blocks.sizes)
+    every = max(1, size // SAMPLE_ROWS, size * blocks.width // _MOST_SAMPLE_VALUES)
+    with as_task() if pilot else nullcontext():
+        sample = thinned(pilot or blocks, every)
+    if sample is None:
+        return []
+    [records], [x] = sample.records.gather(), sample.x.gather()
+    return dependence_notes(records, x, outcome.cause, terms.encoder.terms)
 
 
 def score_products(here: Evaluation) -> Floats:
@@ -103,15 +126,12 @@ def _thin(
     return take(records.fields(), chosen), x.rows(chosen)
 
 
-def _sample_estimate(blocks: Blocks, outcome: Outcome, events: float) -> Floats:
-    """A start near the solution, for a fraction of the cost of one step."""
+def _pilot_sample(blocks: Blocks, events: float) -> Blocks | None:
+    """A sample whose fit is near the solution, for a fraction of the cost of one step."""
     size = sum(blocks.sizes)
     every = int(min(events, size) // (_EVENTS_PER_TERM * max(blocks.width, 50)))
     every = max(min(every, 32), size * blocks.width // _MOST_SAMPLE_VALUES)
-    sample = thinned(blocks, every) if every >= LEAST_THINNING and blocks.width else None
-    if sample is None:
-        return np.zeros(blocks.width)
-    return Parts([sample]).collect(_solve_sample, outcome)[0]
+    return thinned(blocks, every) if every >= LEAST_THINNING and blocks.width else None
 
 
 def _solve_sample(sample: Blocks, outcome: Outcome) -> Floats:

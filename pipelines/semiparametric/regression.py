@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from riskset.kernels.jit import Floats
+from riskset.kernels.jit import Flags, Floats
 from riskset.pipelines.errors import OptionError, check_choice, check_count, warn
 from riskset.pipelines.execution.threads import single_threaded_blas
 from riskset.pipelines.inference.criteria import SamplingDesign, fit_criteria
@@ -18,13 +18,16 @@ from riskset.pipelines.inference.sandwich import (
     sandwich,
 )
 from riskset.pipelines.inference.separation import standard_errors
+from riskset.pipelines.inference.support import Support, spans_of
+from riskset.pipelines.inference.unit_choice import small_strata
 from riskset.pipelines.inference.units import some_units, unit_digest
 from riskset.pipelines.results.fit import describe
 from riskset.pipelines.results.variables import labelled
-from riskset.pipelines.semiparametric.baseline import baseline_of, padded
+from riskset.pipelines.semiparametric.baseline import Baseline, baseline_of, padded
 from riskset.pipelines.semiparametric.blocks import Blocks
 from riskset.pipelines.semiparametric.bootstrap import bootstrap
-from riskset.pipelines.semiparametric.fitting import score_products, solve
+from riskset.pipelines.semiparametric.coverage import review_entry, separated
+from riskset.pipelines.semiparametric.fitting import Estimate, score_products, solve
 from riskset.pipelines.semiparametric.hazards import Hazards
 from riskset.pipelines.semiparametric.nesting import Nesting
 from riskset.pipelines.semiparametric.prediction.model import CauseModel
@@ -61,10 +64,13 @@ def regress(model: str, hazards: Hazards, extras: Extras) -> xr.Dataset:
         counts = None
         if extras.bootstrap:
             counts = replicates(blocks[0], extras.bootstrap, extras.resampling, extras.seed)
+        shared = _strata_reviewed(hazards, blocks, notes)
         fitted = [
-            _fit_cause(hazards, k, own, extras, counts, notes) for k, own in enumerate(blocks)
+            _fit_cause(hazards, k, own, shared[k], extras, counts, notes)
+            for k, own in enumerate(blocks)
         ]
     causes, found = zip(*fitted, strict=True)
+    hazards = hazards._replace(terms=[cause.terms for cause in causes])
     dataset, state, more = store_hazards(causes, hazards.labels)
     values = _variables(hazards, {name: [each[name] for each in found] for name in found[0]})
     dataset = dataset.merge(labelled(values, term2=dataset.term.values))
@@ -80,24 +86,53 @@ def regress(model: str, hazards: Hazards, extras: Extras) -> xr.Dataset:
     return describe(dataset, model, hazards.rows, notes=notes + more, **state, **options)
 
 
+class _Strata(NamedTuple):
+    """What the causes that share a sort know of its strata."""
+
+    whole: Flags
+    support: Support
+
+
+def _strata_reviewed(hazards: Hazards, blocks: list[Blocks], notes: list[str]) -> list[_Strata]:
+    found: dict[int, _Strata] = {}
+    for terms, own in zip(hazards.terms, blocks, strict=True):
+        if id(own.records) in found:
+            continue
+        nesting = Nesting.of(own, terms.strata.size)
+        notes += nesting.notes(hazards.cluster)
+        spans = {"one unit": spans_of(np.flatnonzero(nesting.whole))}
+        # The risk set of a matched set dies out as a matter of course.
+        if hazards.rows.cohort.entry is not None and not small_strata(nesting.sizes).any():
+            unseen, warned = review_entry(own)
+            spans |= unseen
+            notes += warned
+        found[id(own.records)] = _Strata(nesting.whole, Support().with_spans(spans))
+    return [found[id(own.records)] for own in blocks]
+
+
+def _support(estimate: Estimate, baseline: Baseline, strata: _Strata) -> Support:
+    eventless = (np.diff(baseline.starts()) == 0) & ~strata.whole
+    return strata.support.with_spans({"no events": spans_of(np.flatnonzero(eventless))})._replace(
+        redundant=estimate.redundant.directions if estimate.redundant else None,
+        separated=separated(estimate.solution, estimate.terms),
+    )
+
+
 def _fit_cause(
     hazards: Hazards,
     k: int,
     blocks: Blocks,
+    strata: _Strata,
     extras: Extras,
     counts: Replicates | None,
     notes: list[str],
 ) -> tuple[CauseModel, dict[str, Any]]:
-    rows, terms, outcome, label = (
-        hazards.rows,
-        hazards.terms[k],
-        hazards.outcomes[k],
-        hazards.labels[k],
-    )
-    events = rows.events[outcome.cause - 1]
-    solution, null, warned = solve(blocks, outcome, terms.encoder.terms, label, events)
-    notes += warned
+    rows, outcome, label = hazards.rows, hazards.outcomes[k], hazards.labels[k]
+    estimate = solve(blocks, outcome, hazards.terms[k], label, rows.events[outcome.cause - 1])
+    solution, null, warned, terms, redundant = estimate
+    notes += [*(redundant.notes(label) if redundant else ()), *warned]
     here = solution.point.state
+    blocks = here.state.sets.blocks
     independent = likelihood_holds(rows, hazards.cluster, terms.unit.recurrent)
     meat = None if independent and not outcome.carried else score_products(here)
     covariance, design = sandwich(solution.information, meat), None
@@ -105,8 +140,6 @@ def _fit_cause(
         total = here.state.weights.event_total()
         design = SamplingDesign(solution.information, meat, blocks.mean_weight, total)
     tested = slice(None) if independent or design else None
-    nesting = Nesting.of(blocks, terms.strata.size)
-    notes += nesting.notes(hazards.cluster)
     baseline = baseline_of(here.state, terms.strata.size)
     found = {
         "coef_cov": covariance,
@@ -123,14 +156,15 @@ def _fit_cause(
     elif extras.proportionality_test:
         raise OptionError("`proportionality_test` needs a formula with terms, for every cause.")
     if counts is not None:
-        whole = nesting.whole if nesting.whole.any() else None
+        whole = strata.whole if strata.whole.any() else None
         coef, totals = bootstrap(solution, baseline, counts._replace(whole=whole))
         found["baseline_bootstrap"] = to_origin(totals, terms, coef)
         found |= _replicate_summary(coef, np.isnan(totals[:, 0]), label, notes)
         # Replicates of an infinite coefficient differ only in where their solver stopped.
         found["coef_se_bootstrap"][solution.infinite] = np.inf
         found["coef_se_bootstrap_error"][solution.infinite] = np.nan
-    return CauseModel(terms, outcome, solution.point.coef, baseline), found
+    support = _support(estimate, baseline, strata)
+    return CauseModel(terms, outcome, solution.point.coef, baseline, support), found
 
 
 def _replicate_summary(coef: Floats, failed: Any, label: Any, notes: list[str]) -> dict[str, Any]:
@@ -140,7 +174,8 @@ def _replicate_summary(coef: Floats, failed: Any, label: Any, notes: list[str]) 
         moved = good - good.mean(axis=0)
         covariance = moved.T @ moved / (len(good) - 1)
         # The delta method on the mean of the squared deviations, which assumes no normality.
-        error = (moved**2).std(axis=0) / (2 * np.sqrt(len(good) * np.diagonal(covariance)))
+        with np.errstate(invalid="ignore"):
+            error = (moved**2).std(axis=0) / (2 * np.sqrt(len(good) * np.diagonal(covariance)))
     if failed.any():
         notes.append(
             warn(

@@ -1,6 +1,5 @@
 """A cube of predictions from a risk model, with influence-function or bootstrap uncertainty."""
 
-import json
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -9,8 +8,6 @@ import pandas as pd
 import xarray as xr
 
 from riskset.kernels.jit import Floats
-from riskset.pipelines.errors import warn
-from riskset.pipelines.execution.threads import in_task
 from riskset.pipelines.inference.intervals import (
     Request,
     around,
@@ -18,15 +15,13 @@ from riskset.pipelines.inference.intervals import (
     standard_width,
     transformed,
 )
-from riskset.pipelines.results.variables import labelled
+from riskset.pipelines.results.supported import supported_cube
 from riskset.pipelines.semiparametric.prediction.linearised import Linearised
 from riskset.pipelines.semiparametric.prediction.model import Points, RiskModel
 
 _REPLICATE_VALUES = 2**24
 
 
-# The variance of an extreme profile's cumulative hazard overflows, and is then infinite.
-@np.errstate(over="ignore", invalid="ignore")
 def predict_cube(
     model: RiskModel,
     profiles: pd.DataFrame,
@@ -37,8 +32,23 @@ def predict_cube(
 ) -> xr.Dataset:
     """All that `model` predicts. The callables are used only if `request` needs them."""
     points = model.points(profiles, len(profiles))
-    values = model.values(points.stratum, model.predictor(points), times)
     observed = model.observed(points, times) | request.extrapolate
+    found = _variables(model, points, times, request, observed, linearised, replicates)
+    return supported_cube(found, model.doubts(profiles, len(profiles), times), observed)
+
+
+# The variance of an extreme profile's cumulative hazard overflows, and is then infinite.
+@np.errstate(over="ignore", invalid="ignore")
+def _variables(
+    model: RiskModel,
+    points: Points,
+    times: Floats,
+    request: Request,
+    observed: Any,
+    linearised: Callable[[RiskModel], Linearised] | None,
+    replicates: Callable[[RiskModel], Iterable[RiskModel]] | None,
+) -> dict[str, Floats]:
+    values = model.values(points.stratum, model.predictor(points), times)
     se = width = critical = None
     if request.uncertainty == "influence" and linearised:
         variance, critical = linearised(model).spread(points, times, request, values.shape[1])
@@ -65,24 +75,7 @@ def predict_cube(
             for infix, half in pairs.items():
                 ends = around(value, half, scale, upper=np.inf if name == "cumhaz" else 1.0)
                 found |= {f"{name}{infix}_lower": ends[0], f"{name}{infix}_upper": ends[1]}
-    return with_follow_up(found, observed)
-
-
-def with_follow_up(values: dict[str, Floats], observed: Any) -> xr.Dataset:
-    """A cube that is missing where `observed` (profile, time) is false, with a note if anywhere."""
-    if observed.all():
-        return labelled(values)
-    note = (
-        "Some times lie past the last follow-up of a profile's stratum, where a step function is "
-        "unknown. They are NaN; `extrapolate=True` carries the last value forward."
-    )
-    if not in_task():
-        warn(note)
-    masked = {
-        name: np.where(observed if array.ndim == 2 else observed[:, None], array, np.nan)
-        for name, array in values.items()
-    }
-    return labelled(masked).assign_attrs(notes=json.dumps([note]))
+    return found
 
 
 def _scale(name: str, request: Request) -> str:

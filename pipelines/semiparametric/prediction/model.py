@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from riskset.kernels.jit import Floats, Integers
+from riskset.pipelines.inference.support import Doubts, Support, doubts_about
 from riskset.pipelines.semiparametric.baseline import Baseline
 from riskset.pipelines.semiparametric.records import Terms
 from riskset.pipelines.semiparametric.risk_sets import Outcome
@@ -19,6 +20,7 @@ class CauseModel(NamedTuple):
     outcome: Outcome
     coef: Floats
     baseline: Baseline
+    support: Support = Support()
 
 
 class Points(NamedTuple):
@@ -111,6 +113,14 @@ class RiskModel:
         """Whether each time lies within the follow-up of each profile's strata."""
         ends = [c.baseline.follow_up[points.stratum[:, k]] for k, c in enumerate(self.causes)]
         return times <= np.min(ends, axis=0)[:, None]
+
+    def doubts(self, columns: Any, n: int, times: Floats) -> Doubts:
+        """What the data cannot tell about `n` profiles."""
+        supports, terms = [c.support for c in self.causes], [c.terms for c in self.causes]
+        if all(each.complete for each in supports):
+            return Doubts(n, len(terms), times.size)
+        strata = np.stack([own.strata.codes(columns, n) for own in terms], axis=1)
+        return doubts_about(supports, [own.encoder for own in terms], columns, strata, times)
 
     def with_estimates(self, estimates: Sequence[tuple[Floats, Baseline]]) -> Self:
         """The same model with other coefficients and baselines."""

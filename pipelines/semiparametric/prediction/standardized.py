@@ -1,6 +1,7 @@
 """Standardised risk: the cohort's average incidence with one covariate set to given values."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,8 @@ from riskset.pipelines.errors import OptionError, nearest, warn
 from riskset.pipelines.execution.deferred import Deferred
 from riskset.pipelines.execution.parts import share
 from riskset.pipelines.execution.progress import report
-from riskset.pipelines.inference.intervals import Request, limits, normal_quantile
+from riskset.pipelines.inference.intervals import Request, contrasts, normal_quantile
+from riskset.pipelines.inference.support import doubt_averages
 from riskset.pipelines.inference.unit_choice import Unit
 from riskset.pipelines.inference.units import gram, sum_over_units
 from riskset.pipelines.semiparametric.prediction.linearised import Linearised
@@ -107,34 +109,22 @@ def standardize(
             "Some times lie past the last follow-up of a stratum, so their average risk is NaN. "
             "`extrapolate=True` carries each stratum's last value forward."
         )
-    return contrasts(average.reshape(shape), between, normal_quantile(request.level))
+    found = contrasts(average.reshape(shape), between, normal_quantile(request.level))
+    model = _across_strata(model, settings.by)
+    if not all(cause.support.complete for cause in model.causes):
+        each = [partial(settings.columns, value=value) for value in settings.values]
+        doubt_averages(found, rows, each, partial(model.doubts, times=times))
+    return found
 
 
-def contrasts(average: Floats, covariance: Floats, z: float) -> dict[str, Floats]:
-    """The variables of `average` (setting, …), given its `covariance` (setting, setting, …)."""
-    variance, shared = np.einsum("aa...->a...", covariance), covariance[0]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        difference, ratio = average - average[0], average / average[0]
-        relative = variance / average**2 + variance[0] / average[0] ** 2
-        relative -= 2 * shared / (average * average[0])
-    se, difference_se, log_ratio_se = (
-        np.where(np.isnan(average), np.nan, np.sqrt(np.maximum(values, 0.0)))
-        for values in (variance, variance + variance[0] - 2 * shared, relative)
-    )
-    found = {"average_cif": (average, se, *limits(average, se, z, "loglog"))}
-    if len(average) > 1:
-        margin, factor = z * difference_se, np.exp(z * log_ratio_se)
-        found["risk_difference"] = (
-            difference,
-            difference_se,
-            difference - margin,
-            difference + margin,
-        )
-        found["risk_ratio"] = ratio, ratio * log_ratio_se, ratio / factor, ratio * factor
-    suffixes = "", "_se", "_lower", "_upper"
-    return {
-        name + s: v for name, four in found.items() for s, v in zip(suffixes, four, strict=True)
-    }
+def _across_strata(model: RiskModel, by: str | None) -> RiskModel:
+    """An average over many strata has a variance, even where one stratum alone has none."""
+    causes = []
+    for cause in model.causes:
+        alone = () if by in cause.terms.strata.columns else ("one unit", "no events")
+        spans = {name: rows for name, rows in cause.support.spans.items() if name not in alone}
+        causes.append(cause._replace(support=cause.support._replace(spans=spans)))
+    return replace(model, causes=causes)
 
 
 def _records(partition: Partition, unit: Unit) -> Records:

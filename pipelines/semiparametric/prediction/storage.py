@@ -9,6 +9,7 @@ import xarray as xr
 from riskset.kernels.jit import Floats
 from riskset.kernels.sorting import distinct_pairs, group_starts, search
 from riskset.pipelines.errors import warn
+from riskset.pipelines.inference.support import saved_supports, supports_in
 from riskset.pipelines.results.variables import labelled
 from riskset.pipelines.semiparametric.baseline import Baseline
 from riskset.pipelines.semiparametric.prediction.model import CauseModel
@@ -111,6 +112,7 @@ def store_hazards(
         "terms": [own.to_json() for own in distinct],
         "terms_of_cause": [[id(own) for own in distinct].index(id(own)) for own in terms],
         "outcomes": [cause.outcome._asdict() for cause in causes],
+        **saved_supports([cause.support for cause in causes]),
     }
     return dataset, state, notes
 
@@ -121,7 +123,7 @@ def load_hazards(dataset: xr.Dataset, state: dict[str, Any]) -> list[CauseModel]
     terms = [distinct[i] for i in state["terms_of_cause"]]
     counts = dataset.baseline_jumps.values
     stratum = np.repeat(np.arange(counts.size, dtype=np.int32), counts)
-    causes = []
+    causes, supports = [], supports_in(state, len(terms))
     for k, (own, first) in enumerate(zip(terms, _strata(terms)[1], strict=True)):
         coef = own_terms(own, dataset.coef.isel(cause=k))
         jump = from_origin(dataset.baseline_log_jump.values[k], own, coef)
@@ -130,7 +132,7 @@ def load_hazards(dataset: xr.Dataset, state: dict[str, Any]) -> list[CauseModel]
         baseline = Baseline(
             stratum[used] - first, dataset.jump_time.values[used], jump[used], follow_up
         )
-        causes.append(CauseModel(own, Outcome(**state["outcomes"][k]), coef, baseline))
+        causes.append(CauseModel(own, Outcome(**state["outcomes"][k]), coef, baseline, supports[k]))
     return causes
 
 
