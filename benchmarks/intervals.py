@@ -1,11 +1,17 @@
-"""How often 95% intervals and bands hold the truth, in seeded simulations of 2,000 rows."""
+"""How often 95% intervals and bands hold the truth, in seeded simulations.
+
+python benchmarks/intervals.py [RUNS]          independent rows, 2,000 to a cohort
+python benchmarks/intervals.py units [RUNS]    matched sets, recurrent events and case-cohorts
+"""
 
 import sys
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pandas as pd
 from measure import publish
+from scipy.special import stdtrit
 
 import riskset
 from riskset.pipelines.execution.threads import as_task
@@ -73,6 +79,112 @@ def covered(model, seed):
     return hits
 
 
+SUBJECTS, REPLICATES, HORIZON = 600, 30, 1.0
+
+
+def matched(rng, size, model):
+    """Sets with their own baselines and one exposed member, whose log hazard ratio is 0.5."""
+    z = (np.arange(SUBJECTS) % size == 0) * 1.0
+    level = np.repeat(rng.uniform(0.5, 1.5, SUBJECTS // size), size)
+    first, other = rng.exponential(size=(2, SUBJECTS))
+    first /= level * np.exp(0.5 * z)
+    if model == "Fine-Gray":  # The subdistribution hazard sums to level·exp(0.5z)·(1 - exp(-t)).
+        cause = np.where(first < 1, 1, 2)
+        time = np.where(first < 1, -np.log1p(-first * (first < 1)), other)
+    else:
+        time, cause = np.minimum(first, 3 * other), np.where(first < 3 * other, 1, 2)
+    end = rng.uniform(0, 6, SUBJECTS)
+    table = {"time": np.minimum(time, end), "status": cause * (time <= end)}
+    table = pd.DataFrame(table | {"z": z, "set": np.arange(SUBJECTS) // size})
+    return riskset.Cohort(table), {"strata": "set"}, None
+
+
+def recurrent(rng, *_):
+    """Poisson events at a rate that varies between subjects, and that z multiplies by exp(0.5)."""
+    z = np.arange(SUBJECTS) % 2
+    end = rng.uniform(1, 3, SUBJECTS)
+    counts = rng.poisson(0.5 * rng.gamma(2, 0.5, SUBJECTS) * np.exp(0.5 * z) * end)
+    who = np.repeat(np.arange(SUBJECTS), counts)
+    events = pd.DataFrame({"id": who, "time": end[who] * rng.random(who.size), "status": 1})
+    ends = pd.DataFrame({"id": np.arange(SUBJECTS), "time": end, "status": 0})
+    table = pd.concat([events, ends], ignore_index=True).sort_values(["id", "time"])
+    table = table.assign(start=table.groupby("id").time.shift(fill_value=0.0), z=z[table.id])
+    truth = "cumhaz", 0.5 * np.exp(0.5) * HORIZON
+    return riskset.Cohort(table, entry="start", id="id"), {}, truth
+
+
+def case_cohort(rng, _, model):
+    """All cases of a rare cause among 4,000, and a tenth of the others with a weight of 10."""
+    z = rng.integers(2, size=4000)
+    first, other = rng.exponential(size=(2, z.size))
+    rate = 0.06 * np.exp(0.5 * z)
+    first /= rate
+    if model == "Fine-Gray":
+        cause = np.where(first < 1, 1, 2)
+        time = np.where(first < 1, -np.log1p(-first * (first < 1)), other)
+        risk = -np.expm1(rate.max() * np.expm1(-HORIZON))
+    else:
+        time, cause = np.minimum(first, 3 * other), np.where(first < 3 * other, 1, 2)
+        total = rate.max() + 1 / 3
+        risk = -rate.max() / total * np.expm1(-total * HORIZON)
+    end = rng.uniform(0, 3, z.size)
+    table = pd.DataFrame({"time": np.minimum(time, end), "status": cause * (time <= end), "z": z})
+    case = table.status == 1
+    table = table.assign(w=np.where(case, 1.0, 10.0))[case | (rng.random(z.size) < 0.1)]
+    return riskset.Cohort(table, weight="w"), {}, ("cif", risk)
+
+
+DESIGNS = {
+    ("Matched pairs", "Fine-Gray"): (matched, 2),
+    ("Matched pairs", "Cox"): (matched, 2),
+    ("1:4 sets", "Fine-Gray"): (matched, 5),
+    ("1:4 sets", "Cox"): (matched, 5),
+    ("Recurrent events", "Cox"): (recurrent, None),
+    ("Case-cohort", "Fine-Gray"): (case_cohort, None),
+    ("Case-cohort", "Cox"): (case_cohort, None),
+}
+
+
+def held(design, seed):
+    """Whether each interval holds the truth, and whether the test keeps a true null."""
+    simulate, size = DESIGNS[design]
+    cohort, options, truth = simulate(np.random.default_rng([seed, 2]), size, design[1])
+    options |= {"bootstrap": REPLICATES, "proportionality_test": True}
+    with as_task(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", riskset.RisksetWarning)
+        if design[1] == "Cox":
+            fit = riskset.cause_specific_cox(cohort, "z", **options)
+        else:
+            fit = riskset.fine_gray(cohort, "z", 1, **options)
+        inside = np.nan
+        if truth:
+            cube, (name, value) = fit.predict({"z": 1}, HORIZON).sel(cause=1), truth
+            inside = cube[f"{name}_lower"].item() <= value <= cube[f"{name}_upper"].item()
+    found = fit.dataset.sel(cause=1, term="z")
+    error = abs(found.coef.item() - 0.5)
+    return (
+        error < 1.959964 * found.coef_se.item(),
+        # So few replicates leave noise in the standard error, which Student's t allows for.
+        error < stdtrit(REPLICATES - 1, 0.975) * found.coef_se_bootstrap.item(),
+        found.proportionality_p.item() > 0.05,
+        inside,
+    )
+
+
+def units(runs):
+    rows = []
+    with ProcessPoolExecutor() as pool:
+        for design in DESIGNS:
+            hits = np.mean(list(pool.map(held, [design] * runs, range(runs), chunksize=50)), axis=0)
+            rows.append([*design, *("" if np.isnan(hit) else f"{hit:.1%}" for hit in hits)])
+    header = ["Design", "Model", "Coefficient", "Bootstrap", "Proportionality kept", "Prediction"]
+    publish("coverage-units", header, rows, monte_carlo(runs))
+
+
+def monte_carlo(runs):
+    return f"With {runs:,} runs, Monte Carlo error is ±{1.96 * np.sqrt(0.95 * 0.05 / runs):.1%}."
+
+
 def main(runs):
     rows = []
     with ProcessPoolExecutor() as pool:
@@ -91,10 +203,12 @@ def main(runs):
                         ]
                     )
                     model = coef = ""
-    margin = 1.96 * np.sqrt(0.95 * 0.05 / runs)
     header = ["Model", "Coefficients", "Prediction", "Pointwise", "Band"]
-    publish("coverage", header, rows, f"With {runs:,} runs, Monte Carlo error is ±{margin:.1%}.")
+    publish("coverage", header, rows, monte_carlo(runs))
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 2000)
+    if sys.argv[1:2] == ["units"]:
+        units(int(sys.argv[2]) if sys.argv[2:] else 400)
+    else:
+        main(int(sys.argv[1]) if sys.argv[1:] else 2000)

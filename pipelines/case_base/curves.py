@@ -15,6 +15,7 @@ from riskset.pipelines.design.encoder import Encoder
 from riskset.pipelines.design.expressions import as_numbers, columns_in, evaluate, operands
 from riskset.pipelines.errors import DataError
 from riskset.pipelines.inference.intervals import Request
+from riskset.pipelines.inference.support import Directions, Doubts, Support
 from riskset.pipelines.quadrature.delta import delta_method
 from riskset.pipelines.quadrature.hazards import settled_hazards
 
@@ -84,6 +85,29 @@ class Timeline:
         x, offset = self.encoder.encode(now, row.size)
         x = np.column_stack([x, np.zeros(row.size) if offset is None else offset])
         return x.reshape(len(profiles), times.size, -1)
+
+    def doubts(
+        self,
+        supports: list[Support],
+        profiles: pd.DataFrame,
+        times: Floats,
+        reference: pd.DataFrame | None = None,
+    ) -> Doubts:
+        """What the data cannot tell about hazards at `times`, or their ratios to a `reference`."""
+
+        def excess(directions: Directions) -> Floats:
+            saved = directions.saved_encoder(self.encoder.to_json())
+            wide = Timeline(saved, self.clock, self.exposed_from)
+            x = wide.design(profiles, times)[..., :-1]
+            if reference is None:
+                return directions.excess(x)
+            x = x - wide.design(reference, times)[..., :-1]
+            return directions._replace(levels=0 * directions.levels).excess(x)
+
+        doubts = Doubts(len(profiles), len(supports), times.size)
+        for k, support in enumerate(supports):
+            doubts.add_directions(k, support, excess)
+        return doubts
 
     def knots(self) -> list[float]:
         """Times at which the hazard may jump or bend, which the quadrature should not miss."""

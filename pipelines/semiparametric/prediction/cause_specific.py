@@ -141,7 +141,8 @@ class CauseSpecific(RiskModel):
         total = risk @ runs.hazard.T
         pull, taken = np.ones_like(total), free
         if self.product_limit:
-            pull = np.divide(1.0, 1 - total, where=total < 1, out=np.zeros_like(total))
+            # A lone row at risk meets a hazard of 1 but for rounding, and nothing follows it.
+            pull = np.divide(1.0, 1 - total, where=total < 1 - 1e-9, out=np.zeros_like(total))
             taken = free / np.maximum(total, 1.0)
         own = np.empty((len(risk), count, count, total.shape[1]))
         own[:] = (pull[:, None] * course[:, :count, 1:])[:, None]
