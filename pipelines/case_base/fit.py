@@ -20,9 +20,12 @@ from riskset.pipelines.design.formula import Formula
 from riskset.pipelines.display.view import Method, keywords
 from riskset.pipelines.errors import DataError, OptionError, check_choice, warn
 from riskset.pipelines.inference.intervals import Request, normal_quantile
+from riskset.pipelines.inference.late_entry import starts_late
+from riskset.pipelines.inference.support import Doubts, supports_in
 from riskset.pipelines.quadrature.incidence import within_tolerance
 from riskset.pipelines.quadrature.profiles import in_batches
 from riskset.pipelines.results.fit import Fit, checked_times
+from riskset.pipelines.results.supported import supported_cube
 from riskset.pipelines.results.variables import labelled
 
 # A risk that the quadrature cannot pin down to this is not given.
@@ -69,8 +72,8 @@ class CaseBaseFit(Fit):
                 raise OptionError('A likelihood-ratio test needs case-base fits by method="glm".')
             if not fit._state["independent"]:
                 raise OptionError(
-                    "A likelihood-ratio test does not hold with sampling weights or clusters. Use "
-                    "the Wald tests of `summary`."
+                    "A likelihood-ratio test does not hold with sampling weights or clusters, nor "
+                    "with recurrent events. Use the Wald tests of `summary`."
                 )
         if self._state["digest"] != other._state["digest"]:
             raise OptionError(
@@ -184,7 +187,7 @@ class CaseBaseFit(Fit):
         lambda_: float | None = None,
         exposed_from: float | Mapping[str, float] = 0,
         start: float = 0,
-    ) -> dict[str, Any]:
+    ) -> xr.Dataset:
         model = self._curves(lambda_, exposed_from)
         first, last = self._state["follow_up"]
         if first - _time("start", start) > 0.01 * (last - first):
@@ -209,7 +212,16 @@ class CaseBaseFit(Fit):
             )
         for values in risks.values():
             np.copyto(values, np.nan, where=(lost if values.ndim == 2 else lost[:, None]) | late)
-        return risks
+        doubts = self._doubts(model, table, times)
+        if starts_late(first, last, start):
+            doubts.add("extrapolated", (times > start)[None])
+        return supported_cube(risks, doubts)
+
+    def _doubts(
+        self, model: curves.Curves, profiles: Any, times: Floats, reference: Any = None
+    ) -> Doubts:
+        supports = supports_in(self._state, self.dataset.sizes["cause"])
+        return model.timeline.doubts(supports, profiles, times, reference)
 
     def _on_log_scale(
         self,
@@ -239,6 +251,7 @@ class CaseBaseFit(Fit):
                 values[f"{name}_se"] = values[name] * se
                 values |= {f"{name}_lower": np.exp(log - z * se)}
                 values |= {f"{name}_upper": np.exp(log + z * se)}
+        self._doubts(model, table, asked, reference).apply(values)
         taken = {"profile", "cause", "time", *values}
         covariates = {
             f"{column}_" if column in taken else column: ("profile", np.asarray(table[column]))

@@ -80,7 +80,8 @@ def fit_case_base(cohort: Cohort, formula: Formula, given: Any, options: Options
         if options.boost:
             fitted = boosting.fit_trees(moments, encoder, options.boost, folds, options.seed)
         elif options.path:
-            fitted = fit_path(moments, encoder, clock.time, options.path, folds)
+            related = options.cluster is not None or unit.recurrent
+            fitted = fit_path(moments, encoder, clock.time, options.path, folds, clustered=related)
         else:
             encoder, fitted = fit_regression(
                 moments,

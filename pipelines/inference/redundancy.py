@@ -92,5 +92,6 @@ def cell_terms(encoder: Encoder) -> list[int]:
         learned = encoder.state.get(
             node.id if isinstance(node, ast.Name) else ast.unparse(node), {}
         )
-        kinds[":".join(term)] = 2 if len(term) > 1 else int("contrast" in learned)
+        levels = len(learned["levels"]) if "contrast" in learned else 0
+        kinds[":".join(term)] = 2 if len(term) > 1 else int(levels > 1)
     return [kinds[source] for source in encoder.sources]

@@ -8,8 +8,6 @@ from riskset.kernels.hashing import streams
 from riskset.kernels.jit import Flags, Floats, Integers, Keys
 from riskset.kernels.resampling import poisson_counts
 from riskset.pipelines.execution.parts import Parts, share
-from riskset.pipelines.inference.folds import UNITS_PER_FOLD as UNITS_PER_FOLD
-from riskset.pipelines.inference.folds import Folds as Folds
 from riskset.pipelines.inference.units import UnitBlocks, UnitRecords
 
 RESAMPLINGS = ("poisson", "multinomial")

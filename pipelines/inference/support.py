@@ -14,7 +14,6 @@ from riskset.pipelines.execution.threads import in_task
 
 FOREVER = float(np.finfo(float).max)
 
-_LIMITS = ("_se", "_lower", "_upper")
 _NO_LIMITS = "Some risks have NaN for limits, because "
 REASONS = {
     "unseen": "Some results are NaN, because no row that the fit compared had their profile's "
@@ -30,7 +29,7 @@ REASONS = {
     "died out": _NO_LIMITS + "everyone at risk failed before others had entered. Start at a later "
     "time: raise `entry` to it, and drop earlier exits.",
     "extrapolated": _NO_LIMITS + "they count the hazard before anyone had entered, which is a "
-    "guess. Count time from entry, or use `case_base` and predict with `start=`.",
+    "guess. Count time from entry, or predict with `start=`, which `case_base` has.",
 }
 # An average loses its limits when its setting moves this share of the rows out of the data's
 # reach, or when most of its rows are there anyway.
@@ -138,6 +137,12 @@ def within(spans: Floats, stratum: Integers, times: Floats) -> Flags:
     return covered[index]
 
 
+def _spoilt(values: Mapping[str, Floats], reason: str) -> list[str]:
+    """The variables to withhold. A standard error stays where it is still the usual one."""
+    ends = ("_lower", "_upper", *["_se"] * (reason in ("separated", "one unit")))
+    return [name for name in values if reason == "unseen" or name.endswith(ends)]
+
+
 class Doubts:
     """For each of `REASONS`, the results that it touches: (profile, cause + 1, time).
 
@@ -176,7 +181,7 @@ class Doubts:
         """Put NaN in a cube's `values`, and return the warnings, which are given too."""
         notes = []
         for reason, mask in self.masks.items():
-            names = [name for name in values if reason == "unseen" or name.endswith(_LIMITS)]
+            names = _spoilt(values, reason)
             for name in names:
                 own = mask[:, -1] if values[name].ndim == 2 else mask[:, :-1]
                 values[name] = np.where(own, np.nan, values[name])
@@ -222,10 +227,9 @@ def doubt_averages(
     for reason, (moved, doubted) in sums.items():
         lost = (moved > _MOVED * weight) | (doubted > _MOST * weight)
         lost = doubted > 0 if reason == "unseen" else lost
-        for name, array in values.items():
-            if reason == "unseen" or name.endswith(_LIMITS):
-                own = lost if name.startswith("average") else lost | lost[0]
-                values[name] = np.where(own, np.nan, array)
+        for name in _spoilt(values, reason):
+            own = lost if name.startswith("average") else lost | lost[0]
+            values[name] = np.where(own, np.nan, values[name])
         if lost.any():
             warn(REASONS[reason])
 

@@ -59,7 +59,7 @@ class Designs:
     Attributes:
         mean: Of each column on the user's scale, with 0 for the intercept.
         spread: Each column's standard deviation, with 1 for the intercept and for log time.
-            For a prior, that of a column with two values is half their distance.
+            For a prior, that of a column with two values is at least 0.4 of their distance.
         basis: Takes standardised coefficients to those of the blocks' columns.
         covariance: Of the standardised columns.
         events: By cause, the weighted sums of the standardised columns over its events.
@@ -201,11 +201,11 @@ def earliest_entry(partition: Partition) -> float:
 
 
 def _prior_spread(sd: Floats, mean: Floats, ranges: Floats) -> Floats:
-    """An indicator counts as balanced, or its prior would widen with its rarity."""
+    """A rare indicator counts as one in five, or its prior would widen with its rarity."""
     low, high = ranges.min(axis=0), ranges.max(axis=0)
     # Only a column with two values has the largest variance that its range and mean allow.
     two_values = np.isclose(sd**2, (mean - low) * (high - mean), rtol=1e-6, atol=0)
-    return np.where(two_values, (high - low) / 2, sd)
+    return np.where(two_values, np.maximum(sd, 0.4 * (high - low)), sd)
 
 
 def _block(

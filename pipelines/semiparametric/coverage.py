@@ -26,8 +26,7 @@ def redundant_terms(here: Evaluation, terms: Terms, label: Any) -> Redundancy | 
     if not absorbed:
         return None
     if terms.strata.columns:
-        count, sums, gram = blocks.x.sum(_moments)
-        absorbed -= aliased(gram - np.outer(sums, sums) / count, np.diagonal(gram)).keys()
+        absorbed -= set(aliased_in_design(blocks))
     found = redundancy(
         terms.encoder,
         information,
@@ -37,6 +36,12 @@ def redundant_terms(here: Evaluation, terms: Terms, label: Any) -> Redundancy | 
         cause=label,
     )
     return found and found._replace(directions=_at_events(found.directions, here, terms))
+
+
+def aliased_in_design(blocks: Blocks) -> list[int]:
+    """The terms that earlier ones determine in all the rows, whatever their strata."""
+    count, sums, gram = blocks.x.sum(_moments)
+    return list(aliased(gram - np.outer(sums, sums) / count, np.diagonal(gram)))
 
 
 def separated(solution: Solution, terms: Terms) -> Directions | None:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from riskset.kernels.jit import Flags, Floats
+from riskset.kernels.jit import Floats
 from riskset.pipelines.errors import OptionError, check_choice, check_count, warn
 from riskset.pipelines.execution.threads import single_threaded_blas
 from riskset.pipelines.inference.criteria import SamplingDesign, fit_criteria
@@ -19,20 +19,19 @@ from riskset.pipelines.inference.sandwich import (
 )
 from riskset.pipelines.inference.separation import standard_errors
 from riskset.pipelines.inference.support import Support, spans_of
-from riskset.pipelines.inference.unit_choice import small_strata
 from riskset.pipelines.inference.units import some_units, unit_digest
 from riskset.pipelines.results.fit import describe
 from riskset.pipelines.results.variables import labelled
 from riskset.pipelines.semiparametric.baseline import Baseline, baseline_of, padded
 from riskset.pipelines.semiparametric.blocks import Blocks
 from riskset.pipelines.semiparametric.bootstrap import bootstrap
-from riskset.pipelines.semiparametric.coverage import review_entry, separated
+from riskset.pipelines.semiparametric.coverage import separated
 from riskset.pipelines.semiparametric.fitting import Estimate, score_products, solve
 from riskset.pipelines.semiparametric.hazards import Hazards
-from riskset.pipelines.semiparametric.nesting import Nesting
 from riskset.pipelines.semiparametric.prediction.model import CauseModel
 from riskset.pipelines.semiparametric.prediction.storage import by_term, store_hazards, to_origin
 from riskset.pipelines.semiparametric.proportionality import proportionality
+from riskset.pipelines.semiparametric.review import StrataReview, review_strata
 
 
 class Extras(NamedTuple):
@@ -64,7 +63,7 @@ def regress(model: str, hazards: Hazards, extras: Extras) -> xr.Dataset:
         counts = None
         if extras.bootstrap:
             counts = replicates(blocks[0], extras.bootstrap, extras.resampling, extras.seed)
-        shared = _strata_reviewed(hazards, blocks, notes)
+        shared = review_strata(hazards, blocks, notes)
         fitted = [
             _fit_cause(hazards, k, own, shared[k], extras, counts, notes)
             for k, own in enumerate(blocks)
@@ -86,31 +85,7 @@ def regress(model: str, hazards: Hazards, extras: Extras) -> xr.Dataset:
     return describe(dataset, model, hazards.rows, notes=notes + more, **state, **options)
 
 
-class _Strata(NamedTuple):
-    """What the causes that share a sort know of its strata."""
-
-    whole: Flags
-    support: Support
-
-
-def _strata_reviewed(hazards: Hazards, blocks: list[Blocks], notes: list[str]) -> list[_Strata]:
-    found: dict[int, _Strata] = {}
-    for terms, own in zip(hazards.terms, blocks, strict=True):
-        if id(own.records) in found:
-            continue
-        nesting = Nesting.of(own, terms.strata.size)
-        notes += nesting.notes(hazards.cluster)
-        spans = {"one unit": spans_of(np.flatnonzero(nesting.whole))}
-        # The risk set of a matched set dies out as a matter of course.
-        if hazards.rows.cohort.entry is not None and not small_strata(nesting.sizes).any():
-            unseen, warned = review_entry(own)
-            spans |= unseen
-            notes += warned
-        found[id(own.records)] = _Strata(nesting.whole, Support().with_spans(spans))
-    return [found[id(own.records)] for own in blocks]
-
-
-def _support(estimate: Estimate, baseline: Baseline, strata: _Strata) -> Support:
+def _support(estimate: Estimate, baseline: Baseline, strata: StrataReview) -> Support:
     eventless = (np.diff(baseline.starts()) == 0) & ~strata.whole
     return strata.support.with_spans({"no events": spans_of(np.flatnonzero(eventless))})._replace(
         redundant=estimate.redundant.directions if estimate.redundant else None,
@@ -122,7 +97,7 @@ def _fit_cause(
     hazards: Hazards,
     k: int,
     blocks: Blocks,
-    strata: _Strata,
+    strata: StrataReview,
     extras: Extras,
     counts: Replicates | None,
     notes: list[str],

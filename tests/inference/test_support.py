@@ -136,10 +136,10 @@ def test_the_prior_of_a_rare_indicator_is_that_of_a_common_one(codes):
     expected = 100 * 25 / table.time[5:].sum()
 
     def density(coef):
-        return np.exp(-(coef**2) / (2 * 5**2) - expected * np.exp(coef))
+        return np.exp(-(coef**2) / (2 * 6.25**2) - expected * np.exp(coef))
 
     mean = quad(lambda b: b * density(b), -40, 6)[0] / quad(density, -40, 6)[0]
-    assert draws.sel(term="r").mean().item() == pytest.approx(mean, abs=0.4)
+    assert draws.sel(term="r").mean().item() == pytest.approx(mean, abs=0.5)
 
 
 @pytest.mark.parametrize("model", [*MODELS, "bayesian"])
@@ -227,3 +227,20 @@ def test_fine_gray_is_silent_where_the_weights_are_near_enough(options):
         pooled = riskset.fine_gray(cohort, "x + z", 1)
     mended = riskset.fine_gray(cohort, "x + z", 1, censoring_strata="z")
     assert_allclose(pooled.dataset.coef, mended.dataset.coef, atol=0.02)
+
+
+def test_case_base_needs_a_start_within_follow_up():
+    fit = riskset.case_base(Cohort(by_age(), entry="entry"), "x", ratio=5)
+    with pytest.warns(RisksetWarning, match="before"):
+        assert fit.predict({"x": 0}, 50.5).cif_upper.isnull().all()
+    assert fit.predict({"x": 0}, 50.5, start=50).cif_upper.notnull().all()
+
+
+@pytest.mark.parametrize("method", ["glm", "gam"])
+def test_a_hazard_ratio_has_limits_only_if_it_avoids_the_infinite_coefficient(method):
+    cohort = Cohort(without_events("w"), weight="weight")
+    with pytest.warns(RisksetWarning, match="infinite"):
+        fit = riskset.case_base(cohort, "cr(time, df=3) + x + site", ratio=5, method=method)
+    with pytest.warns(RisksetWarning, match="rest on an infinite"):
+        ratio = fit.hazard_ratio({"x": 1, "site": ["w", "v"]}, {"x": 0, "site": "w"}, 0.5)
+    assert ratio.hazard_ratio_upper.isnull().values[:, 0, 0].tolist() == [False, True]

@@ -3,7 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from dense import draw_table
+from distributed import Client
 from numpy.testing import assert_allclose
 
 import riskset
@@ -156,3 +158,23 @@ def test_strata_by_event_number_leave_the_subject_as_the_unit():
         for cluster in (None, "id")
     )
     assert_allclose(found.dataset.coef_se, stated.dataset.coef_se)
+
+
+def test_workers_find_the_same_units_and_the_same_support(cluster):
+    table = sets(ties=3).assign(age=lambda t: t.set % 7)
+
+    def results():
+        cohort = Cohort(table, entry="entry", block_rows=100)
+        matched = riskset.fine_gray(cohort, "x + age", 1, strata="set", bootstrap=2)
+        late = riskset.cause_specific_cox(cohort, "z * site", strata="site")
+        rows = Cohort(readmissions(), entry="start", id="id", block_rows=300)
+        again, curves = riskset.cause_specific_cox(rows, "treated"), riskset.aalen_johansen(rows)
+        return [fit.dataset for fit in (matched, late, again, curves)]
+
+    with pytest.warns(RisksetWarning):
+        here = results()
+        with Client(cluster):
+            there = results()
+    for one, other in zip(here, there, strict=True):
+        xr.testing.assert_allclose(one, other)
+        assert one.attrs["notes"] == other.attrs["notes"]

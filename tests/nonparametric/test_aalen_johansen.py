@@ -198,8 +198,8 @@ def test_everybody_censored(tmp_path):
     fit = riskset.load_fit(tmp_path / "fit")
     cube = fit.predict(None, [1, 3], band=True)
     assert cube.cif.shape == (3, 1, 2)
-    assert (cube.cif_band_upper == 0).all()
-    assert (cube.event_free_lower == 1).all()
+    assert (cube.cif == 0).all() and cube.cif_band_upper.isnull().all()
+    assert (cube.event_free == 1).all() and cube.event_free_lower.isnull().all()
     assert "arm=c" in repr(fit)
 
 
@@ -233,8 +233,8 @@ def test_every_patient_gets_the_curve_of_their_group():
 
 
 def test_refusals():
-    stays = pd.DataFrame({"id": 1, "entry": [0, 1], "time": [1, 2], "status": [0, 1]})
-    with pytest.raises(RisksetError, match="start-stop"):
-        aalen_johansen(Cohort(stays, entry="entry", id="id"))
+    stays = pd.DataFrame({"id": 1, "entry": [0, 1], "time": [1, 2], "status": [0, 1], "n": [1, 2]})
+    with pytest.raises(RisksetError, match="one weight"):
+        aalen_johansen(Cohort(stays, entry="entry", id="id", weight="n", weight_type="frequency"))
     with pytest.raises(RisksetError, match="arm"):
         aalen_johansen(Cohort(drawn(40)), by="arm").predict({"arm": "z"}, 1)

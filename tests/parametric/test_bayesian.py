@@ -55,7 +55,7 @@ def on_a_grid(table, prior, around):
     centred = intercept + effect * x.mean() + shift.mean() + shape * log_time.mean()
     density -= ((centred - prior["intercept_mean"]) / prior["intercept_sd"]) ** 2 / 2
     density -= ((log_shape - prior["log_shape_mean"]) / prior["log_shape_sd"]) ** 2 / 2
-    size = np.abs(effect) * x.std() / prior["scale"]
+    size = np.abs(effect) * max(x.std(), 0.4 * np.ptp(x)) / prior["scale"]
     mass = np.exp(
         (density := density - (size if prior["family"] == "lasso" else size**2 / 2)) - density.max()
     )

@@ -15,7 +15,13 @@ from riskset.kernels.absolute_risk import (
 )
 from riskset.kernels.jit import Floats, Integers
 from riskset.pipelines.execution.threads import run_here
-from riskset.pipelines.semiparametric.prediction.model import Factors, Gradient, Points, RiskModel
+from riskset.pipelines.semiparametric.prediction.model import (
+    Factors,
+    Gradient,
+    Points,
+    RiskModel,
+    overflow_allowed,
+)
 
 # Up to this many event times in a stratum (22 years of days), every jump is taken singly.
 _MOST_SINGLE_JUMPS = 2**13
@@ -58,6 +64,7 @@ class CauseSpecific(RiskModel):
         count = len(self.causes)
         return {"cif": slice(0, count), "event_free": count, "cumhaz": slice(count + 1, None)}
 
+    @overflow_allowed()
     def values(self, stratum: Integers, eta: Floats, times: Floats) -> Floats:
         """The quantities (profile, quantity, time)."""
         count, risk = len(self.causes), np.exp(eta)
@@ -91,6 +98,7 @@ class CauseSpecific(RiskModel):
         for k in range(count):
             yield from self.cumulative_gradients(k, count + 1 + k, points, times, ones, groups)
 
+    @overflow_allowed()
     def total_gradient(
         self, stratum: Integers, eta: Floats, weight: Floats, times: Floats
     ) -> tuple[list[Floats], Floats]:
@@ -134,6 +142,7 @@ class CauseSpecific(RiskModel):
                 jumps[places[k], k] = cause.baseline.jump[rows[k]]
             yield profiles, _JointJumps(time, jumps, rows, places)
 
+    @overflow_allowed()
     def _slopes(self, runs: Runs, risk: Floats, stops: Integers) -> _Slopes:
         count = len(self.causes)
         course = absolute_risk(runs, risk, np.arange(len(runs.stop) + 1), self.product_limit)

@@ -17,7 +17,7 @@ from riskset.pipelines.inference.intervals import (
 )
 from riskset.pipelines.results.supported import supported_cube
 from riskset.pipelines.semiparametric.prediction.linearised import Linearised
-from riskset.pipelines.semiparametric.prediction.model import Points, RiskModel
+from riskset.pipelines.semiparametric.prediction.model import Points, RiskModel, overflow_allowed
 
 _REPLICATE_VALUES = 2**24
 
@@ -37,8 +37,7 @@ def predict_cube(
     return supported_cube(found, model.doubts(profiles, len(profiles), times), observed)
 
 
-# The variance of an extreme profile's cumulative hazard overflows, and is then infinite.
-@np.errstate(over="ignore", invalid="ignore")
+@overflow_allowed()
 def _variables(
     model: RiskModel,
     points: Points,

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -11,6 +12,9 @@ from riskset.pipelines.inference.support import Doubts, Support, doubts_about
 from riskset.pipelines.semiparametric.baseline import Baseline
 from riskset.pipelines.semiparametric.records import Terms
 from riskset.pipelines.semiparametric.risk_sets import Outcome
+
+# An extreme profile's hazard can overflow. Its risk is then 1, and its variance no number.
+overflow_allowed = partial(np.errstate, over="ignore", invalid="ignore")
 
 
 class CauseModel(NamedTuple):

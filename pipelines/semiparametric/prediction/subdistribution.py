@@ -7,7 +7,12 @@ import numpy as np
 
 from riskset.kernels.jit import Floats, Integers
 from riskset.kernels.sorting import group_sums
-from riskset.pipelines.semiparametric.prediction.model import Gradient, Points, RiskModel
+from riskset.pipelines.semiparametric.prediction.model import (
+    Gradient,
+    Points,
+    RiskModel,
+    overflow_allowed,
+)
 
 
 class Subdistribution(RiskModel):
@@ -17,6 +22,7 @@ class Subdistribution(RiskModel):
         """The incidence alone."""
         return {"cif": slice(0, 1)}
 
+    @overflow_allowed()
     def values(self, stratum: Integers, eta: Floats, times: Floats) -> Floats:
         """F (profile, 1, time)."""
         hazard = self._hazard(stratum, eta, times)[:, None]
@@ -29,6 +35,7 @@ class Subdistribution(RiskModel):
         slope = self._slope(self._hazard(points.stratum, self.predictor(points), times))
         return self.cumulative_gradients(0, 0, points, times, slope, groups)
 
+    @overflow_allowed()
     def total_gradient(
         self, stratum: Integers, eta: Floats, weight: Floats, times: Floats
     ) -> tuple[list[Floats], Floats]:
