@@ -18,8 +18,7 @@ from riskset.pipelines.inference.sandwich import (
     likelihood_holds,
     sandwich,
 )
-from riskset.pipelines.inference.separation import SEPARATED, escape, standard_errors
-from riskset.pipelines.inference.separation import runaways as runaways
+from riskset.pipelines.inference.separation import SEPARATED, escape, runaways, standard_errors
 from riskset.pipelines.inference.support import Directions, Support, saved_supports
 from riskset.pipelines.solvers.newton import Point, Solution, newton, solver_notes
 

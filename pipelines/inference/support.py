@@ -90,9 +90,10 @@ class Support(NamedTuple):
     def to_json(self) -> dict[str, Any]:
         """As plain data."""
         saved: dict[str, Any] = {"spans": {name: v.tolist() for name, v in self.spans.items()}}
+        missing = np.array(None)  # JSON has no NaN.
         for name in "redundant", "separated":
             if found := getattr(self, name):
-                saved[name] = [np.where(np.isnan(each), None, each).tolist() for each in found]
+                saved[name] = [np.where(np.isnan(each), missing, each).tolist() for each in found]
         return saved
 
     @classmethod
@@ -162,7 +163,7 @@ class Doubts:
     def add_directions(self, k: int, support: Support, excess: Callable[..., Floats]) -> None:
         """Those of cause `k`. `excess(directions)` is (profile, time, direction)."""
         if support.redundant:
-            self.add("unseen", excess(support.redundant).any(axis=-1))
+            self.add("unseen", np.asarray(excess(support.redundant).any(axis=-1)))
         if support.separated:
             away = excess(support.separated)[..., 0]
             # A hazard near 0 leaves the other causes' risks alone, and an infinite one does not.

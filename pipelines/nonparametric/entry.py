@@ -71,8 +71,8 @@ def linked(curves: Curves, spells: Deferred[Spells], frequency: bool) -> Floats:
     for cells, sums in spells.then(_linked, share((lookup, _finals(curves))), frequency).stream():
         add_rows(cells, sums, total)
     total += sum_before(table.group, total, np.zeros(total.shape[1]))
-    total = total.reshape(-1, count, count + 1)
-    products = total[..., :-1] - total[..., -1:] * lookup.compensators[:, None]
+    running = total.reshape(-1, count, count + 1)
+    products = running[..., :-1] - running[..., -1:] * lookup.compensators[:, None]
     products = (products + products.swapaxes(1, 2)).T
     own, across = np.einsum("kkt->kt", products), products[-1]
     found = np.array(np.broadcast_arrays(own, across, products[-1, -1]))

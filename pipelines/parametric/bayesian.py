@@ -98,6 +98,7 @@ def fit_posterior(
     axes = {"cause": rows.causes, "term": encoder.terms, "term2": encoder.terms}
     axes |= {"parameter": parameters, "draw": list(range(draws))}
     dataset = labelled(values, **axes, chain=("draw", chain), sampler=("cause", samplers))
+    dataset.attrs["independent_unit"] = "row"
     return BayesianFit(describe(dataset, "bayesian_weibull", rows, notes=notes, **state), cohort)
 
 

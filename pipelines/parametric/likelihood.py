@@ -158,8 +158,9 @@ class Designs:
         shape, events = coef[-1], self.events[k, 0]
         if not shape > 0:
             return Point(coef, -np.inf, np.full(coef.size, np.nan), lambda: np.eye(coef.size))
-        value, score, matrix = self.blocks.sum(_derivatives, family, k + 1, self.on_blocks(coef))
+        moved = self.on_blocks(coef)
         with np.errstate(invalid="ignore", over="ignore"):
+            value, score, matrix = self.blocks.sum(_derivatives, family, k + 1, moved)
             score, matrix = score @ self.basis, self.basis.T @ matrix @ self.basis
         score[-1] += events / shape
         matrix[-1, -1] += events / shape**2

@@ -83,8 +83,8 @@ def subdistribution_hazard(
     outcome = Outcome(rows.cause_index(cause), carried=True, logit=link == "logit")
     strata_found, censoring_found = (Grouping.fit(columns, rows) for columns in groups)
     unit = choose_unit(rows, cluster, [strata_found])
-    terms = Terms(Encoder.fit(parsed, rows), strata_found, censoring_found, *end, unit=unit)
-    return Hazards(rows, [terms], [outcome], cluster)
+    terms = Terms(Encoder.fit(parsed, rows), strata_found, censoring_found, *end)
+    return Hazards(rows, [terms._replace(unit=unit)], [outcome], cluster)
 
 
 def cause_specific_hazards(

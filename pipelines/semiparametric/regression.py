@@ -116,7 +116,7 @@ def _fit_cause(
         design = SamplingDesign(solution.information, meat, blocks.mean_weight, total)
     tested = slice(None) if independent or design else None
     baseline = baseline_of(here.state, terms.strata.size)
-    found = {
+    found: dict[str, Any] = {
         "coef_cov": covariance,
         "coef_se": standard_errors(np.diagonal(covariance), solution.infinite),
         "loglik": solution.point.loglik,
