@@ -83,7 +83,7 @@ def subdistribution_hazard(
     outcome = Outcome(rows.cause_index(cause), carried=True, logit=link == "logit")
     strata_found, censoring_found = (Grouping.fit(columns, rows) for columns in groups)
     unit = choose_unit(rows, cluster, [strata_found])
-    terms = Terms(Encoder.fit(parsed, rows), strata_found, censoring_found, *end)
+    terms = Terms(Encoder.fit(parsed, rows), strata_found, censoring_found, end[0] if end else None)
     return Hazards(rows, [terms._replace(unit=unit)], [outcome], cluster)
 
 
