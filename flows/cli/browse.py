@@ -61,7 +61,10 @@ def _state(run: Record) -> str:
 
 def show_run(store: str, run: str) -> None:
     """Print each analysis's table, the warnings, what moved, and where the run is."""
-    from riskset.pipelines.results.store.runs import open_run, rebuild
+    from riskset.pipelines.models import specification_of
+    from riskset.pipelines.models.stored import rebuild
+    from riskset.pipelines.results.access import printed
+    from riskset.pipelines.results.store.runs import open_run
 
     tree = open_run(store, run)
     changes = json.loads(tree.attrs["changes"]) or {"analyses": {}}
@@ -69,8 +72,9 @@ def show_run(store: str, run: str) -> None:
         group = tree[name].to_dataset()
         fit = rebuild(group)
         # Observed curves say more at the config's times than where the last patient leaves.
-        when = {"times": group.time.values} if {"curve_cif", "cif"} <= set(group) else {}
-        say(f"\n{name}\n{'-' * len(name)}\n{fit._text(**when)}")
+        observed = specification_of(fit.model).traits.observed_curves
+        when = {"times": group.time.values} if observed and "cif" in group else {}
+        say(f"\n{name}\n{'-' * len(name)}\n{printed(fit, **when)}")
         for warning in json.loads(tree[name].attrs["warnings"]):
             if warning not in fit.notes:
                 say(f"Note: {warning}")

@@ -14,12 +14,14 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from riskset.flows.cli.terminal import say
-from riskset.flows.config.schema import is_score
 from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.cohort.profiles import profile_tables
 from riskset.pipelines.errors import DataError, OptionError, RisksetWarning
+from riskset.pipelines.models import specification_of
+from riskset.pipelines.models.stored import load_fit
+from riskset.pipelines.results.access import profile_columns
 from riskset.pipelines.results.fit import Fit
-from riskset.pipelines.results.store.runs import load_fit, open_run
+from riskset.pipelines.results.store.runs import open_run
 
 _CELLS_AT_ONCE = 2**20
 
@@ -44,7 +46,7 @@ def predict_file(
     with warnings.catch_warnings(record=True, action="always", category=RisksetWarning) as caught:
         cohort = Cohort(**config["cohort"]) if uncertainty == "influence" else None
         fit = load_fit(store, analysis, attrs["run"], cohort=cohort)
-        if is_score(fit.model):
+        if specification_of(fit.model).traits.scores:
             raise OptionError(f"`{analysis}` is a score, which gives no risks. Name a model.")
         settings = config["analyses"][analysis]
         horizons = _numbers(times) if times else settings.get("times")
@@ -73,7 +75,7 @@ def _risk_tables(
     """A row for each profile, cause and time. Profiles are numbered from 0, in the file's order."""
     done, step = 0, max(1, _CELLS_AT_ONCE // len(times))
     axes = ["profile", "cause", "time"]
-    for table in profile_tables(path, fit._columns, id):
+    for table in profile_tables(path, profile_columns(fit), id):
         for start in range(0, len(table), step):
             batch = table[start : start + step]
             cube = fit.predict(batch, times, **options)

@@ -57,11 +57,21 @@ def init(
     time: Annotated[str | None, Option(metavar="COLUMN", help="Follow-up time.")] = None,
     status: Annotated[str | None, Option(metavar="COLUMN", help="How follow-up ended.")] = None,
     censored: Annotated[str | None, Option(metavar="CODE", help="The code of censoring.")] = None,
+    encoding: Annotated[str | None, Option(metavar="NAME", help="Such as cp1251.")] = None,
+    sheet: Annotated[str | None, Option(metavar="NAME", help="The sheet of a workbook.")] = None,
 ) -> None:
     """Write a starter config from a cohort's columns."""
     from riskset.flows.cli.starter import write_starter
 
-    write_starter(cohort, out, time=time, status=status, censored=censored)
+    write_starter(
+        cohort,
+        out,
+        time=time,
+        status=status,
+        censored=censored,
+        encoding=encoding,
+        sheet=sheet,
+    )
 
 
 @app.command()

@@ -16,7 +16,6 @@ from riskset.pipelines.models import MODELS, specification_of
 from riskset.pipelines.models.specification import Specification
 
 EVERY_PATIENT = "cohort"
-PATH_ARGUMENTS = ("moments", "posterior")
 
 
 class Overrides(NamedTuple):

@@ -21,8 +21,10 @@ from pydantic import (
 from riskset.flows.config.cron import check_cron
 from riskset.flows.config.signatures import Count, Number, Section, argument_fields
 from riskset.pipelines.cohort.cohort import Cohort
+from riskset.pipelines.display.view import keywords
 from riskset.pipelines.errors import LIMITS, is_number
-from riskset.pipelines.models import MODELS, fit_class, model_function
+from riskset.pipelines.models import MODELS, fit_class, model_function, specification_of
+from riskset.pipelines.results.access import predict_methods
 
 NAME_PATTERN = r"^\w[\w.-]*$"
 # A name becomes a folder's, which file systems limit to 255 bytes.
@@ -205,22 +207,11 @@ class ScoringSection(AnalysisSection):
     validation: Validation | None = None
 
 
-def model_arguments(model: str) -> dict[str, inspect.Parameter]:
-    """The arguments of `model` after the cohort."""
-    return dict(list(inspect.signature(model_function(model)).parameters.items())[1:])
-
-
-def is_score(model: str) -> bool:
-    """Whether `model` judges risks instead of giving them."""
-    return "risk" in model_arguments(model)
-
-
 @cache
 def predict_section(model: str) -> Any:
     """The keys under `predict` for `model`."""
-    fit = fit_class(model)
-    fields = argument_fields(fit._risks) | argument_fields(fit.predict)
-    chosen = {name: fields[name] for name in fit._predict_options()}
+    methods = predict_methods(fit_class(model))
+    chosen = {name: argument_fields(each)[name] for each in methods for name in keywords(each)}
     return create_model(f"{model}_predict", __base__=Bounded, **chosen)
 
 
@@ -237,7 +228,7 @@ def standardize_section(model: str) -> Any:
 def analysis_section(model: str) -> Any:
     """The keys of an analysis with `model`."""
     function = model_function(model)
-    base = ScoringSection if is_score(model) else PredictingSection
+    base = ScoringSection if specification_of(model).traits.scores else PredictingSection
     fields = argument_fields(function, skip={"cohort", *base.model_fields})
     if base is PredictingSection:
         about = "The arguments of `predict`, or false for no predictions."

@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 from riskset import __version__
-from riskset.flows.config.load import EVERY_PATIENT, PATH_ARGUMENTS, Analysis, Config
+from riskset.flows.config.load import EVERY_PATIENT, Analysis, Config
 from riskset.flows.run.faults import InputUnavailable
 from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.errors import DataError, RisksetError
@@ -60,7 +60,7 @@ class Inputs:
         return first
 
     def _other_files(self, analysis: Analysis) -> list[str]:
-        named = [analysis.profiles, *map(analysis.arguments.get, PATH_ARGUMENTS)]
+        named = [analysis.profiles, *map(analysis.arguments.get, analysis.specification.files)]
         marks = [self._file_mark(p) for p in named if isinstance(p, str) and p != EVERY_PATIENT]
         if other := self.validation_cohorts.get(analysis.name):
             marks.append(self._watch(other.fingerprint))

@@ -80,7 +80,7 @@ def _sums_past_one(config: Config, results: dict[str, xr.Dataset]) -> Iterator[s
     """Fine-Gray models each cause alone, so nothing holds the sum of their risks below 1."""
     rivals: dict[str, dict[str, xr.DataArray]] = {}
     for name, group in results.items():
-        if group.attrs["model"].startswith("fine_gray") and "cif" in group:
+        if config.analyses[name].specification.traits.one_cause and "cif" in group:
             cif = group.cif.reset_coords(drop=True).drop_duplicates("time")
             # With `missing: drop`, two analyses of one cohort can hold different patients.
             whom = json.dumps([config.analyses[name].profiles, _patients(group)], default=str)

@@ -78,6 +78,9 @@ class _Look:
         reads = specification.reads(given)
         self.needs.notes = [note for formula in reads.formulas for note in formula.notes]
         rows = self.needs.rows = self._rows(reads)
+        for name in sorted(rows.levels.keys() & {c for each in reads.groupings for c in each}):
+            with self.checking():
+                Grouping.fit([name], rows)
         if self.arguments.get("cause") is not None:
             with self.checking():
                 rows.cause_index(self.arguments["cause"])
@@ -151,7 +154,7 @@ class _Look:
             needed = self.specification.traits.needs_profiles
             return 0 if needed else Grouping.fit(reads.covariates, rows).size
         try:
-            table = read_profiles(profiles, reads.of_profiles)
+            table = read_profiles(profiles, reads.of_profiles, codes=rows.codes)
             for encoder in encoders:
                 encoder.encode(table)
             for grouping in reads.groupings:

@@ -15,7 +15,6 @@ from riskset.pipelines.case_base import curves
 from riskset.pipelines.case_base.boosting import Trees
 from riskset.pipelines.case_base.clock import Clock
 from riskset.pipelines.case_base.population import population_time
-from riskset.pipelines.cohort.profiles import read_profiles
 from riskset.pipelines.design.formula import Formula
 from riskset.pipelines.display.view import Method, keywords
 from riskset.pipelines.errors import DataError, OptionError, check_choice, warn
@@ -62,7 +61,7 @@ class CaseBaseFit(Fit):
         self, profiles: Any, reference: Any, times: Any, *, level: float = 0.95, **options: Any
     ) -> xr.Dataset:
         """`hazard_ratio` of `profiles` to `reference`, which is one profile, or one for each."""
-        against = read_profiles(reference, self._columns)
+        against = self._read_profiles(reference)
         return self._on_log_scale("hazard_ratio", profiles, against, times, level, **options)
 
     def likelihood_ratio_test(self, other: "CaseBaseFit") -> pd.Series:
@@ -236,7 +235,7 @@ class CaseBaseFit(Fit):
         extrapolate: bool = False,
     ) -> xr.Dataset:
         z, asked = normal_quantile(level), checked_times(times)
-        table, model = read_profiles(profiles, self._columns), self._curves(lambda_, exposed_from)
+        table, model = self._read_profiles(profiles), self._curves(lambda_, exposed_from)
         log, design = model.log_hazard(table, asked), model.timeline.design(table, asked)
         if reference is not None:
             if len(reference) not in (1, len(table)):

@@ -47,7 +47,7 @@ def fit_case_base(cohort: Cohort, formula: Formula, given: Any, options: Options
         size = series.base_size(rows, options.ratio)
         moments, notes = series.draw_moments(rows, clock, size, options.seed), []
     else:
-        rows = select_rows(cohort, [], start_stop=True)
+        rows = select_rows(cohort, [], start_stop=True, ties=False)
         moments = series.read_moments(given, rows, formula.columns, clock, options.cluster)
         notes = list(moments.rows.notes)
     extent, unit = moments.extent, choose_unit(rows, options.cluster)
@@ -99,7 +99,7 @@ def fit_case_base(cohort: Cohort, formula: Formula, given: Any, options: Options
         dataset.assign_attrs(method=options.method, n_base=round(moments.rows.n - events)),
         "case_base",
         rows,
-        notes=notes + fitted.notes,
+        notes=notes + formula.notes + fitted.notes,
         encoder=encoder.to_json(),
         clock=clock._asdict(),
         follow_up=[float(extent.first), float(extent.last)],

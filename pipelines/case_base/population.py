@@ -61,7 +61,7 @@ def population_time(
     if clock.running & set(names):
         raise OptionError("`by` must name covariates or exposures, not a column of times.")
     rows = series.select_timed(cohort, [*columns, *names], clock)
-    fixed = Grouping.fit([name for name in names if name not in clock.starts], rows)
+    fixed = Grouping.fit([name for name in names if name not in clock.starts], rows, check=False)
     groups = _Panels(fixed, {name: clock.starts[name] for name in names if name in clock.starts})
     if len(groups.labels) > _MOST_GROUPS:
         raise OptionError(

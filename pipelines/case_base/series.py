@@ -52,6 +52,7 @@ def check_sampling(ratio: Any, seed: Any) -> None:
     """Refuse a wrong `ratio` or `seed`."""
     if isinstance(ratio, bool) or not isinstance(ratio, Real) or not 0 < float(ratio) < np.inf:
         raise OptionError(f"`ratio` must be a number above 0, such as 100, not {ratio!r}.")
+    check_count("ratio", int(float(ratio)))
     check_count("seed", seed)
 
 
@@ -61,7 +62,15 @@ def select_timed(
     """The rows with those `columns` that `clock` does not set, and with its start times."""
     fixed = [name for name in columns if name not in clock.moving]
     starts = list(clock.starts.values())
-    rows = select_rows(cohort, fixed, cluster=cluster, start_stop=True, nullable=starts)
+    rows = select_rows(
+        cohort,
+        fixed,
+        cluster=cluster,
+        start_stop=True,
+        nullable=starts,
+        ties=bool(starts),
+        times=starts,
+    )
     for start in starts:
         rows.check_numeric("exposure", start)
     if not rows.causes:
@@ -121,7 +130,10 @@ def read_moments(
         weight_type=cohort.weight_type,
         missing=cohort.missing,
         block_rows=cohort.block_rows,
+        encoding=cohort.encoding,
+        tie_times=False,  # Moments are drawn, so none are equal.
     )
+    table._spare_codes = True
     needed = [cohort.time, cohort.status, OFFSET, cohort.weight, *clock.starts.values()]
     needed += [name for name in columns if name not in clock.moving]
     known = table.columns

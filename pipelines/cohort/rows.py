@@ -174,7 +174,7 @@ def select_rows(
     cluster: str | None = None,
     start_stop: bool = False,
     nullable: Collection[str] = (),
-    ties: bool = False,
+    ties: bool = True,
     times: Collection[str] = (),
 ) -> Rows:
     """Check the outcome and `columns` of a cohort in one pass, and give the rows to analyse.

@@ -31,7 +31,7 @@ from riskset.pipelines.design.quantiles import Sample
 from riskset.pipelines.design.transforms import Range, basis, learn
 from riskset.pipelines.errors import LIMITS, OptionError, warn
 from riskset.pipelines.readers.columns import side_by_side
-from riskset.pipelines.readers.labels import absent_column, level_codes, plain
+from riskset.pipelines.readers.labels import absent_column, level_codes, plain, with_codes
 
 _SAMPLED_PARTITIONS = 4
 _SAMPLED_ROWS = 1024
@@ -189,9 +189,18 @@ class Encoder:
 
     def to_json(self) -> dict[str, Any]:
         """All that `from_json` needs."""
+        codes = {
+            key: [
+                [code, str(level)]
+                for level in learned.get("levels", ())
+                for code in getattr(level, "codes", ())
+            ]
+            for key, learned in self.state.items()
+        }
         return {
             "formula": self.formula.text,
             "state": self.state,
+            "codes": {key: pairs for key, pairs in codes.items() if pairs},
             "layout": [[[list(f) for f in product] for product in term] for term in self.layout],
             "intercept": self.intercept,
             "centre": self.centre.tolist(),
@@ -201,7 +210,10 @@ class Encoder:
     def from_json(cls, saved: Mapping[str, Any]) -> "Encoder":
         """The encoder that gave `saved`."""
         layout = [[[(n, r) for n, r in product] for product in term] for term in saved["layout"]]
-        encoder = cls(Formula.stored(saved["formula"]), saved["state"], layout, saved["intercept"])
+        state = dict(saved["state"])
+        for key, pairs in saved.get("codes", {}).items():
+            state[key] = state[key] | {"levels": with_codes(state[key]["levels"], pairs)}
+        encoder = cls(Formula.stored(saved["formula"]), state, layout, saved["intercept"])
         encoder = encoder.keeping(saved.get("kept", encoder.kept))
         encoder.centre = np.array(saved["centre"], float)
         return encoder

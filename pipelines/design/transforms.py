@@ -1,7 +1,9 @@
 """Centres, scales, polynomials and splines: their state from a whole cohort, and their columns."""
 
 import ast
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Real
 from typing import Any
 
@@ -22,6 +24,19 @@ from riskset.pipelines.execution.parts import Parts
 
 Learned = dict[str, Any]
 Range = tuple[float, float]
+
+_extrapolations: ContextVar[list[str] | None] = ContextVar("extrapolations", default=None)
+
+
+@contextmanager
+def extrapolations() -> Iterator[list[str]]:
+    """Collects this thread's warnings about splines, which a worker could not give its caller."""
+    notes: list[str] = []
+    token = _extrapolations.set(notes)
+    try:
+        yield notes
+    finally:
+        _extrapolations.reset(token)
 
 
 def learn(node: ast.Call, samples: Parts[Sample], wider: Range | None) -> Learned:
@@ -198,7 +213,8 @@ def basis(text: str, learned: Learned, x: Floats) -> list[Floats]:
     if learned["beyond"] == "raise" and (x != inside).any():
         if learned.get("strict"):
             raise _beyond_knots(text, knots)
-        warn(
+        notes = _extrapolations.get()
+        (warn if notes is None else notes.append)(
             f"Some values lie beyond the range that `{text}` was fitted on. Its outer polynomials"
             " are continued there, as in R, and can stray far. ns() and cr() continue in a line."
         )

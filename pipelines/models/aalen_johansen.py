@@ -28,13 +28,13 @@ def _methods(given: Given, data: xr.Dataset) -> Iterator[str]:
     fit=AalenJohansenFit,
     reads=_reads,
     methods=_methods,
-    traits=Traits(needs_profiles=False, observed_curves=True),
+    traits=Traits(start_stop=True, needs_profiles=False, observed_curves=True),
 )
 def aalen_johansen(cohort: Cohort, *, by: str | Sequence[str] | None = None) -> AalenJohansenFit:
     """Estimate the cumulative incidence of every cause, and compare groups with Gray's test.
 
     Args:
-        cohort: One row a patient, with weights and delayed entry if it has them.
+        cohort: One row a patient, or start-stop rows under an `id`. Weights and entry count.
         by: Columns whose combinations each get their own curves.
     """
     return estimate_curves(cohort, by)

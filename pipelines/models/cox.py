@@ -74,7 +74,7 @@ def cause_specific_cox(
         cluster: A column whose rows are correlated, such as the centre.
         ties: "efron" or "breslow".
         proportionality_test: Test that each effect is constant in time.
-        bootstrap: The number of replicates, by cluster or else by subject.
+        bootstrap: The number of replicates, by cluster, small stratum or subject.
         resampling: "poisson" or "multinomial" counts.
         seed: Of the replicates and of the test.
     """

@@ -90,7 +90,7 @@ def fine_gray(
         link: "cloglog" for Fine-Gray, or "logit" for proportional odds.
         administrative_end: A column with the time at which each row's follow-up was bound to end.
         proportionality_test: Test that each effect is constant in time.
-        bootstrap: The number of replicates, by cluster or else by subject.
+        bootstrap: The number of replicates, by cluster, small stratum or subject.
         resampling: "poisson" or "multinomial" counts.
         seed: Of the replicates and of the test.
     """

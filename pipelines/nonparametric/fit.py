@@ -56,7 +56,8 @@ class AalenJohansenFit(Fit):
         critical, data = normal_quantile(level), self.dataset
         groups = np.arange(self._grouping.size, dtype=np.int32)
         asked = self._follow_up[:, None] if times is None else checked_times(times)
-        when = np.broadcast_to(asked, (groups.size, asked.shape[-1]))
+        read = asked if times is None else self._tied(asked)
+        when = np.broadcast_to(read, (groups.size, asked.shape[-1]))
         last = self._last_jump(groups, when)
         cif, se = (_read(data[name].values, last) for name in ("curve_cif", "curve_cif_se"))
         cif, se = np.where((when <= self._follow_up[:, None])[:, None], [cif, se], np.nan)
@@ -69,7 +70,7 @@ class AalenJohansenFit(Fit):
         columns = {
             "group": data.stratum.values[:, None, None],
             "cause": data.cause.values[:, None],
-            "time": when[:, None],
+            "time": np.broadcast_to(asked, when.shape)[:, None],
             "at_risk": _whole(self._at_risk(groups, when)[:, None]),
             "events": _whole(_read(events.T, last)),
         } | {"cif": cif, "se": se, "lower": lower, "upper": upper}
@@ -148,7 +149,8 @@ class AalenJohansenFit(Fit):
                 "With both sampling weights and delayed entry, a band needs the patient rows. "
                 "Name groups as the profiles, and for a saved fit pass `cohort=` to `load_fit`."
             )
-        rows = select_rows(self.cohort, self._columns, start_stop=True)
+        ties = self._reading.get("tie_times", False)
+        rows = select_rows(self.cohort, self._columns, start_stop=True, ties=ties)
         spells = spells_of(rows, self._grouping)[0]
         curves = Curves(tally_spells(spells, rows))
         same = np.array_equal(curves.table.time, self.dataset.jump_time.values)

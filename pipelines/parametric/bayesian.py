@@ -17,7 +17,6 @@ from riskset.pipelines.errors import (
     DataError,
     OptionError,
     check_choice,
-    check_count,
     listing,
     warn,
 )
@@ -53,13 +52,8 @@ def fit_posterior(
     posterior: Any,
 ) -> "BayesianFit":
     """The work of `riskset.bayesian_weibull`."""
-    check_count("chains", chains, 1)
-    check_count("draws", draws, 8 * chains)
-    check_count("seed", seed)
-    parsed, stated = Formula(formula), Prior.of(prior)
-    if posterior is not None and stated != Prior():
-        raise OptionError("`prior` cannot change draws made elsewhere. Drop it or `posterior`.")
-    rows = select_rows(cohort, parsed.columns)
+    parsed, stated = Formula(formula, cohort), Prior.of(prior)
+    rows = select_rows(cohort, parsed.columns, ties=False)
     encoder = Encoder.fit(parsed, rows, intercept=True)
     state: dict[str, Any] = {}
     support, notes = entry_support(rows)

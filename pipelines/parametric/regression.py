@@ -15,7 +15,7 @@ from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.cohort.rows import Rows, select_rows
 from riskset.pipelines.design.encoder import Encoder
 from riskset.pipelines.design.formula import Formula
-from riskset.pipelines.errors import OptionError, check_choice, listing
+from riskset.pipelines.errors import OptionError, listing
 from riskset.pipelines.execution.threads import single_threaded_blas
 from riskset.pipelines.inference.criteria import SamplingDesign, fit_criteria
 from riskset.pipelines.inference.intervals import Request, contrasts, normal_quantile
@@ -46,10 +46,8 @@ def fit_parametric(
     cohort: Cohort, formula: str, distribution: str | Sequence[str] | Mapping[Any, str]
 ) -> "ParametricFit":
     """The work of `riskset.parametric`."""
-    parsed = Formula(formula)
-    for name in _listed(distribution):
-        check_choice("distribution", name, DISTRIBUTIONS)
-    rows = select_rows(cohort, parsed.columns)
+    parsed = Formula(formula, cohort)
+    rows = select_rows(cohort, parsed.columns, ties=False)
     encoder = Encoder.fit(parsed, rows, intercept=True)
     with single_threaded_blas():
         designs = Designs.of(rows, encoder, accelerated=True, penalised=False)

@@ -23,7 +23,7 @@ from riskset.pipelines.inference.support import (
 from riskset.pipelines.parametric.likelihood import earliest_entry
 from riskset.pipelines.quadrature.profiles import encoded
 from riskset.pipelines.results.averaging import AveragingFit
-from riskset.pipelines.semiparametric.prediction.standardized import Interventions
+from riskset.pipelines.results.interventions import Interventions
 
 DistinctProfiles = Parts[tuple[Floats, Floats]]
 """Blocks of different `encoded` profiles, with the weight of the rows that have each."""

@@ -9,6 +9,7 @@ import xarray as xr
 from riskset.kernels.jit import Floats
 from riskset.pipelines.display.view import View
 from riskset.pipelines.inference.intervals import Request
+from riskset.pipelines.readers.labels import with_codes
 from riskset.pipelines.results.fit import Fit
 from riskset.pipelines.results.traits import Traits
 
@@ -26,6 +27,12 @@ def function_of(kind: type[Fit]) -> Callable[..., Fit]:
 def predict_methods(kind: type[Fit]) -> tuple[Callable[..., Any], ...]:
     """The functions whose keyword-only arguments are the options of `predict`."""
     return kind.predict, kind._risks
+
+
+def coded_causes(fit: Fit) -> list[Any]:
+    """The causes of a fit, which answer to their codes too if they are value labels."""
+    pairs = fit._reading.get("codes", {}).get(fit._reading.get("status"), ())
+    return with_codes(fit.dataset.cause.values.tolist(), pairs)
 
 
 def profile_columns(fit: Fit) -> list[str]:

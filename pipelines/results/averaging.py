@@ -14,8 +14,8 @@ from riskset.pipelines.errors import OptionError, check_choice
 from riskset.pipelines.execution.threads import single_threaded_blas
 from riskset.pipelines.inference.intervals import Request, normal_quantile
 from riskset.pipelines.results.fit import Fit, checked_times
+from riskset.pipelines.results.interventions import Interventions
 from riskset.pipelines.results.variables import labelled
-from riskset.pipelines.semiparametric.prediction.standardized import Interventions
 
 NEEDS_COHORT = "That needs the patient rows, which a saved fit lacks: pass `cohort=` to `load_fit`."
 
@@ -48,7 +48,8 @@ class AveragingFit(Fit):
         """
         normal_quantile(level)
         check_choice("extrapolate", extrapolate, (True, False))
-        grid, order = np.unique(checked_times(times), return_inverse=True)
+        asked = checked_times(times)
+        grid, order = np.unique(self._tied(asked), return_inverse=True)
         if self.cohort is None:
             raise OptionError(NEEDS_COHORT)
         rows = self._rows_of(self.cohort._where(filters))
@@ -60,6 +61,7 @@ class AveragingFit(Fit):
             found = self._averages(rows, settings, grid, request)
         axes = {"setting": settings.values, "cause": self.dataset.cause.values, "time": grid}
         averages = labelled(found, **axes).isel(time=order)
+        averages = averages.assign_coords(time=averages.time.copy(data=asked))
         return averages.assign_attrs(
             by=by or "", level=float(level), n_rows=rows.n_rows, uncertainty=self._uncertainties[0]
         )

@@ -17,6 +17,7 @@ from riskset.kernels.jit import Floats
 from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.cohort.profiles import read_profiles
 from riskset.pipelines.cohort.rows import Rows
+from riskset.pipelines.cohort.ties import tied
 from riskset.pipelines.display.view import Method, View
 from riskset.pipelines.errors import (
     OptionError,
@@ -55,6 +56,14 @@ def describe(
         n_dropped=rows.n_dropped,
         notes=json.dumps(list(dict.fromkeys([*rows.notes, *notes]))),
         state=json.dumps(state),
+        reading=json.dumps(
+            {
+                "tie_times": bool(rows.cohort.tie_times),
+                "id": rows.cohort.id,
+                "status": rows.cohort.status,
+                "codes": rows.codes,
+            }
+        ),
     )
 
 
@@ -134,7 +143,8 @@ class Fit:
         check_choice("extrapolate", extrapolate, (True, False))
         check_count("seed", seed)
         asked = checked_times(times)
-        grid, covered = self._grid(asked, band)
+        horizons = self._tied(asked)
+        grid, covered = self._grid(horizons, band)
         whole_cohort = isinstance(profiles, Cohort)
         uncertainty = self._uncertainty(uncertainty, covered is not None, whole_cohort)
         request = Request(uncertainty, float(level), transform, covered, bool(extrapolate), seed)
@@ -142,10 +152,11 @@ class Fit:
             if whole_cohort:
                 cube = self._cohort_cube(profiles, grid, request, options)
             else:
-                table = read_profiles(profiles, self._columns)
+                table = self._read_profiles(profiles)
                 cube = self._cube(table, grid, request, options)
         if not np.array_equal(asked, grid):
-            cube = cube.isel(time=np.searchsorted(grid, asked))
+            cube = cube.isel(time=np.searchsorted(grid, horizons))
+            cube = cube.assign_coords(time=cube.time.copy(data=asked))
         return cube.assign_attrs(uncertainty=uncertainty, level=request.level, transform=transform)
 
     def plot(self, kind: str | None = None, **options: Any) -> "Axes":
@@ -205,6 +216,18 @@ class Fit:
     @cached_property
     def _state(self) -> dict[str, Any]:
         return json.loads(self.dataset.attrs["state"])
+
+    @cached_property
+    def _reading(self) -> dict[str, Any]:
+        return json.loads(self.dataset.attrs.get("reading", "{}"))
+
+    def _tied(self, times: Floats) -> Floats:
+        """Horizons, rounded as the times of the fitted cohort were."""
+        return tied(times) if self._reading.get("tie_times") else times
+
+    def _read_profiles(self, profiles: Any) -> pd.DataFrame:
+        known = self._reading
+        return read_profiles(profiles, self._columns, id=known.get("id"), codes=known.get("codes"))
 
     def _wald_table(self, coef: xr.DataArray, se: xr.DataArray, level: float) -> pd.DataFrame:
         table = pd.DataFrame({"coef": coef.to_series(), "se": se.to_series()}).dropna(subset="coef")

@@ -10,7 +10,6 @@ import xarray as xr
 
 from riskset.kernels.jit import Floats
 from riskset.pipelines.cohort.cohort import Cohort
-from riskset.pipelines.cohort.profiles import read_profiles
 from riskset.pipelines.cohort.rows import Rows, select_rows
 from riskset.pipelines.errors import DataError, OptionError, check_choice
 from riskset.pipelines.execution.threads import single_threaded_blas
@@ -18,6 +17,7 @@ from riskset.pipelines.inference.intervals import Request
 from riskset.pipelines.inference.units import unit_digest
 from riskset.pipelines.results.averaging import NEEDS_COHORT, AveragingFit
 from riskset.pipelines.results.fit import Fit, checked_times
+from riskset.pipelines.results.interventions import Interventions
 from riskset.pipelines.results.variables import labelled
 from riskset.pipelines.semiparametric.baseline import baseline_of
 from riskset.pipelines.semiparametric.fitting import own_weights
@@ -29,7 +29,7 @@ from riskset.pipelines.semiparametric.prediction.cause_specific import CauseSpec
 from riskset.pipelines.semiparametric.prediction.cubes import predict_cube
 from riskset.pipelines.semiparametric.prediction.linearised import Linearised
 from riskset.pipelines.semiparametric.prediction.model import CauseModel, RiskModel
-from riskset.pipelines.semiparametric.prediction.standardized import Interventions, standardize
+from riskset.pipelines.semiparametric.prediction.standardized import standardize
 from riskset.pipelines.semiparametric.prediction.storage import (
     by_term,
     load_hazards,
@@ -62,7 +62,14 @@ class StepFit(Fit):
     def _rows_of(self, cohort: Cohort) -> Rows:
         columns = [column for cause in self._causes for column in cause.terms.columns]
         start_stop = not self._causes[0].outcome.carried
-        return select_rows(cohort, columns, cluster=self._state["cluster"], start_stop=start_stop)
+        return select_rows(
+            cohort,
+            columns,
+            cluster=self._state["cluster"],
+            start_stop=start_stop,
+            ties=self._reading.get("tie_times", False),
+            times=[end for cause in self._causes if (end := cause.terms.administrative_end)],
+        )
 
     def _hazards(self) -> Hazards:
         """What was fitted, on the cohort's rows as they are now."""
@@ -136,9 +143,9 @@ class RegressionFit(StepFit, AveragingFit):
             raise OptionError("The influence on predictions needs `times` as well as `profiles`.")
         hazards, model = self._hazards(), self._model(**options)
         asked = np.empty(0) if times is None else checked_times(times)
-        table = None if profiles is None else read_profiles(profiles, self._columns)
+        table = None if profiles is None else self._read_profiles(profiles)
         curves = self.dataset.sizes["stratum"] if table is None else 3 * len(table)
-        grid = np.unique(asked)
+        grid, order = np.unique(self._tied(asked), return_inverse=True)
         each = subjects.Subjects(hazards.rows, model.width + curves * len(model.causes) * grid.size)
         with single_threaded_blas():
             linearised = Linearised(model, self._evaluations(hazards))
@@ -151,7 +158,7 @@ class RegressionFit(StepFit, AveragingFit):
                 found = found.merge(self._baseline_influence(linearised, each, grid))
         found = found.assign_coords(cause=self.dataset.cause, term=self.dataset.term)
         if grid.size:
-            found = found.assign_coords(time=grid).isel(time=np.searchsorted(grid, asked))
+            found = found.isel(time=order).assign_coords(time=asked)
         return found
 
     def _averages(

@@ -9,7 +9,7 @@ from riskset.pipelines.cohort.grouping import Grouping, column_list
 from riskset.pipelines.cohort.rows import Rows, select_rows
 from riskset.pipelines.design.encoder import Encoder
 from riskset.pipelines.design.formula import Formula
-from riskset.pipelines.errors import DataError, OptionError, check_choice, listing
+from riskset.pipelines.errors import DataError, OptionError, listing
 from riskset.pipelines.inference.unit_choice import choose_unit
 from riskset.pipelines.semiparametric.blocks import Blocks, sorted_blocks
 from riskset.pipelines.semiparametric.records import EXIT, Records, Terms
@@ -71,13 +71,16 @@ def subdistribution_hazard(
     link: str = "cloglog",
 ) -> Hazards:
     """The one hazard of a Fine-Gray model."""
-    check_choice("link", link, ("cloglog", "logit"))
-    parsed = Formula(formula)
     groups = column_list("strata", strata), column_list("censoring_strata", censoring_strata)
     end = column_list("administrative_end", administrative_end)
-    if len(end) > 1:
-        raise OptionError("`administrative_end` must name one column.")
-    rows = _rows(cohort, [*parsed.columns, *groups[0], *groups[1], *end], cluster, start_stop=False)
+    parsed = Formula(formula, cohort, [*groups[0], *end, cluster])
+    rows = _rows(
+        cohort,
+        [*parsed.columns, *groups[0], *groups[1], *end],
+        cluster,
+        start_stop=False,
+        times=end,
+    )
     for column in end:
         rows.check_numeric("administrative_end", column)
     outcome = Outcome(rows.cause_index(cause), carried=True, logit=link == "logit")
@@ -96,10 +99,9 @@ def cause_specific_hazards(
     ties: str,
 ) -> Hazards:
     """A Cox hazard for every cause. Rows are dropped for all causes alike, so risks add up."""
-    check_choice("ties", ties, ("efron", "breslow"))
-    parsed = {text: Formula(text) for text in _values(formula)}
-    columns = [column for each in parsed.values() for column in each.columns]
-    columns += [column for each in _values(strata) for column in column_list("strata", each)]
+    grouped = [column for each in _values(strata) for column in column_list("strata", each)]
+    parsed = {text: Formula(text, cohort, [*grouped, cluster]) for text in _values(formula)}
+    columns = [column for each in parsed.values() for column in each.columns] + grouped
     rows = _rows(cohort, columns, cluster, start_stop=True)
     formulas = _by_cause(rows, "formula", formula)
     if absent := [cause for cause, text in zip(rows.causes, formulas, strict=True) if text is None]:
@@ -119,8 +121,15 @@ def cause_specific_hazards(
     return Hazards(rows, [terms[key] for key in keys], outcomes, cluster)
 
 
-def _rows(cohort: Cohort, columns: list[str], cluster: str | None, *, start_stop: bool) -> Rows:
-    rows = select_rows(cohort, columns, cluster=cluster, start_stop=start_stop)
+def _rows(
+    cohort: Cohort,
+    columns: list[str],
+    cluster: str | None,
+    *,
+    start_stop: bool,
+    times: Sequence[str] = (),
+) -> Rows:
+    rows = select_rows(cohort, columns, cluster=cluster, start_stop=start_stop, times=times)
     if outcome := {cohort.time, cohort.status}.intersection(columns):
         raise OptionError(
             f"{listing(sorted(outcome))} is the outcome, and cannot be a covariate or a stratum. "

@@ -21,6 +21,7 @@ from riskset.pipelines.semiparametric.likelihood import evaluate
 from riskset.pipelines.semiparametric.path_problem import HazardModel, HazardProblem
 from riskset.pipelines.semiparametric.prediction.model import CauseModel
 from riskset.pipelines.semiparametric.prediction.storage import by_term, store_hazards, to_origin
+from riskset.pipelines.semiparametric.review import path_notes
 from riskset.pipelines.solvers.path_options import PathOptions
 from riskset.pipelines.solvers.penalty import Factors, penalty_factors
 
@@ -32,6 +33,7 @@ def fit_paths(model: str, hazards: Hazards, options: PathOptions) -> xr.Dataset:
     plans, problems, causes = [], [], []
     with single_threaded_blas():
         blocks = hazards.blocks(narrowed=True)
+        notes += path_notes(hazards, blocks)
         folds = _folds(blocks[0], hazards.rows.n, options) if options.folds else None
         for k, (terms, outcome) in enumerate(zip(hazards.terms, hazards.outcomes, strict=True)):
             related = hazards.cluster is not None or terms.unit.recurrent
@@ -71,6 +73,7 @@ def fit_paths(model: str, hazards: Hazards, options: PathOptions) -> xr.Dataset:
         "seed": int(options.seed),
     }
     dataset = dataset.merge(labelled(values, lambda_=lambdas))
+    dataset.attrs["independent_unit"] = hazards.terms[0].unit.name(hazards.rows, hazards.cluster)
     return describe(dataset, model, hazards.rows, notes=notes + more, **state)
 
 

@@ -13,6 +13,7 @@ from riskset.pipelines.errors import (
     OptionError,
     check_choice,
     check_count,
+    check_length,
     is_number,
     listing,
     nearest,
@@ -146,6 +147,7 @@ def check_lambdas(lambdas: Lambdas) -> int | Floats:
     values = _numbers(lambdas)
     if values.ndim != 1 or not values.size or not (np.isfinite(values) & (values >= 0)).all():
         raise OptionError("`lambdas` must be a count, or a list of numbers, none of them negative.")
+    check_length("lambdas", values)
     return np.unique(values)[::-1].copy()
 
 

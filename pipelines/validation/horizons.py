@@ -7,6 +7,7 @@ import numpy as np
 
 from riskset.kernels.jit import Flags, Floats
 from riskset.pipelines.cohort.rows import Partition, Rows
+from riskset.pipelines.design.transforms import extrapolations
 from riskset.pipelines.execution.deferred import Deferred
 from riskset.pipelines.execution.memory import block_size
 from riskset.pipelines.execution.parts import Parts, share
@@ -26,6 +27,7 @@ class Scores(NamedTuple):
     null: Floats  # (time,): NaN where G is 0
     calibration: Floats  # (4, model, time, group)
     unpredicted: Flags  # (model, time): some rows have no risk
+    notes: list[str]  # of the fits' splines
 
 
 def score_rows(
@@ -40,6 +42,7 @@ def score_rows(
     )
     read = loaders.map(_read, share(sources), share(censoring), cause)
     outcomes, predictions = read.pick(0), read.pick(1)
+    notes = sorted({note for each in read.pick(2).gather() for note in each})
     del read
     unpredicted = predictions.sum(_unpredicted).T > 0
     layout = RiskGroups(groups, outcomes.sum(_weight), rows.frequency)
@@ -50,6 +53,7 @@ def score_rows(
         np.full(times.size, np.nan),
         np.full((4, models, times.size, groups), np.nan),
         unpredicted,
+        notes,
     )
     for t, horizon in enumerate(map(censoring.horizon, times)):
         report("Scoring", t, times.size)
@@ -68,11 +72,11 @@ def score_rows(
 
 def _read(
     load: Callable[[], Partition], sources: Sequence[Source], censoring: Censoring, cause: int
-) -> tuple[Observed, Floats]:
+) -> tuple[Observed, Floats, list[str]]:
     partition = load()
-    return censoring.outcomes(partition, cause), np.stack(
-        [each(partition) for each in sources], axis=1
-    )
+    with extrapolations() as notes:
+        risks = np.stack([each(partition) for each in sources], axis=1)
+    return censoring.outcomes(partition, cause), risks, notes
 
 
 def _unpredicted(predictions: Floats) -> Floats:

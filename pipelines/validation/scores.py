@@ -11,6 +11,7 @@ from scipy.special import ndtr
 from riskset.kernels.jit import Floats
 from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.cohort.rows import select_rows
+from riskset.pipelines.cohort.ties import tied
 from riskset.pipelines.errors import OptionError, listing, warn
 from riskset.pipelines.execution.threads import single_threaded_blas
 from riskset.pipelines.inference.intervals import limits, normal_quantile
@@ -72,7 +73,8 @@ def score_risks(
     extrapolate: bool,
 ) -> Score:
     """The work of `riskset.score`, whose options are checked."""
-    critical, horizons = normal_quantile(level), checked_times(times)
+    critical, asked = normal_quantile(level), checked_times(times)
+    horizons = tied(asked) if getattr(cohort, "tie_times", False) else asked
     named = named_risks(risk)
     sources = [source_of(each, cause, horizons, extrapolate) for each in named.values()]
     rows = select_rows(cohort, [column for source in sources for column in source.columns])
@@ -81,11 +83,11 @@ def score_risks(
     index = rows.cause_index(cause)
     with single_threaded_blas():
         found = score_rows(rows, sources, index, horizons, groups)
-    axes = {"model": list(named), "time": horizons, "risk_group": np.arange(1, groups + 1)}
+    axes = {"model": list(named), "time": asked, "risk_group": np.arange(1, groups + 1)}
     values = _estimates(found, critical)
     if len(named) > 1:
         values, axes["reference"] = values | _differences(found, critical), list(named)
-    notes = [warn(gap) for gap in _gaps(found, list(named), horizons)]
+    notes = [warn(gap) for gap in [*found.notes, *_gaps(found, list(named), horizons)]]
     if seen := [name for name, fit in named.items() if getattr(fit, "cohort", None) is cohort]:
         notes.append(f"Scored on the cohort that it was fitted to, so optimistic: {listing(seen)}.")
     state = {"cause": rows.causes[index - 1], "level": level}

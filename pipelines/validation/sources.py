@@ -11,7 +11,7 @@ from riskset.pipelines.cohort.rows import Partition
 from riskset.pipelines.errors import DataError, OptionError, listing
 from riskset.pipelines.inference.intervals import Request
 from riskset.pipelines.readers.labels import positions
-from riskset.pipelines.results.access import profile_columns, risk_function
+from riskset.pipelines.results.access import coded_causes, profile_columns, risk_function
 from riskset.pipelines.results.fit import Fit
 
 Risk = str | Sequence[str] | Fit
@@ -52,7 +52,7 @@ class Predicted:
 
     def __init__(self, fit: Fit, cause: Any, times: Floats, extrapolate: bool) -> None:
         self.columns = profile_columns(fit)
-        causes = fit.dataset.cause.values.tolist()
+        causes = coded_causes(fit)
         self.cause = positions([cause], causes)[0]
         if self.cause < 0:
             raise OptionError(

@@ -151,9 +151,10 @@ def test_time_zero_and_a_crowded_last_day(model, table):
 def test_start_stop_rows_give_the_uncut_result_or_a_refusal(model, table):
     early = table.assign(entry=0.0, time=table.time / 2, status=0)
     halves = pd.concat([early, table.assign(entry=table.time / 2)])
-    if model in ("cox", "cox_path", "case_base"):
+    if model in ("aalen_johansen", "cox", "cox_path", "case_base"):
         found, whole = fit(model, halves, id="id", entry="entry"), fit(model, table, id="id")
-        rtol = 1e-7 if model == "cox" else 0.25  # The others draw moments, or divide λ by the rows.
+        # These draw moments, or divide λ by the rows.
+        rtol = 0.25 if model in ("cox_path", "case_base") else 1e-7
         assert_same(answer(found)[0], answer(whole)[0], rtol)
     else:
         with pytest.raises(RisksetError, match=r"start-stop|delayed entry"):

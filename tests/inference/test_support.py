@@ -244,3 +244,13 @@ def test_a_hazard_ratio_has_limits_only_if_it_avoids_the_infinite_coefficient(me
     with pytest.warns(RisksetWarning, match="rest on an infinite"):
         ratio = fit.hazard_ratio({"x": 1, "site": ["w", "v"]}, {"x": 0, "site": "w"}, 0.5)
     assert ratio.hazard_ratio_upper.isnull().values[:, 0, 0].tolist() == [False, True]
+
+
+def test_a_path_gives_the_same_warnings():
+    path = partial(riskset.fine_gray_path, cause=1, lambdas=[0.05])
+    with pytest.warns(RisksetWarning, match="Censoring depends on 'z'"):
+        path(fine_gray_cohort(1500, censoring=1.2), "x + z")
+    with pytest.warns(RisksetWarning, match="Everyone at risk"):
+        path(Cohort(by_age((30, 31, 1)), entry="entry"), "x")
+    with pytest.warns(RisksetWarning, match="rests on the penalty"):
+        path(Cohort(draw_table(240, 0).query("site != 'w' or stratum != 'b'")), "site * stratum")

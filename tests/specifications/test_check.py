@@ -104,7 +104,7 @@ def test_check_knows_which_models_take_start_stop_rows(command, table):
     analyses = as_analyses({model: {} for model in MODELS})
     status, _, errors = command("check", rows, analyses, {"entry": "entry", "id": "id"})
     [line] = [each for each in errors.splitlines() if "does not take start-stop rows" in each]
-    refused = "aalen_johansen, fine_gray, fine_gray_path, parametric, bayesian_weibull, score:"
+    refused = "fine_gray, fine_gray_path, parametric, bayesian_weibull, score:"
     assert status == 2 and refused in line
     assert "`score` does not take delayed entry" in errors
 

@@ -1,7 +1,4 @@
-"""The docs' table of variables. Run this module with the path of docs/store.md to rewrite it."""
-
-import sys
-from pathlib import Path
+"""The docs' table of variables."""
 
 from riskset.pipelines.results.variables import VARIABLES
 
@@ -15,8 +12,3 @@ def with_variables(page: str) -> str:
         for name, (dims, meaning) in VARIABLES.items()
     )
     return page.partition(_HEADER)[0] + _HEADER + "".join(rows)
-
-
-if __name__ == "__main__":
-    path = Path(sys.argv[1])
-    path.write_text(with_variables(path.read_text(encoding="utf-8")), encoding="utf-8")

@@ -2,8 +2,6 @@
 
 import os
 import uuid
-from importlib import import_module
-from typing import Any
 
 import xarray as xr
 
@@ -57,10 +55,3 @@ def save_fit(dataset: xr.Dataset, cohort: Cohort | None, path: str | os.PathLike
         raise StoreError(f"Cannot write to {target}: {error.strerror or error}.") from None
     finally:
         staged.remove()
-
-
-def __getattr__(name: str) -> Any:
-    # For the commands that do not yet import these from their new home.
-    if name not in ("load_fit", "rebuild"):
-        raise AttributeError(name)
-    return getattr(import_module("riskset.pipelines.models.stored"), name)

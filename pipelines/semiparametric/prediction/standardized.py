@@ -5,14 +5,12 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from riskset.kernels.jit import Floats, Integers
 from riskset.kernels.sorting import group_sums
-from riskset.pipelines.cohort.grouping import Grouping
 from riskset.pipelines.cohort.partitions import partitions_of
 from riskset.pipelines.cohort.rows import Partition, Rows
-from riskset.pipelines.errors import OptionError, nearest, warn
+from riskset.pipelines.errors import warn
 from riskset.pipelines.execution.deferred import Deferred
 from riskset.pipelines.execution.parts import share
 from riskset.pipelines.execution.progress import report
@@ -20,48 +18,13 @@ from riskset.pipelines.inference.intervals import Request, contrasts, normal_qua
 from riskset.pipelines.inference.support import doubt_averages
 from riskset.pipelines.inference.unit_choice import Unit
 from riskset.pipelines.inference.units import gram, sum_over_units
+from riskset.pipelines.results.interventions import Interventions
 from riskset.pipelines.semiparametric.prediction.linearised import Linearised
 from riskset.pipelines.semiparametric.prediction.model import Points, RiskModel
 from riskset.pipelines.semiparametric.records import Records
 
-_MOST_VALUES = 20
 # In a larger cohort, rows whose η agree to this width share one gradient. Estimates stay exact.
 _CELL, _MOST_SINGLE_ROWS = 0.05, 10_000
-
-
-class Interventions(NamedTuple):
-    """The covariate `by` set to each of `values`; without one, the cohort as it is."""
-
-    by: str | None
-    values: list[Any]
-
-    @classmethod
-    def of(cls, rows: Rows, columns: list[str], by: str | None, values: Any) -> "Interventions":
-        """Checked settings. The default is every value that the cohort has."""
-        if by is None:
-            if values is not None:
-                raise OptionError("`values` needs `by`, the covariate that takes them.")
-            return cls(None, ["observed"])
-        if by not in columns:
-            raise OptionError(f"`by` names {by!r}, which the model lacks.{nearest(by, columns)}")
-        if values is None:
-            found = Grouping.fit([by], rows)
-            if found.size > _MOST_VALUES:
-                raise OptionError(f"{by!r} has {found.size:,} values. Choose some with `values`.")
-            values = found.table[by].tolist()
-        values = np.atleast_1d(np.array(values, object)).tolist()
-        if not (values and all(map(np.isscalar, values))) or len(set(values)) < len(values):
-            raise OptionError("`values` must be a list of one or more different values.")
-        return cls(by, values)
-
-    def columns(self, partition: Partition, value: Any) -> Any:
-        """A partition's columns under one setting."""
-        if self.by is None:
-            return partition.columns
-        n = partition.time.size
-        text = isinstance(value, str)
-        same = pd.Categorical.from_codes(np.zeros(n, int), [value]) if text else np.full(n, value)
-        return {**partition.columns, self.by: same}
 
 
 class _Cells(NamedTuple):
