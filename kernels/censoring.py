@@ -7,6 +7,7 @@ docs/methods/risk-sets.md.
 
 import numpy as np
 
+from riskset.kernels.columns import Exits
 from riskset.kernels.jit import Flags, Floats, Integers, kernel
 from riskset.kernels.risk_sets import CARRIED, Layout
 from riskset.kernels.scans import BEFORE, FIRST
@@ -104,14 +105,16 @@ def add_record_terms(
 
 @kernel
 def add_covariate_terms(
-    layout: Layout, rank: Integers, expected: Floats, x: Floats, out: Floats
+    layout: Layout, rank: Integers, exits: Exits, cumulative: Floats, out: Floats
 ) -> None:
-    """The same for the score's other part: the record's own x, times its `expected` events."""
-    for i in range(rank.size):
+    """The same for the score's other part: the record's own x, times its expected events."""
+    for e in range(exits.records.size):
+        i, own = exits.records[e], exits.row[e]
         if layout.exit_sum[i] >= CARRIED:
-            row, value = rank[i], expected[i]
+            row = rank[i]
+            expected = exits.weight[e] * cumulative[layout.step[i], layout.exit_sum[i], 0]
             for k in range(out.shape[1]):
-                out[row, k] += value * x[i, k]
+                out[row, k] += expected * exits.x[own, k]
 
 
 @kernel

@@ -2,7 +2,7 @@
 
 Equations are those of docs/methods/risk-sets.md. The kernels take a batch of one. They keep no
 tally by step and sum, which with many covariates would not fit the cache. `carry` is that
-of `column_totals`, (4, sum, covariate).
+of `totals_with_exits`, (4, sum, covariate).
 """
 
 from typing import NamedTuple
@@ -14,77 +14,87 @@ from riskset.kernels.risk_sets import AT_RISK, CARRIED, EVENTS, Layout
 from riskset.kernels.scans import AFTER, BEFORE, FIRST, INSIDE, LAST
 
 
-class Weighted(NamedTuple):
-    """The columns `x`, and each record's factors in the sum at risk and in its `exit_sum`."""
+class Exits(NamedTuple):
+    """The `records` that add to R or to a C, each with its rate over W and its row of `x`."""
 
+    records: Integers
+    weight: Floats
     x: Floats
-    at_risk: Floats
-    on_exit: Floats
+    row: Integers
 
 
 @kernel
-def weighted(layout: Layout, inverse_survival: Floats, rate: Floats, x: Floats) -> Weighted:
-    """`x` as it counts under these rates and 1/W."""
-    at_risk, on_exit = np.empty(len(x)), np.empty(len(x))
-    for i in range(len(x)):
+def weigh_records(
+    layout: Layout, inverse_survival: Floats, rate: Floats
+) -> tuple[Floats, Integers, Floats]:
+    """Each record's factor in A; and the records and weights of `Exits`."""
+    at_risk, records, count = np.empty(len(rate)), np.empty(len(rate) + 1, np.int64), 0
+    for i in range(len(rate)):
         at_risk[i] = layout.at_risk[i] * rate[i, 0]
-        on_exit[i] = layout.exit_sign[i] * rate[i, 0] * inverse_survival[layout.table_row[i], 0]
-    return Weighted(x, at_risk, on_exit)
+        records[count] = i
+        count += layout.exit_sign[i] != 0
+    weight = np.empty(count)
+    for e in range(count):
+        i = records[e]
+        weight[e] = layout.exit_sign[i] * rate[i, 0] * inverse_survival[layout.table_row[i], 0]
+    return at_risk, records[:count], weight
 
 
 @kernel
-def column_totals(layout: Layout, columns: Weighted) -> Floats:
-    """A block's four totals of rate·x in each sum."""
-    x = columns.x
-    out = np.zeros((INSIDE + 1, CARRIED + layout.step_table_row.shape[1], x.shape[1]))
-    for i in range(len(x)):
+def totals_with_exits(layout: Layout, at_risk: Floats, exits: Exits) -> Floats:
+    """A block's four totals of rate·x in each sum, given those of A by span in `at_risk`."""
+    out = np.zeros((INSIDE + 1, CARRIED + layout.step_table_row.shape[1], at_risk.shape[1]))
+    for span in range(INSIDE):
+        for k in range(out.shape[2]):
+            out[span, AT_RISK, k] = at_risk[span, k]
+    for e in range(exits.records.size):
+        i, row, weight = exits.records[e], exits.row[e], exits.weight[e]
         span, into = layout.steps.span[layout.step[i]], layout.exit_sum[i]
-        at_risk, on_exit = columns.at_risk[i], columns.on_exit[i]
-        for k in range(x.shape[1]):
-            out[span, AT_RISK, k] += at_risk * x[i, k]
-        if on_exit != 0.0:
-            for k in range(x.shape[1]):
-                out[span, into, k] += on_exit * x[i, k]
+        for k in range(out.shape[2]):
+            out[span, into, k] += weight * exits.x[row, k]
     return out[:INSIDE]
 
 
 @kernel
-def at_risk_sums(layout: Layout, columns: Weighted, carry: Floats, tied: Floats) -> Floats:
-    """The first sum of equation 2 at each step. The events' part goes to `tied`, unless empty."""
-    x, stratum = columns.x, layout.steps.stratum
-    count, width = stratum.size, x.shape[1]
-    out = np.zeros((count, width))
-    for i in range(len(x)):  # Forward, as memory is read faster that way.
-        j, at_risk, on_exit = layout.step[i], columns.at_risk[i], columns.on_exit[i]
-        for k in range(width):
-            out[j, k] += at_risk * x[i, k]
-        if tied.size and on_exit != 0.0 and layout.exit_sum[i] == EVENTS:
-            for k in range(width):
-                tied[j, k] += on_exit * x[i, k]
+def accumulate_at_risk(stratum: Integers, carry: Floats, sums: Floats) -> None:
+    """Turn each step's own sum of rate·x into the first sum of equation 2, in place."""
+    count, width = sums.shape
     for k in range(width):  # Neighbouring blocks may share these steps.
-        out[-1, k], out[0, k] = carry[LAST, AT_RISK, k], carry[FIRST, AT_RISK, k]
+        sums[-1, k], sums[0, k] = carry[LAST, AT_RISK, k], carry[FIRST, AT_RISK, k]
     running = carry[AFTER, AT_RISK].copy()
     for j in range(count - 1, -1, -1):
         if j + 1 < count and stratum[j] != stratum[j + 1]:
             running[:] = 0.0
         for k in range(width):
-            running[k] += out[j, k]
-            out[j, k] = running[k]
+            running[k] += sums[j, k]
+            sums[j, k] = running[k]
+
+
+@kernel
+def event_sums(layout: Layout, exits: Exits) -> Floats:
+    """R1 at each step: the sum of rate·x over the block's own events."""
+    out = np.zeros((layout.steps.time.size, exits.x.shape[1]))
+    for e in range(exits.records.size):
+        i, row, weight = exits.records[e], exits.row[e], exits.weight[e]
+        if layout.exit_sum[i] == EVENTS:
+            j = layout.step[i]
+            for k in range(out.shape[1]):
+                out[j, k] += weight * exits.x[row, k]
     return out
 
 
 @kernel
 def add_carried_sums(
-    layout: Layout, columns: Weighted, carry: Floats, factor: Floats, rows: Integers, out: Floats
+    layout: Layout, exits: Exits, carry: Floats, factor: Floats, rows: Integers, out: Floats
 ) -> None:
     """out[rows] += `factor` times the sum carried into each step, by a scan forward.
 
     `factor` and `rows` are (step, g). With W(t-) as `factor`, this is equation 2's second sum.
     """
-    x, stratum = columns.x, layout.steps.stratum
+    x, records, stratum = exits.x, exits.records, layout.steps.stratum
     running = carry[BEFORE, CARRIED:].copy()
     groups, width = running.shape
-    i = 0
+    e = 0
     for j in range(stratum.size if groups else 0):
         if j > 0 and stratum[j] != stratum[j - 1]:
             running[:] = 0.0
@@ -95,12 +105,12 @@ def add_carried_sums(
             if j == 0:  # Earlier blocks may share this step.
                 for k in range(width):
                     running[g, k] += carry[FIRST, CARRIED + g, k]
-        while i < len(x) and layout.step[i] == j:
-            if j > 0 and layout.exit_sum[i] >= CARRIED:
-                g, weight = layout.exit_sum[i] - CARRIED, columns.on_exit[i]
+        while e < records.size and layout.step[records[e]] == j:
+            g, row, weight = layout.exit_sum[records[e]] - CARRIED, exits.row[e], exits.weight[e]
+            if j > 0 and g >= 0:
                 for k in range(width):
-                    running[g, k] += weight * x[i, k]
-            i += 1
+                    running[g, k] += weight * x[row, k]
+            e += 1
 
 
 @kernel

@@ -44,16 +44,19 @@ def exponentiate(eta: Floats, weight: Floats) -> None:
 
 @kernel
 def tally(layout: Layout, inverse_survival: Floats, rate: Floats) -> Floats:
-    """Sum a batch of `rate` (record, replicate) by step and sum."""
+    """Each step's own sums of a batch of `rate` (record, replicate)."""
     width = rate.shape[1]
     out = np.zeros((layout.steps.time.size, CARRIED + layout.step_table_row.shape[1], width))
     if width == 1:  # A loop of one costs more than its body.
-        for i in range(layout.step.size):
-            j, value = layout.step[i], rate[i, 0]
-            out[j, AT_RISK, 0] += layout.at_risk[i] * value
-            out[j, layout.exit_sum[i], 0] += (
-                layout.exit_sign[i] * value * inverse_survival[layout.table_row[i], 0]
-            )
+        _, step, signs, exit_sum, exit_sign, table_row, _ = layout
+        previous, running = np.uint32(0), 0.0
+        for i in range(step.size):  # Unsigned positions need no test for counting from the end.
+            j, value = np.uint32(step[i]), rate[i, 0]
+            running = signs[i] * value + (running if j == previous else 0.0)
+            out[j, AT_RISK, 0], previous = running, j
+            over_w = inverse_survival[np.uint32(table_row[i]), 0]
+            if exit_sign[i]:
+                out[j, np.uint16(exit_sum[i]), 0] += exit_sign[i] * value * over_w
         return out
     for i in range(layout.step.size):
         j, into, row = layout.step[i], layout.exit_sum[i], layout.table_row[i]
@@ -198,11 +201,12 @@ def residuals(
     out = np.empty(rate.shape)
     counted = events.size > 0
     if rate.shape[1] == 1:
-        for i in range(layout.step.size):
-            j, into, on_exit = layout.step[i], layout.exit_sum[i], layout.exit_sign[i]
-            met = layout.at_risk[i] * cumulative[j, AT_RISK, 0]
-            met += on_exit * inverse_survival[layout.table_row[i], 0] * cumulative[j, into, 0]
-            observed = events[i, 0] * (on_exit * (into == EVENTS)) if counted else 0.0
+        _, step, signs, exit_sum, exit_sign, table_row, _ = layout
+        for i in range(step.size):
+            j, into, row = np.uint32(step[i]), np.uint16(exit_sum[i]), np.uint32(table_row[i])
+            met = signs[i] * cumulative[j, AT_RISK, 0]
+            met += exit_sign[i] * inverse_survival[row, 0] * cumulative[j, into, 0]
+            observed = events[i, 0] * (exit_sign[i] * (into == EVENTS)) if counted else 0.0
             out[i, 0] = observed - rate[i, 0] * met
         return out
     for i in range(layout.step.size):

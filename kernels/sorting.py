@@ -135,6 +135,17 @@ def add_rows(index: Integers, values: Floats, out: Floats) -> None:
             out[j, k] += values[i, k]
 
 
+@kernel
+def sums_by(x: Floats, index: Integers, weight: Floats, size: int) -> Floats:
+    """The sums of weight·x over the rows that share each `index`, which is below `size`."""
+    out = np.zeros((size, x.shape[1]))
+    for i in range(len(x)):
+        j, own = index[i], weight[i]
+        for k in range(x.shape[1]):
+            out[j, k] += own * x[i, k]
+    return out
+
+
 def group_sums(index: Integers, values: Floats, size: int) -> Floats:
     """The sum of the rows of `values` that share each index."""
     out = np.zeros((size, values.shape[1]))

@@ -12,7 +12,7 @@ from riskset.flows.run.inputs import Inputs
 from riskset.flows.run.preflight import Needs, survey
 from riskset.flows.run.refit import refit
 from riskset.pipelines.errors import OptionError, listing
-from riskset.pipelines.execution.parts import worker_memory
+from riskset.pipelines.execution.memory import worker_memory
 from riskset.pipelines.readers.files import redacted
 
 

@@ -30,6 +30,16 @@ def say_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
         say("  ".join(map(str.ljust, line, widths)).rstrip())
 
 
+def _time_left(seconds: float) -> str:
+    if seconds < 5:
+        return ""
+    return (
+        f", about {seconds:.0f} s left"
+        if seconds < 120
+        else f", about {seconds / 60:,.0f} min left"
+    )
+
+
 class Terminal(Observer):
     """A live bar on a terminal; in a pipe or a file, a line for each stage."""
 
@@ -45,7 +55,7 @@ class Terminal(Observer):
             disable=not console.is_terminal,
         )
         self.prefix = self.stage = ""
-        self.printed = 0.0
+        self.printed, self.began = 0.0, (0.0, 0)
         self.open = ExitStack()
 
     def __enter__(self) -> Self:
@@ -66,14 +76,18 @@ class Terminal(Observer):
             self.prefix = ""
 
     def progress(self, stage: str, done: int, total: int | None) -> None:
-        """Show the stage."""
+        """Show the stage, and how long the rest of it will take at its pace so far."""
         stage = self.prefix + stage
         text = f"{stage}, {done:,} of {total:,}" if total else f"{stage}, {done}" if done else stage
         is_new, self.stage = stage != self.stage, stage
         if is_new:
+            self.began = time.monotonic(), done
             for task in self.bar.task_ids:
                 self.bar.remove_task(task)
             self.bar.add_task(text, total=total)
+        elif total and self.began[1] < done < total:
+            pace = (time.monotonic() - self.began[0]) / (done - self.began[1])
+            text += _time_left(pace * (total - done))
         self.bar.update(self.bar.task_ids[0], description=text, completed=done, total=total)
         due = is_new or time.monotonic() > self.printed + _SECONDS_BETWEEN_LINES
         if self.bar.disable and due:

@@ -111,6 +111,8 @@ class Dask(Bounded):
     """Memory of each worker that is started, such as 4GB."""
     scratch: str | None = None
     """Where those workers spill rows. The default is the system's temporary folder."""
+    dashboard: Annotated[Count, Field(ge=1, le=65_535)] | None = None
+    """A port on which to show Dask's dashboard for those workers, to this machine alone."""
     scheduler: str | None = None
     """The address of a running scheduler, such as tls://head:8786."""
     tls: Tls | None = None
@@ -123,6 +125,8 @@ class Dask(Bounded):
             raise ValueError(
                 f"can start at most {_MOST_STARTED_WORKERS} `workers`. For more, give a `scheduler`"
             )
+        if self.dashboard and (self.scheduler or self.workers == 0):
+            raise ValueError("has a `dashboard` only for workers that the run starts")
         return self
 
 

@@ -1,13 +1,21 @@
 """Whether a job fits the machines, so that one that cannot is refused before it starts."""
 
+from collections.abc import Sequence
+
+from riskset.pipelines.cohort.rows import Rows
+from riskset.pipelines.design.encoder import Encoder
+from riskset.pipelines.design.packing import Packing
 from riskset.pipelines.errors import ResourceError
 from riskset.pipelines.execution.memory import (
+    check_blocks,
     check_here,
-    check_on_workers,
+    check_sort,
     fit_bytes,
+    record_bytes,
     worker_memory,
 )
 from riskset.pipelines.execution.memory import size as size
+from riskset.pipelines.models.specification import Memory
 from riskset.pipelines.results.store.location import Location
 
 # The information, its factor, the sandwich and the partial sums are each terms × terms.
@@ -16,9 +24,19 @@ _SQUARE_MATRICES = 6
 _COPIES = 2
 
 
-def block_bytes(rows: int, terms: int, delayed_entry: bool) -> int:
-    """The most that a regression holds. Entry times are a second sorted stream of the same rows."""
-    return fit_bytes(rows * (1 + delayed_entry), 8 * terms)
+def check_fit(rows: Rows, encoders: Sequence[Encoder], terms: int, memory: Memory) -> int:
+    """Refuse a regression that fits neither memory nor disk, and give what it will hold."""
+    if memory.square_matrices:
+        check_terms(terms)
+    if not memory.sorts_rows:
+        check_blocks(
+            needed := record_bytes(rows.n_rows, 8 * terms), f"Encoding {rows.n_rows:,} rows"
+        )
+        return needed
+    records = rows.n_rows * (1 + bool(rows.cohort.entry))
+    row_bytes = sum(Packing(encoder, rows).row_bytes for encoder in encoders)
+    check_sort(records, row_bytes)
+    return fit_bytes(records, row_bytes)
 
 
 def check_terms(terms: int) -> None:
@@ -30,11 +48,6 @@ def check_terms(terms: int) -> None:
             "Move a column with many levels to `strata`, fit a penalised path, or raise "
             "`dask.memory_limit`."
         )
-
-
-def check_blocks(nbytes: int) -> None:
-    """Refuse blocks that fit neither a cluster's memory nor its disks."""
-    check_on_workers(nbytes, "The sorted rows")
 
 
 def check_cube_in_memory(nbytes: int) -> None:

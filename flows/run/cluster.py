@@ -7,6 +7,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,11 @@ _DASK_SETTINGS = {
     "distributed.worker.http.routes": [],
     # Stealing a task would move its whole block to another worker.
     "distributed.scheduler.work-stealing": False,
+    # Dask's watch on itself takes a twentieth of a core in every process.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.system-monitor.interval": "2s",
 }
 
 
@@ -116,19 +122,35 @@ def _started(settings: Dask) -> Iterator[None]:
     with (
         scratch_folder(settings.scratch) as scratch,
         dask.config.set({"temporary-directory": str(scratch), **_DASK_SETTINGS}),
+        dask.config.set(_dashboard_settings(settings.dashboard) if settings.dashboard else {}),
         LocalCluster(
             n_workers=settings.workers,
             threads_per_worker=settings.threads,
             memory_limit=settings.memory_limit or "auto",
             host="127.0.0.1",
             protocol="tcp://",
-            dashboard_address="127.0.0.1:0",
-            scheduler_kwargs={"dashboard": False},
+            dashboard_address=f"127.0.0.1:{settings.dashboard or 0}",
+            scheduler_kwargs={"dashboard": bool(settings.dashboard)},
             silence_logs=logging.CRITICAL,
         ) as cluster,
         Client(cluster),
     ):
+        if settings.dashboard:
+            report(f"Dashboard at {cluster.dashboard_link}")
         yield
+
+
+def _dashboard_settings(port: int) -> dict[str, Any]:
+    if not find_spec("bokeh"):
+        raise OptionError("`dask.dashboard` needs Bokeh. Install riskset[dashboard].")
+    return {
+        # Its style sheets and pictures, and none of the pages of logs.
+        "distributed.scheduler.http.routes": ["distributed.http.statics"],
+        # By default, any web page that is open in the user's browser could read it.
+        "distributed.scheduler.dashboard.bokeh-application.allow_websocket_origin": [
+            f"{host}:{port}" for host in ("127.0.0.1", "localhost")
+        ],
+    }
 
 
 @contextmanager

@@ -18,7 +18,7 @@ from riskset.pipelines.design.encoder import Encoder
 from riskset.pipelines.errors import DataError, OptionError, RisksetError, check_choice, nearest
 from riskset.pipelines.execution.progress import report
 from riskset.pipelines.inference.intervals import TRANSFORMS, normal_quantile
-from riskset.pipelines.models.specification import Memory, Reads
+from riskset.pipelines.models.specification import Reads
 from riskset.pipelines.readers.labels import Faults, find_column
 
 
@@ -94,7 +94,8 @@ class _Look:
         self.needs.terms = list(dict.fromkeys(terms))
         if reads.formulas:
             with self.checking():
-                self._size_fit(rows, specification.memory(given))
+                memory, width = specification.memory(given), len(self.needs.terms)
+                self.needs.block_bytes = capacity.check_fit(rows, encoders, width, memory)
         if self.analysis.predict is not None:
             self._size_cube(rows, self._count_profiles(rows, reads, encoders))
 
@@ -138,13 +139,6 @@ class _Look:
             return select(lenient, [name for name in columns if find_column(name, cohort.columns)])
         except RisksetError:
             raise self.faults.pop() from None
-
-    def _size_fit(self, rows: Rows, memory: Memory) -> None:
-        terms, entries = len(self.needs.terms), memory.sorts_rows and bool(rows.cohort.entry)
-        self.needs.block_bytes = capacity.block_bytes(rows.n_rows, terms, entries)
-        if memory.square_matrices:
-            capacity.check_terms(terms)
-        capacity.check_blocks(self.needs.block_bytes)
 
     def _count_profiles(self, rows: Rows, reads: Reads, encoders: list[Encoder]) -> int:
         profiles = self.analysis.profiles

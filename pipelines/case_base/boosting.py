@@ -25,6 +25,7 @@ from riskset.pipelines.errors import (
     check_count,
     warn,
 )
+from riskset.pipelines.execution.memory import free_memory
 from riskset.pipelines.execution.progress import report
 from riskset.pipelines.inference.folds import Folds
 
@@ -110,7 +111,7 @@ def fit_trees(
     """Boost each cause's log-hazard from a constant. `folds` choose the number of trees."""
     rows = moments.rows
     needed = _COPIES * rows.n_rows * 8 * (len(encoder.terms) + 4)
-    if needed > psutil.virtual_memory().available:
+    if needed > free_memory():
         raise ResourceError(
             f"Boosted trees hold all {rows.n_rows:,} moments in this one process, which takes "
             f"about {needed / 1e9:,.0f} GB. Lower `ratio`, or use another `method`."

@@ -19,14 +19,13 @@ from riskset.pipelines.cohort.rows import Partition
 from riskset.pipelines.design.blocks import DenseBlock
 from riskset.pipelines.design.encoder import Encoder
 from riskset.pipelines.execution.deferred import Deferred
-from riskset.pipelines.execution.parts import Parts, worker_memory
+from riskset.pipelines.execution.memory import has_room, record_bytes
+from riskset.pipelines.execution.parts import Parts, itself
 from riskset.pipelines.execution.progress import report
 from riskset.pipelines.inference.folds import Folds
 from riskset.pipelines.inference.units import gram, sum_over_keys
 from riskset.pipelines.solvers.newton import Point
 
-# Blocks that need more than this share of the memory are made again for every pass.
-_SHARE_OF_MEMORY = 0.4
 _NO_TERMS = np.zeros(0, np.int64)
 
 
@@ -79,11 +78,11 @@ class Likelihood:
         report("Encoding moments")
         rows, width = moments.rows, len(encoder.terms)
         scale = 1.0 if rows.frequency else moments.extent.mean_event_weight
-        nbytes = rows.n_rows * 8 * (width + 4)
+        nbytes = record_bytes(rows.n_rows, 8 * width)
         build = partial(_block, encoder=encoder, offset=moments.offset, scale=scale, folds=folds)
-        keep = nbytes < _SHARE_OF_MEMORY * sum(worker_memory())
+        keep = has_room(nbytes)
         built = Parts(rows.loaders).map(_prepare, build, len(rows.causes), keep)
-        totals, digest = built.sum(_totals)
+        totals, digest = built.pick(1).sum(itself)
         start = np.zeros((len(rows.causes), width))
         start[:, 0] = np.log(totals[1:] / totals[0])
         return cls(built.pick(0), start, rows.n, nbytes, keep, f"{digest % 2**64:016x}")
@@ -97,7 +96,7 @@ class Likelihood:
         return replace(self, blocks=self.blocks.map(_thinned, step))
 
     def restricted(self, columns: Integers) -> Callable[[Floats], Point]:
-        """The objective in these `columns` alone. A point's state is all the coefficients."""
+        """The objective in these `columns` alone. A point's evaluation is all the coefficients."""
         cause, term = np.divmod(columns, self.start.shape[1])
         terms, among = np.unique(term, return_inverse=True)
         own = cause * terms.size + among
@@ -117,12 +116,12 @@ class Likelihood:
     def score(self, point: Point) -> Floats:
         """The score of all columns."""
         terms = np.arange(self.start.shape[1])
-        return self.blocks.sum(_value, point.state, self.left_out, terms)[1].ravel()
+        return self.blocks.sum(_value, point.evaluation, self.left_out, terms)[1].ravel()
 
     def diagonal(self, point: Point, columns: Integers) -> Floats:
         """Σ w·(x - mean)², with w = p·(1 - p)."""
         mean = self.spread()[1]
-        return self.blocks.sum(_diagonal, point.state, self.left_out, mean).ravel()[columns]
+        return self.blocks.sum(_diagonal, point.evaluation, self.left_out, mean).ravel()[columns]
 
     def loglik(self, coef: Floats) -> float:
         """The log-likelihood alone."""
@@ -169,18 +168,14 @@ def _prepare(
     build: Callable[[Partition], MomentBlock],
     causes: int,
     keep: bool,
-) -> tuple[Lazy, Floats, int]:
+) -> tuple[Lazy, tuple[Floats, int]]:
     """A block, its person-time and events, and its share of the digest."""
     partition = load()
     block = build(partition)
     amount = block.weight * np.where(block.cause == 0, np.exp(block.offset), 1.0)
     keys = moment_keys(partition) ^ block.weight.astype(np.float32).view(np.uint32)
     totals = np.bincount(block.cause, amount, causes + 1).astype(float)
-    return block if keep else partial(_made, load, build), totals, int(mixed(keys).sum())
-
-
-def _totals(built: tuple[Lazy, Floats, int]) -> tuple[Floats, int]:
-    return built[1], built[2]
+    return block if keep else partial(_made, load, build), (totals, int(mixed(keys).sum()))
 
 
 def _thinned(lazy: Lazy, step: int) -> MomentBlock:

@@ -44,7 +44,7 @@ def fit_path(
     null = null_fit(likelihood)
     model = MomentModel(
         likelihood,
-        null.state.ravel(),
+        null.evaluation.ravel(),
         uncentring(encoder),
         sampled=rows.cohort.weight is not None and not rows.frequency,
         clustered=clustered,
@@ -159,18 +159,18 @@ class MomentProblem:
 
     def measures(self, point: Point, grid: int) -> dict[str, Floats]:
         """Each cause's log-likelihood against the base series."""
-        if len(point.state) == 1:
+        if len(point.evaluation) == 1:
             return {"loglik": np.array([point.loglik])}
-        return {"loglik": self.likelihood.blocks.sum(_own_logliks, point.state, None)}
+        return {"loglik": self.likelihood.blocks.sum(_own_logliks, point.evaluation, None)}
 
     def held_out(self, point: Point) -> Floats:
         """The same among the held-out moments."""
-        return self.likelihood.blocks.sum(_own_logliks, point.state, self.likelihood.left_out)
+        return self.likelihood.blocks.sum(_own_logliks, point.evaluation, self.likelihood.left_out)
 
     def sandwich(self, point: Point, columns: Integers) -> tuple[Floats, Floats]:
         """The information and the meat of one cause against the base series."""
-        causes, terms = np.divmod(columns, point.state.shape[1])
-        coef = point.state[causes[:1]]
+        causes, terms = np.divmod(columns, point.evaluation.shape[1])
+        coef = point.evaluation[causes[:1]]
         blocks = self.likelihood.blocks.map(_lazily_narrowed, int(causes[0]), coef[0], terms)
         own = replace(self.likelihood, blocks=blocks, start=coef[:, terms])
         information = own.restricted(np.arange(terms.size))(own.start[0]).information()

@@ -46,12 +46,12 @@ def null_fit(likelihood: Likelihood) -> Point:
 
 def _pilot(likelihood: Likelihood, null: Point, events: float) -> Solution | None:
     """A fit on a share of the moments, which saves most of the passes over them all."""
-    by_events = events / (_PILOT_EVENTS * null.state.shape[1])
+    by_events = events / (_PILOT_EVENTS * null.evaluation.shape[1])
     step = int(min(by_events, likelihood.n / _PILOT_MOMENTS, _PILOT_STEP))
     if step < LEAST_THINNING or not likelihood.kept:
         return None
-    objective = likelihood.thinned(step).restricted(np.arange(null.state.size))
-    return pilot_fit(objective, null.state.ravel())
+    objective = likelihood.thinned(step).restricted(np.arange(null.evaluation.size))
+    return pilot_fit(objective, null.evaluation.ravel())
 
 
 def uncentring(encoder: Encoder) -> Floats:
@@ -85,7 +85,7 @@ def fit_regression(
     if pilot and start and is_better_start(start, null.loglik):
         information = pilot.information
     else:
-        start = objective(null.state.ravel())
+        start = objective(null.evaluation.ravel())
         information = start.information()
     own = (information if roughness is None else roughness.stiffened(information))[:width, :width]
     splines = [] if roughness is None else np.flatnonzero(roughness.members.any(axis=0)).tolist()
@@ -108,7 +108,7 @@ def fit_regression(
         loglik, df = solution.point.loglik, np.ones((causes, width))
     else:
         solution, penalty, shares = smooth(objective, start, information, roughness)
-        rotation, loglik = roughness.rotation, solution.point.state.loglik
+        rotation, loglik = roughness.rotation, solution.point.evaluation.loglik
         df = shares.reshape(causes, width)
         values["smooth_df"], coords["smooth"] = df @ roughness.members.T, roughness.labels
 

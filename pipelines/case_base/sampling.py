@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import psutil
 import pyarrow as pa
 
 from riskset.kernels.jit import Integers
@@ -16,6 +15,7 @@ from riskset.pipelines.case_base.clock import Clock, exposures
 from riskset.pipelines.cohort.cohort import UNIT_SECONDS, Cohort
 from riskset.pipelines.cohort.rows import Partition
 from riskset.pipelines.errors import OptionError, ResourceError, listing, warn
+from riskset.pipelines.execution.memory import free_memory
 from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.readers import columns as decode
 from riskset.pipelines.readers.columns import Field, Raw
@@ -24,12 +24,12 @@ from riskset.pipelines.readers.source import RawPartition
 from riskset.pipelines.readers.untyped import settle
 from riskset.pipelines.readers.writing import write_folder
 
-# Eight bytes a value, in the pieces and in the table, with room to work.
+# Eight bytes a value, in the partitions and in the table, with room to work.
 _BYTES_PER_VALUE = 32
 
 
 class _TableForm(NamedTuple):
-    """How a piece of moments becomes a table. `roles` has the source's name of each role."""
+    """How a partition of moments becomes a table. `roles` has the source's name of each role."""
 
     fields: dict[str, Field]
     roles: dict[str, str | None]
@@ -82,7 +82,7 @@ def sample_case_base(
 
     size = series.base_size(rows, ratio)
     needed = (size + min(sum(rows.events), rows.n_rows)) * len(fields) * _BYTES_PER_VALUE
-    if out is None and needed > psutil.virtual_memory().available:
+    if out is None and needed > free_memory():
         raise ResourceError(
             f"{size:,} base moments of {len(fields):,} columns do not fit in memory. Write them "
             "to Parquet with `out=`, or lower `ratio`."
@@ -96,7 +96,7 @@ def sample_case_base(
     wide = source.partitions(
         {name: name for name in fields}, source.rows_per_partition(len(fields))
     )
-    pieces = Parts(
+    partitions = Parts(
         (load, [p for p in wide if p.first < places.stop and p.first + p.rows > places.start])
         for load, places, count in zip(
             moments.rows.loaders, moments.places, moments.rows.partition_rows, strict=True
@@ -104,16 +104,16 @@ def sample_case_base(
         if count
     )
     if out is not None:
-        write_folder(out, pieces, partial(_table, layout=layout), stage="Writing moments")
+        write_folder(out, partitions, partial(_table, layout=layout), stage="Writing moments")
         return out
-    tables = pieces.collect(_table, layout)
+    tables = partitions.collect(_table, layout)
     return pa.concat_tables(tables, promote_options="permissive").to_pandas()
 
 
 def _table(
-    piece: tuple[Callable[[], Partition], list[RawPartition]], layout: _TableForm
+    both: tuple[Callable[[], Partition], list[RawPartition]], layout: _TableForm
 ) -> pa.Table:
-    load, wide = piece
+    load, wide = both
     partition, roles = load(), layout.roles
     # In the order of the source and then of time, so that the partitions leave no trace.
     order = np.lexsort((partition.time, partition.place))

@@ -1,11 +1,13 @@
 """The case and base series as rows of their own: drawn from a cohort, or given by the user."""
 
+import threading
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from numbers import Real
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -21,7 +23,8 @@ from riskset.pipelines.readers.labels import find_column, positions
 
 OFFSET = "offset"
 
-_PIECE_VALUES, _PIECE_MOMENTS = 2**22, 2**16
+_STRETCH_VALUES, _STRETCH_MOMENTS = 2**22, 2**16
+_thread = threading.local()
 
 
 class Extent(NamedTuple):
@@ -38,7 +41,7 @@ class Moments(NamedTuple):
     """Person-moments, in which cause 0 is the base series and the time column holds the moment.
 
     `offset` is None where it is a column. `places` are the rows of the source that each drawn
-    piece may come from. `subjects_known` says whether the moments of one subject can be told.
+    stretch may come from. `subjects_known` says whether the moments of one subject can be told.
     """
 
     rows: Rows
@@ -86,7 +89,7 @@ def base_size(rows: Rows, ratio: float) -> int:
 def draw_moments(rows: Rows, clock: Clock, size: int, seed: int) -> Moments:
     """Every event, and the `size` base moments with the smallest marks (equation 1).
 
-    Nothing is held: a piece is drawn again, the same, whenever it is loaded.
+    Nothing is held: a stretch is drawn again, the same, whenever it is loaded.
     """
     report("Sampling moments")
     extent = extent_of(rows)
@@ -97,22 +100,24 @@ def draw_moments(rows: Rows, clock: Clock, size: int, seed: int) -> Moments:
     reach = 10 * np.sqrt(size) + 50
     low, high = (max(end, 0.0) / extent.person_time for end in (size - reach, size + reach))
     width = len(clock.moving) + sum(len(levels) for levels in rows.levels.values())
-    found = rows.collect(_pieces, rows.frequency, draws, low, high, width)
-    pieces = [(load, piece) for load, own in zip(rows.loaders, found, strict=True) for piece in own]
-    marks = np.sort(np.concatenate([piece.marks for _, piece in pieces]))
-    last = size - sum(piece.base for _, piece in pieces) - 1
+    found = rows.collect(_stretches, rows.frequency, draws, low, high, width)
+    stretches = [
+        (load, stretch) for load, own in zip(rows.loaders, found, strict=True) for stretch in own
+    ]
+    marks = np.sort(np.concatenate([stretch.marks for _, stretch in stretches]))
+    last = size - sum(stretch.base for _, stretch in stretches) - 1
     cut = marks[last : last + 2].mean()
-    sizes = [p.cases + p.base + int(np.count_nonzero(p.marks < cut)) for _, p in pieces]
+    sizes = [p.cases + p.base + int(np.count_nonzero(p.marks < cut)) for _, p in stretches]
     loaders: list[Callable[[], Partition]] = [
-        partial(_drawn, load, piece.rows, clock, rows.frequency, draws, cut)
-        for load, piece in pieces
+        partial(_drawn, load, stretch.rows, clock, rows.frequency, draws, cut)
+        for load, stretch in stretches
     ]
     moments = replace(
         rows, loaders=loaders, partition_rows=sizes, n_rows=sum(sizes), n=size + sum(rows.events)
     )
     # The last digits of a sum depend on the partitions.
     offset = round(float(np.log(extent.person_time / size)), 12)
-    return Moments(replace(moments, token=None), offset, extent, [p.places for _, p in pieces])
+    return Moments(replace(moments, token=None), offset, extent, [p.places for _, p in stretches])
 
 
 def read_moments(
@@ -222,10 +227,10 @@ class _Stretch(NamedTuple):
     marks: Floats
 
 
-def _pieces(
+def _stretches(
     partition: Partition, frequency: bool, draws: Keys, low: float, high: float, width: int
 ) -> list[_Stretch]:
-    """A partition may have a hundred moments a row, so it is cut into pieces of even size."""
+    """A partition may have a hundred moments a row, so it is cut into stretches of even size."""
     if not partition.time.size:
         return []
     base, row, marks, _ = arrivals(
@@ -233,7 +238,7 @@ def _pieces(
     )
     cases = partition.cause > 0
     running = np.cumsum(base + cases)
-    most = np.clip(_PIECE_VALUES // (width + len(partition.columns)), 1, _PIECE_MOMENTS)
+    most = np.clip(_STRETCH_VALUES // (width + len(partition.columns)), 1, _STRETCH_MOMENTS)
     shares = np.linspace(0, running[-1], -(-running[-1] // most) + 1)[1:-1]
     ends = np.unique([0, *np.searchsorted(running, shares), running.size])
     return [
@@ -254,6 +259,15 @@ def _taken(partition: Partition, rows: slice | Integers) -> Partition:
     return Partition(columns, *arrays)
 
 
+def _latest(load: Callable[[], Partition]) -> Partition:
+    """`load()`, read once for all the stretches of a partition that a thread draws in a row."""
+    held = vars(_thread).setdefault("held", WeakKeyDictionary())
+    if load not in held:
+        held.clear()
+        held[load] = load()
+    return held[load]
+
+
 def _drawn(
     load: Callable[[], Partition],
     rows: slice,
@@ -262,7 +276,7 @@ def _drawn(
     draws: Keys,
     cut: float,
 ) -> Partition:
-    partition = _taken(load(), rows)
+    partition = _taken(_latest(load), rows)
     _, row, _, position = arrivals(
         mixed(_keys(partition)), _person_time(partition, frequency), draws, 0.0, cut
     )

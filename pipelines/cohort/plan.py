@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from riskset.kernels.jit import Flags, Floats, Integers
+from riskset.kernels.jit import Flags, Floats
 from riskset.pipelines.cohort.cohort import ROLES, UNIT_SECONDS, Cohort, Side
 from riskset.pipelines.cohort.subjects import on_sides, subject_keys
 from riskset.pipelines.cohort.ties import tied
@@ -201,13 +201,14 @@ def _measured(plan: Plan) -> list[str]:
 class Reading(NamedTuple):
     """The rows of a partition that an analysis uses, and what is wrong with the partition.
 
-    Each of `values` is numbers or `Labels`. `firsts` has the first place of each of `problems`.
+    Each of `values` is numbers of any type, `Narrow` or `Labels`. `place` can be a range. `firsts`
+    has the first place of each of `problems`.
     """
 
     values: dict[str, Any]
     status: Labels
     ids: dict[str, Any]
-    place: Integers
+    place: Any
     problems: Counter[tuple[str, str]]
     firsts: dict[tuple[str, str], int]
 
@@ -220,7 +221,7 @@ def read_partition(
     origin = None
     if "origin" in roles:
         origin = decode.moments(raw[roles["origin"]], plan.fields[roles["origin"]])
-    values = {name: _values(raw[name], plan.fields[name], origin, plan) for name in _measured(plan)}
+    values = {name: _values(raw[name], name, origin, plan) for name in _measured(plan)}
     values |= {n: tied(np.asarray(values[n])) for n in plan.tied & values.keys()}
     status = decode.labels(raw[roles["status"]], plan.key_fields[roles["status"]])
     ids, absent = {}, {}
@@ -246,11 +247,14 @@ def read_partition(
     )
 
 
-def _values(raw: Raw, field: Field, origin: Any, plan: Plan) -> Floats | Labels:
+def _values(raw: Raw, name: str, origin: Any, plan: Plan) -> Floats | Labels:
+    field = plan.fields[name]
     if field.kind == "text":
         return decode.labels(raw, field)
     if field.kind not in ("date", "duration"):
-        return decode.numbers(raw, field)
+        covariate = name not in plan.tied and name not in plan.roles.values()
+        whole = decode.whole_numbers(raw) if covariate and field.whole else None
+        return decode.numbers(raw, field) if whole is None else whole
     span = (
         decode.moments(raw, field) - origin if field.kind == "date" else decode.moments(raw, field)
     )
@@ -288,7 +292,9 @@ def _check_values(reading: Reading, plan: Plan, keep: Flags, absent: dict[str, F
             reading.problems[problem, name] += found
             reading.firsts[problem, name] = int(reading.place[where.argmax()])
 
-    doubtful = _not_all_finite({n: v for n, v in values.items() if not isinstance(v, Labels)})
+    doubtful = _not_all_finite(
+        {n: v for n, v in values.items() if not isinstance(v, Labels) and v.dtype.kind == "f"}
+    )
     no_origin = absent.get(plan.roles.get("origin", ""))
     for name, column in values.items():
         if isinstance(column, Labels):

@@ -2,96 +2,50 @@
 
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-import pyarrow.compute as pc
-from numpy.typing import NDArray
 
-from riskset.kernels.jit import Floats, Integers, Keys
 from riskset.pipelines.cohort import survey as checks
 from riskset.pipelines.cohort.cohort import Cohort
+from riskset.pipelines.cohort.narrow import ValueCounts, joined_tally
 from riskset.pipelines.cohort.outcomes import outcomes
+from riskset.pipelines.cohort.partitions import Coding, Loader
+from riskset.pipelines.cohort.partitions import Columns as Columns
+from riskset.pipelines.cohort.partitions import Partition as Partition
 from riskset.pipelines.cohort.placeholders import placeholder_faults
-from riskset.pipelines.cohort.plan import Plan, date_faults, locate, make_plan, read_partition
-from riskset.pipelines.cohort.subjects import Repeats, count_repeats, subject_keys
+from riskset.pipelines.cohort.plan import (
+    Plan,
+    Reading,
+    date_faults,
+    locate,
+    make_plan,
+)
+from riskset.pipelines.cohort.subjects import Repeats, count_repeats
 from riskset.pipelines.errors import DataError, OptionError, listing, nearest, warn
+from riskset.pipelines.execution.deferred import Deferred
+from riskset.pipelines.execution.memory import free_memory
 from riskset.pipelines.execution.parts import Parts
-from riskset.pipelines.readers.columns import Labels
+from riskset.pipelines.execution.tasks import active_client, cluster_identity
 from riskset.pipelines.readers.labels import Faults, plain, positions, rows_of, with_codes
 from riskset.pipelines.readers.source import RawPartition, Source
 
 T = TypeVar("T")
 
-Columns = Mapping[str, np.ndarray | pd.Categorical]
-"""Numbers as float64, which may be read-only views, and text as categories on the global levels."""
-
 _KEPT_SELECTIONS = 8
 _DESIGN_VALUES = 2**25
 
 
-class Partition(NamedTuple):
-    """The checked rows of one partition, which may be none.
+@dataclass(repr=False)
+class _FirstPass:
+    """What the checking pass left of the rows that `loaders` give. `readings` may be let go."""
 
-    `cause` is 0 for censoring and k for `rows.causes[k - 1]`. `place` is the row's position in the
-    source. `subject` is the mixed key of `id`, else of `place`, and `cluster` that of its column.
-    """
-
-    columns: Columns
-    time: Floats
-    entry: Floats | None
-    weight: Floats | None
-    cause: NDArray[np.int16]
-    place: Integers
-    subject: Keys
-    cluster: Keys | None
-    id: np.ndarray | None
-
-
-class _Coding(NamedTuple):
-    """What the checking pass learned that every partition must know."""
-
-    cause_of: dict[Any, int]
-    levels: dict[str, tuple[pa.Array, pd.CategoricalDtype]]
-
-
-class _Loader:
-    def __init__(self, partition: RawPartition, clean: bool, plan: Plan, coding: _Coding) -> None:
-        self.partition, self.clean, self.plan, self.coding = partition, clean, plan, coding
-
-    def __call__(self) -> Partition:
-        plan, roles = self.plan, self.plan.roles
-        reading = read_partition(self.partition.read(), self.partition, plan, clean=self.clean)
-        codes = [self.coding.cause_of.get(plain(c), 0) for c in reading.status.values.to_pylist()]
-        # Copies, so that kernels meet only contiguous, writable arrays, and no negative zero.
-        time, entry, weight = (
-            reading.values[roles[role]] + 0.0 if role in roles else None
-            for role in ("time", "entry", "weight")
-        )
-        assert time is not None
-        ids = reading.ids[roles["id"]] if "id" in roles else None
-        return Partition(
-            {name: self._column(name, reading.values[name]) for name in plan.columns},
-            time,
-            entry,
-            weight,
-            np.array(codes, np.int16).take(reading.status.codes),
-            reading.place,
-            subject_keys(reading.place if ids is None else ids),
-            subject_keys(reading.ids[roles["cluster"]]) if "cluster" in roles else None,
-            ids,
-        )
-
-    def _column(self, name: str, values: Floats | Labels) -> Any:
-        if not isinstance(values, Labels):
-            return values
-        levels, dtype = self.coding.levels[name]
-        known = np.full(len(values.values) + 1, -1)
-        if len(levels) and len(values.values):
-            known[:-1] = pc.index_in(values.values.cast(levels.type), levels).fill_null(-1)
-        return pd.Categorical.from_codes(known[values.codes], dtype=dtype, validate=False)
+    loaders: Sequence[Callable[[], Partition]]
+    tallies: dict[str, ValueCounts]
+    coding: Coding
+    readings: Parts[Reading] | None
+    cluster: Hashable = field(default_factory=cluster_identity)
 
 
 @dataclass(repr=False)
@@ -103,6 +57,7 @@ class Rows:
     why a text column should not pass for categories unasked. `warnings` are those of `notes` that
     change how a result should be read. `codes` has the (code, value label) pairs of a column.
     `undeclared` columns are plain text, which nobody declared to be categories.
+    `distinct_times` is an estimate, for the size of tables by time.
     """
 
     cohort: Cohort
@@ -124,18 +79,44 @@ class Rows:
     warnings: list[str] = field(default_factory=list)
     codes: dict[str, tuple[tuple[Any, str], ...]] = field(default_factory=dict)
     undeclared: frozenset[str] = frozenset()
+    distinct_times: int = 0
+    first_pass: _FirstPass | None = None
+
+    @property
+    def tallies(self) -> dict[str, ValueCounts]:
+        """The values of each column that holds a few whole numbers, with their counts."""
+        first = self.first_pass
+        return first.tallies if first and first.loaders is self.loaders else {}
+
+    @property
+    def partitions(self) -> Deferred[Partition]:
+        """Each partition's rows: from what the checking pass kept, or else from the source."""
+        return _partitions(self.loaders, self.first_pass)
+
+    def some_partitions(self, wanted: Sequence[bool]) -> Deferred[Partition | None]:
+        """`partitions`, with None for those that are not `wanted`."""
+        return _partitions(self.loaders, self.first_pass, Parts(wanted))
+
+    def cells(self, groups: int, rows: float) -> int:
+        """About the most distinct (group, time) pairs that so many of the rows can have."""
+        return int(min(rows, groups * self.distinct_times))
+
+    def release(self) -> None:
+        """Free what the checking pass kept. Any later pass reads the source again."""
+        if self.first_pass:
+            self.first_pass.readings = None
 
     def map(self, function: Callable[..., T], *arguments: Any) -> Parts[T]:
         """`function(partition, *arguments)` for every partition, left where it is computed."""
-        return Parts(self.loaders).map(_on_partition, function, *arguments)
+        return self.partitions.then(function, *arguments).keep()
 
     def collect(self, function: Callable[..., T], *arguments: Any) -> list[T]:
         """`map`, with the results brought here."""
-        return self.map(function, *arguments).gather()
+        return self.partitions.then(function, *arguments).collect()
 
     def sum(self, function: Callable[..., T], *arguments: Any) -> T:
-        """The sum of `function(partition, *arguments)` in partition order."""
-        return Parts(self.loaders).sum(_on_partition, function, *arguments)
+        """The sum of `function(partition, *arguments)`."""
+        return self.partitions.then(function, *arguments).sum()
 
     def cause_index(self, cause: Any) -> int:
         """The number, from 1, that `Partition.cause` has for a status code."""
@@ -161,10 +142,21 @@ class Rows:
             )
 
 
-def _on_partition(
-    loader: Callable[[], Partition], function: Callable[..., T], *arguments: Any
-) -> T:
-    return function(loader(), *arguments)
+def _partitions(
+    loaders: Sequence[Callable[[], Partition]], first: _FirstPass | None, wanted: Any = True
+) -> Deferred[Any]:
+    if (
+        first
+        and first.readings
+        and first.loaders is loaders
+        and first.cluster == cluster_identity()
+    ):
+        return Deferred(_if_wanted, wanted, first.coding, first.readings)
+    return Deferred(_if_wanted, wanted, Parts(loaders))
+
+
+def _if_wanted(wanted: bool, load: Callable[..., Partition], *reading: Reading) -> Partition | None:
+    return load(*reading) if wanted else None
 
 
 def select_rows(
@@ -208,6 +200,8 @@ def select_rows(
     kept = cohort._selections
     rows = kept.pop(request, None)
     if rows is None or token is None or rows.token != token:
+        for earlier in kept.values():
+            earlier.release()
         plan = make_plan(cohort, source, roles, names, columns, nullable, to_tie, faults)
         rows = replace(_checked(cohort, source, plan, names, faults), token=token)
     if token is not None:
@@ -232,7 +226,7 @@ def _checked(
     names = {name: own for name, own in names.items() if name in plan.fields | plan.key_fields}
     size = min(source.rows_per_partition(len(names)), cohort.block_rows or np.inf)
     partitions = source.partitions(names, int(size), plan.filters)
-    surveys = Parts(partitions).collect(checks.survey, plan)
+    surveys, readings = _surveyed(partitions, source, plan)
     texts = (
         {name: [s.texts[name] for s in surveys] for name in surveys[0].texts} if partitions else {}
     )
@@ -243,7 +237,8 @@ def _checked(
     width = len(names) + sum(n for n in map(len, levels.values()) if n <= checks.MOST_LEVELS)
     if max((partition.rows for partition in partitions), default=0) * width > 2 * _DESIGN_VALUES:
         partitions = source.partitions(names, int(min(size, _DESIGN_VALUES // width)), plan.filters)
-        surveys = Parts(partitions).collect(checks.survey, plan)
+        del readings
+        surveys, readings = _surveyed(partitions, source, plan)
     bad_rows, notes = checks.row_faults(surveys, plan, cohort.missing == "drop")
     odd_dates = [each for part in surveys for each in part.placeholders]
     bad_dates, doubtful_dates = placeholder_faults(odd_dates, set(plan.roles.values()))
@@ -257,14 +252,17 @@ def _checked(
     if not n_rows and not faults:
         why = notes or (["No row meets `filters`."] if plan.filters else [])
         faults.append(DataError(" ".join(["The cohort has no rows to analyse.", *why])))
-    coding = _Coding(status.cause_of, {name: _categories(each) for name, each in levels.items()})
+    coding = Coding(plan, status.cause_of, levels)
     loaders: list[Callable[[], Partition]] = [
-        _Loader(partition, part.clean, plan, coding)
+        Loader(partition, part.clean, coding)
         for partition, part in zip(partitions, surveys, strict=True)
     ]
+    filled = [part.tallies for part in surveys if part.rows]
+    tallies = {name: joined_tally([each.get(name) for each in filled]) for name in plan.columns}
+    first_pass = _FirstPass(loaders, {n: t for n, t in tallies.items() if t}, coding, readings)
     repeats = Repeats(0, 0, 0)
     if cohort.id and n_rows and not checks.ids_never_repeat(surveys):
-        repeats = count_repeats(Parts(loaders), n_rows, cohort.tie_times)
+        repeats = count_repeats(_partitions(loaders, first_pass), n_rows, cohort.tie_times)
         if repeats.overlaps:
             faults.append(_overlap_fault(cohort, repeats))
     if faults:
@@ -296,11 +294,21 @@ def _checked(
         warnings=warnings,
         codes={name: each.codes for name, each in fields.items() if each.codes},
         undeclared=frozenset(name for name in levels if not fields[name].declared),
+        distinct_times=checks.distinct_times(surveys),
+        first_pass=first_pass,
     )
 
 
-def _categories(levels: list[Any]) -> tuple[pa.Array, pd.CategoricalDtype]:
-    return pa.array(levels), pd.CategoricalDtype(list(map(plain, levels)))
+def _surveyed(
+    partitions: list[RawPartition], source: Source, plan: Plan
+) -> tuple[list[checks.Survey], Parts[Reading] | None]:
+    """Check every partition. What is costly to read again is kept, if there is room for it."""
+    most = 8 * sum(each.rows for each in partitions) * (len(plan.fields) + len(plan.key_fields))
+    if not (partitions and source.costly and (active_client() or most < free_memory() / 4)):
+        found = Parts(partitions).collect(checks.survey, plan, False) if partitions else []
+        return [survey for survey, _ in found], None
+    kept = Parts(partitions).map(checks.survey, plan, True)
+    return kept.pick(0).gather(), kept.pick(1)
 
 
 def _overlap_fault(cohort: Cohort, repeats: Repeats) -> DataError:

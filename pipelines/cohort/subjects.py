@@ -9,8 +9,8 @@ import pandas as pd
 from riskset.kernels.hashing import mixed, streams, uniforms
 from riskset.kernels.jit import Flags, Integers, Keys
 from riskset.pipelines.cohort.ties import slack
-from riskset.pipelines.execution.exchange import Arrays, by_key, exchange
-from riskset.pipelines.execution.parts import Parts
+from riskset.pipelines.execution.deferred import Deferred
+from riskset.pipelines.execution.exchange import Arrays, by_key, deliver
 
 _ROWS_PER_PART = 2**21
 
@@ -44,10 +44,11 @@ class Repeats(NamedTuple):
     first: int
 
 
-def count_repeats(loaders: Parts[Any], n_rows: int, tie_times: bool) -> Repeats:
+def count_repeats(partitions: Deferred[Any], n_rows: int, tie_times: bool) -> Repeats:
     """How the ids of the rows repeat. With `tie_times`, rounding error is no overlap."""
     count = -(-n_rows // _ROWS_PER_PART)
-    found = exchange(loaders, _route, count, _repeats, count, tie_times).gather()
+    routed = partitions.then(_route, count, tie_times)
+    found = deliver([routed], count, _repeats, nbytes=36 * n_rows).gather()
     return Repeats(
         sum(part.rows for part in found),
         sum(part.overlaps for part in found),
@@ -55,8 +56,7 @@ def count_repeats(loaders: Parts[Any], n_rows: int, tie_times: bool) -> Repeats:
     )
 
 
-def _route(loader: Any, count: int, tie_times: bool) -> tuple[Arrays, Integers]:
-    partition = loader()
+def _route(partition: Any, count: int, tie_times: bool) -> tuple[Arrays, Integers]:
     time = partition.time
     intervals = {}
     if partition.entry is not None:

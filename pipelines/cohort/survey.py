@@ -10,9 +10,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from riskset.kernels.jit import Integers
+from riskset.kernels.hashing import mixed
+from riskset.kernels.jit import Floats, Integers, Keys
+from riskset.pipelines.cohort.narrow import ValueCounts, narrowed, tally_of
 from riskset.pipelines.cohort.placeholders import Placeholder, far_apart, placeholders
-from riskset.pipelines.cohort.plan import Plan, read_partition
+from riskset.pipelines.cohort.plan import Plan, Reading, read_partition
 from riskset.pipelines.errors import DataError, listing
 from riskset.pipelines.readers.columns import (
     Field,
@@ -37,6 +39,7 @@ from riskset.pipelines.readers.spelling import (
 )
 from riskset.pipelines.readers.untyped import MANY_VALUES
 
+_TIMES_PER_KEY = 2**10
 MOST_CODES = 100
 # A column with more levels than this is for strata and clusters, not for a formula.
 MOST_LEVELS = 1000
@@ -76,12 +79,15 @@ class Survey(NamedTuple):
     firsts: dict[tuple[str, str], int]
     placeholders: list[Placeholder]
     labelled: Counter[tuple[str, Any]]
+    tallies: dict[str, ValueCounts | None]
+    some_times: Keys
 
 
-def survey(partition: RawPartition, plan: Plan) -> Survey:
-    """Check one partition."""
+def survey(partition: RawPartition, plan: Plan, keep: bool) -> tuple[Survey, Reading | None]:
+    """Check one partition. With `keep`, also give its rows in their narrowest form."""
     raw = partition.read()
-    values, status, ids, place, problems, firsts = read_partition(raw, partition, plan)
+    reading = read_partition(raw, partition, plan)
+    values, status, ids, place, problems, firsts = reading
     weight = np.nan_to_num(values[plan.roles["weight"]], posinf=0) if plan.frequency else None
     counts = np.bincount(status.codes, weight, len(status.values))
     field = plan.key_fields[plan.roles["status"]]
@@ -113,7 +119,12 @@ def survey(partition: RawPartition, plan: Plan) -> Survey:
         }
     )
     odd = _placeholders(raw, values, place - partition.first, place, plan)
-    return Survey(
+    narrow = {
+        name: narrowed(values[name])
+        for name in (values if keep else plan.columns)
+        if name in values and name not in texts
+    }
+    found = Survey(
         place.size,
         clean,
         problems,
@@ -125,7 +136,34 @@ def survey(partition: RawPartition, plan: Plan) -> Survey:
         firsts,
         odd,
         labelled,
+        {name: tally_of(narrow[name], weight) for name in plan.columns if name in narrow},
+        np.concatenate(
+            [_some_times(values[plan.roles[r]]) for r in ("time", "entry") if r in plan.roles]
+        ),
     )
+    if not keep:
+        return found, None
+    stored = {
+        name: _short(column) if name in texts else narrow[name] or column
+        for name, column in values.items()
+    }
+    places = range(partition.first, partition.first + partition.rows) if clean else place
+    return found, reading._replace(values=stored, status=_short(status), place=places)
+
+
+def _some_times(times: Floats) -> Keys:
+    """The keys of one distinct time in `_TIMES_PER_KEY`: the same ones in every partition."""
+    keys = mixed((times + 0.0).view(np.uint64))
+    return np.unique(keys[keys < np.uint64(2**64 // _TIMES_PER_KEY)])
+
+
+def distinct_times(surveys: Sequence[Survey]) -> int:
+    """About how many distinct times of exit and entry there are, to within a few thousand."""
+    return _TIMES_PER_KEY * (1 + np.unique(np.concatenate([s.some_times for s in surveys])).size)
+
+
+def _short(column: Labels) -> Labels:
+    return column._replace(codes=column.codes.astype(np.min_scalar_type(-1 - len(column.values))))
 
 
 def _placeholders(

@@ -12,7 +12,8 @@ from riskset.kernels import coded
 from riskset.kernels.coded import CodeBook
 from riskset.kernels.columns import weighted_squares
 from riskset.kernels.jit import Floats, Integers
-from riskset.kernels.sorting import scale_rows, take_columns
+from riskset.kernels.sorting import scale_rows, sums_by, take_columns
+from riskset.kernels.vectors import WIDTH
 
 # A tile stays in the cache between its two uses.
 _TILE_ROWS = 1024
@@ -67,6 +68,18 @@ class DesignBlock(ABC):
         """The diagonal of `gram`."""
         return weighted_squares(weight, self.dense())
 
+    def sums_by(self, index: Integers, weight: Floats, size: int) -> Floats:
+        """The sums (`size`, term) of weight·x over the rows that share each `index`."""
+        return sums_by(self.dense(), index, weight, size)
+
+    def holding(self, which: Integers) -> tuple[Floats, Integers]:
+        """A dense matrix that holds these rows, and their places in it."""
+        return self.rows(which).dense(), np.arange(which.size)
+
+
+def _rows(array: Any, which: Integers | slice) -> Any:
+    return array[which] if isinstance(which, slice) else array.take(which, axis=0)
+
 
 @dataclass(frozen=True)
 class DenseBlock(DesignBlock):
@@ -93,32 +106,38 @@ class DenseBlock(DesignBlock):
         return self.x
 
     @override
+    def holding(self, which: Integers) -> tuple[Floats, Integers]:
+        return self.x, which
+
+    @override
     def columns(self, which: Integers) -> DesignBlock:
         return DenseBlock(take_columns(self.x, which))
 
     @override
     def rows(self, which: Integers | slice) -> Self:
-        return replace(self, x=self.x[which])
+        return replace(self, x=_rows(self.x, which))
 
     @override
     def above(self, others: Sequence[Self]) -> Self:
         return replace(self, x=np.concatenate([each.x for each in (self, *others)]))
 
 
-def code_book(tables: Sequence[tuple[int, Floats]], width: int) -> CodeBook:
-    """The book of codes with these (first term, table), in a design of `width` terms."""
-    first = np.array([start for start, _ in tables], np.int64)
-    levels, widths = np.array([table.shape for _, table in tables], np.int64).reshape(-1, 2).T
-    is_number = np.ones(width, bool)
-    for start, table in tables:
-        is_number[start : start + table.shape[1]] = False
+def code_book(tables: Sequence[tuple[int, int, Floats]], width: int) -> CodeBook:
+    """The book of a design of `width` terms, from each (byte, first term, table of its terms)."""
+    codes = [
+        (byte, first + start, table[:, start : start + WIDTH])
+        for byte, first, table in tables
+        for start in range(0, table.shape[1], WIDTH)
+    ]
+    facts = [(byte, first, *table.shape) for byte, first, table in codes]
+    byte, first, levels, widths = np.array(facts, np.uint64).reshape(-1, 4).T.copy()
+    starts, is_number = np.append(np.uint64(0), np.cumsum(levels)), np.ones(width, bool)
+    stacked = np.zeros((starts[-1], WIDTH))
+    for c, (_, own, table) in enumerate(codes):
+        stacked[starts[c] : starts[c + 1], : widths[c]] = table
+        is_number[own : own + table.shape[1]] = False
     return CodeBook(
-        first,
-        widths.copy(),
-        np.append(0, np.cumsum(levels)),
-        np.append(0, np.cumsum(levels * widths)),
-        np.concatenate([np.empty(0), *(table.ravel() for _, table in tables)]),
-        np.flatnonzero(is_number),
+        byte, first, widths, starts, stacked, np.flatnonzero(is_number).astype(np.uint64)
     )
 
 
@@ -142,6 +161,8 @@ class NarrowBlock(DesignBlock):
     @override
     def transposed_times(self, values: Floats) -> Floats:
         values = np.ascontiguousarray(values)
+        if values.shape[1] == 1:
+            return self.sums_by(np.zeros(len(values), np.int32), values.ravel(), 1).T
         return coded.transposed_times(self.book, self.codes, self.numbers, values)
 
     @override
@@ -149,9 +170,19 @@ class NarrowBlock(DesignBlock):
         return coded.expand(self.book, self.codes, self.numbers)
 
     @override
+    def gram(self, weight: Floats) -> Floats:
+        if self.numbers.shape[1] > WIDTH:  # Products of many numbers are quicker in BLAS.
+            return super().gram(weight)
+        return coded.gram(self.book, self.codes, self.numbers, weight)
+
+    @override
+    def sums_by(self, index: Integers, weight: Floats, size: int) -> Floats:
+        return coded.sums_by(self.book, self.codes, self.numbers, index, weight, size)
+
+    @override
     def squares(self, weight: Floats) -> Floats:
         squared = NarrowBlock(
-            self.book._replace(tables=self.book.tables**2), self.codes, self.numbers**2
+            self.book._replace(table=self.book.table**2), self.codes, self.numbers**2
         )
         return squared.transposed_times(weight[:, None])[:, 0]
 
@@ -159,23 +190,21 @@ class NarrowBlock(DesignBlock):
     def columns(self, which: Integers) -> DesignBlock:
         if (np.diff(which) <= 0).any():  # A code's terms must stay neighbours.
             return DenseBlock(self.dense()).columns(which)
-        book = self.book
-        starts, stops = np.searchsorted(which, [book.first, book.first + book.width])
-        used = np.flatnonzero(stops > starts)
-        tables = []
-        for c in used:
-            table = book.tables[book.table_starts[c] : book.table_starts[c + 1]]
-            own = which[starts[c] : stops[c]] - book.first[c]
-            tables.append((int(starts[c]), table.reshape(-1, book.width[c])[:, own]))
+        book, tables = self.book, []
+        for c, (first, width) in enumerate(
+            zip(book.first.tolist(), book.width.tolist(), strict=True)
+        ):
+            start, stop = np.searchsorted(which, [first, first + width]).tolist()
+            table = book.table[book.starts[c] : book.starts[c + 1], which[start:stop] - first]
+            tables.append((int(book.byte[c]), start, table))
         numbers = take_columns(self.numbers, np.flatnonzero(np.isin(book.number_terms, which)))
-        if not tables:
+        if numbers.shape[1] == which.size:
             return DenseBlock(numbers)
-        codes = self.codes if used.size == book.width.size else self.codes.take(used, axis=1)
-        return NarrowBlock(code_book(tables, which.size), codes, numbers)
+        return NarrowBlock(code_book(tables, which.size), self.codes, numbers)
 
     @override
     def rows(self, which: Integers | slice) -> Self:
-        return replace(self, codes=self.codes[which], numbers=self.numbers[which])
+        return replace(self, codes=_rows(self.codes, which), numbers=_rows(self.numbers, which))
 
     @override
     def above(self, others: Sequence[Self]) -> Self:

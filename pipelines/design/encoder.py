@@ -5,7 +5,6 @@ import itertools
 import math
 from collections.abc import Iterable, Mapping
 from copy import copy
-from dataclasses import replace
 from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from riskset.kernels.jit import Floats
+from riskset.pipelines.cohort.partitions import LazyColumns
 from riskset.pipelines.cohort.rows import Columns, Partition, Rows
 from riskset.pipelines.cohort.survey import MOST_LEVELS
 from riskset.pipelines.design.categories import Product, categorical, coding, products
@@ -30,6 +30,9 @@ from riskset.pipelines.design.formula import Formula
 from riskset.pipelines.design.quantiles import Sample
 from riskset.pipelines.design.transforms import Range, basis, learn
 from riskset.pipelines.errors import LIMITS, OptionError, warn
+from riskset.pipelines.execution.deferred import Deferred
+from riskset.pipelines.execution.parts import Parts
+from riskset.pipelines.execution.threads import as_task
 from riskset.pipelines.readers.columns import side_by_side
 from riskset.pipelines.readers.labels import absent_column, level_codes, plain, with_codes
 
@@ -104,7 +107,7 @@ class Encoder:
         layout = products(formula.terms, {name for name in kinds if "contrast" in kinds[name]})
         encoder = cls(formula, state, layout, intercept)
         if formula.terms:
-            sums, counts = _thinned(rows).sum(_sample_sums, encoder)
+            sums, counts = _thinned(rows).then(_sample_sums, encoder).sum()
             encoder.centre = sums / np.maximum(counts, 1)
             encoder.centre[: int(intercept)] = 0
         return encoder
@@ -117,7 +120,7 @@ class Encoder:
         if isinstance(columns, pd.DataFrame):
             n, columns = len(columns), {name: columns[name] for name in self.columns}
         elif columns:
-            n = len(next(iter(columns.values())))
+            n = len(next(iter(columns.values()))) if n is None else n
         design = self._design(columns, n or 0)
         with np.errstate(all="ignore"):
             totals = np.ones(len(design.x)) @ design.x
@@ -257,13 +260,29 @@ def _learn(
         state[_key(node)] = categorical(
             _key(inner), levels, options["contrasts"], options["levels"]
         )
+    elif tally := _tallied(inner, rows):
+        values = check_finite(_key(inner), evaluate(inner, tally[0], state))
+        with as_task():  # A tally is short, so there is nothing to ask a cluster.
+            samples = Parts([Sample(np.array(values), tally[1])])
+            state[_key(node)] = learn(node, samples, _wider(inner, state, bounds))
     else:
         samples = rows.map(_sample, inner, dict(state), rows.frequency)
         state[_key(node)] = learn(node, samples, _wider(inner, state, bounds))
 
 
+def _tallied(node: ast.expr, rows: Rows) -> tuple[Columns, Floats] | None:
+    """The distinct rows of the one column that `node` reads, and their counts, if known."""
+    name, *others = dict.fromkeys(columns_in(node)) or [""]
+    if others or name not in rows.tallies:
+        return None
+    return {name: rows.tallies[name].values}, rows.tallies[name].counts
+
+
 def _numeric_levels(node: ast.expr, rows: Rows, state: State) -> list[Any]:
-    found = np.unique(np.concatenate(rows.collect(_distinct, node, dict(state))))
+    if tally := _tallied(node, rows):
+        found = np.unique(_labels_of(node, tally[0], state))
+    else:
+        found = np.unique(np.concatenate(rows.collect(_distinct, node, dict(state))))
     return found.tolist() if found.dtype == bool else [plain(value) for value in found]
 
 
@@ -286,16 +305,22 @@ def _wider(node: ast.expr, state: State, bounds: Mapping[str, Range]) -> Range |
     return ends.min(initial=np.inf), ends.max(initial=-np.inf)
 
 
-def _thinned(rows: Rows) -> Rows:
+def _thinned(rows: Rows) -> Deferred[Partition | None]:
     """A few partitions from all over the cohort, so that a sample does not cost a whole pass."""
-    filled = [load for load, size in zip(rows.loaders, rows.partition_rows, strict=True) if size]
-    return replace(rows, loaders=filled[:: -(-len(filled) // _SAMPLED_PARTITIONS)])
+    filled = np.flatnonzero(rows.partition_rows)
+    chosen = filled[:: -(-filled.size // _SAMPLED_PARTITIONS)]
+    return rows.some_partitions(np.isin(np.arange(len(rows.loaders)), chosen).tolist())
 
 
-def _sample_sums(partition: Partition, encoder: Encoder) -> tuple[Floats, Floats]:
-    size = len(partition.columns[encoder.columns[0]])
+def _sample_sums(partition: Partition | None, encoder: Encoder) -> tuple[Any, Any]:
+    if partition is None:
+        return 0.0, 0
+    size, columns = partition.time.size, partition.columns
     step = size // _SAMPLED_ROWS + 1
-    columns = {name: partition.columns[name][::step] for name in encoder.columns}
+    if isinstance(columns, LazyColumns):
+        columns = columns.every(step)
+    else:
+        columns = {name: columns[name][::step] for name in encoder.columns}
     x = encoder._design(columns, -(-size // step)).x
     finite = np.isfinite(x)
     return np.where(finite, x, 0).sum(axis=0), finite.sum(axis=0)

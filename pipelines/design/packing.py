@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from riskset.kernels.jit import Floats, Integers
+from riskset.kernels.tallies import look_up
+from riskset.pipelines.cohort.partitions import as_narrow
 from riskset.pipelines.cohort.rows import Columns, Rows
 from riskset.pipelines.design.blocks import DenseBlock, DesignBlock, NarrowBlock, code_book
 from riskset.pipelines.design.encoder import Encoder
 from riskset.pipelines.design.expressions import columns_in
-from riskset.pipelines.design.tallies import tallies
 
 _MOST_LEVELS = 256
 # Codes are slower to multiply than numbers, so they must at least halve a row.
@@ -39,7 +40,9 @@ class Packing:
         as_numbers = width - sum(len(code.terms) for code in self.codes)
         if len(self.codes) + 8 * as_numbers > _WORTHWHILE * 8 * width:
             self.codes = []
-        tables = [(code.terms[0], self._table(encoder, code)) for code in self.codes]
+        tables = [
+            (c, code.terms[0], self._table(encoder, code)) for c, code in enumerate(self.codes)
+        ]
         self.book = code_book(tables, width)
         self.numbers = encoder.keeping(self.book.number_terms) if self.codes else encoder
 
@@ -66,12 +69,14 @@ class Packing:
         return NarrowBlock(self.book, codes, numbers) if self.codes else DenseBlock(numbers)
 
     def _levels(self, columns: Columns, name: str) -> Integers:
-        known, column = self.values[name], columns[name]
-        if isinstance(column, pd.Categorical):
-            return column.codes.astype(np.uint8)
-        lookup = np.zeros(int(known[-1] - known[0]) + 1, np.uint8)
-        lookup[(known - known[0]).astype(int)] = np.arange(known.size)
-        return lookup.take((column - known[0]).astype(np.intp))
+        known = self.values[name]
+        if isinstance(known, pd.Categorical):
+            return columns[name].codes.astype(np.uint8)  # type: ignore[union-attr]
+        column = as_narrow(columns, name)
+        levels = np.searchsorted(known, column.low + np.arange(column.span))
+        if (levels == np.arange(column.span)).all():
+            return column.offsets.astype(np.uint8, copy=False)
+        return look_up(levels.astype(np.uint8), column.offsets)
 
     def _table(self, encoder: Encoder, code: _Code) -> Floats:
         """The centred terms at every combination of the code's columns."""
@@ -86,7 +91,7 @@ class Packing:
 def _few_values(encoder: Encoder, rows: Rows) -> dict[str, Any]:
     """The values of each column that has few, in the form that a partition gives them."""
     found: dict[str, Any] = {
-        name: tally.values for name, tally in tallies(rows, encoder.columns).items()
+        name: tally.values for name, tally in rows.tallies.items() if name in encoder.columns
     }
     for name in rows.levels.keys() & encoder.columns:
         found[name] = pd.Categorical(rows.levels[name], rows.levels[name])

@@ -6,6 +6,7 @@ held.
 """
 
 import math
+import uuid
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
@@ -17,8 +18,9 @@ import numpy as np
 from riskset.kernels.jit import Integers, Keys
 from riskset.kernels.sorting import by_group
 from riskset.pipelines.execution.deferred import Deferred
-from riskset.pipelines.execution.parts import Calls, Parts, even_bounds, thread_count
-from riskset.pipelines.execution.tasks import WITH_THEIR_DATA, active_client, submit
+from riskset.pipelines.execution.memory import portion_bytes
+from riskset.pipelines.execution.parts import Calls, Parts, even_bounds
+from riskset.pipelines.execution.tasks import Placed, active_client, counted, submit
 from riskset.pipelines.execution.threads import run_here
 
 Arrays = dict[str, Any]
@@ -29,8 +31,8 @@ Routed = Deferred[tuple[Arrays, Integers]]
 _TARGET = "_target"
 # What one item is taken to send, where the caller does not say.
 _ITEM_BYTES = 2**23
-# The most in a bucket, in a message between workers, and waiting in a task to be written.
-_PORTION = 2**26
+# One task of a wave sends no more portions than this, since several may be fetched at once.
+_PORTIONS_A_WAVE = 4
 # Beyond this many receivers, the shuffle goes in stages, so that tasks do not grow as threads².
 FAN = 24
 
@@ -65,38 +67,41 @@ def exchange(
 
 def deliver(
     senders: Sequence[Routed],
-    count: int,
+    targets: int | Parts[Any],
     finish: Callable[[Arrays], Any],
     *,
     nbytes: int | None = None,
     fan: int = FAN,
 ) -> Parts[Any]:
-    """`finish(records)` of all that each of `count` targets is sent, in the order it was sent.
+    """`finish(records)` of all that each target is sent, in the order it was sent.
 
-    `nbytes` is about the size of all the records. One task sends to at most `fan` others.
+    `targets` is their number, or a `Parts` beside whose items the results should stay. `nbytes`
+    is about the size of all the records. One task sends to at most `fan` others.
     """
     calls = [
         Calls(function, (parts, *rest)) for parts, function, rest in map(Deferred.fused, senders)
     ]
     nbytes = _ITEM_BYTES * sum(each.count for each in calls) if nbytes is None else nbytes
-    receivers = even_bounds(count, thread_count())
-    each = math.ceil(nbytes / _PORTION / (len(receivers) - 1)) or 1
+    receivers, homes = (targets if isinstance(targets, Parts) else Parts(range(targets))).layout()
+    count, portion = receivers[-1], portion_bytes()
+    each = math.ceil(nbytes / portion / (len(receivers) - 1)) or 1
     buckets = [
         [a + start for start in even_bounds(b - a, each)[:-1]] for a, b in pairwise(receivers)
     ]
     bounds = np.array([*chain.from_iterable(buckets), count])
     if client := active_client():
         firsts = np.cumsum([0, *map(len, buckets)]).tolist()
-        sent: list[Any] = []
+        sent: list[Placed] = []
         for own in calls:
-            waves = math.ceil(nbytes / _PORTION / (len(own.bounds) - 1) / min(len(buckets), fan))
-            sent += own.submit(partial(_post, bounds), waves)
-        mail = _forwarded(client, sent, firsts, 0, fan)
+            each_wave = portion * min(len(buckets), _PORTIONS_A_WAVE)
+            waves = math.ceil(nbytes / (len(own.bounds) - 1) / each_wave)
+            sent += own.submit(partial(_post, bounds, portion), waves)
+        mail, label = _forwarded(client, sent, firsts, homes, fan), uuid.uuid4().hex
         tasks = [
-            (finish, bounds[a : b + 1], a, *own)
+            (finish, bounds[a : b + 1], a, (label, a, count), *_futures(own))
             for (a, b), own in zip(pairwise(firsts), mail, strict=True)
         ]
-        return Parts.of_shards(submit(client, "receive", _receive, tasks), receivers)
+        return Parts.of_shards(submit(client, "receive", _receive, tasks, homes), receivers)
     split = [
         found
         for own in calls
@@ -138,7 +143,9 @@ def _unpack(
     return [finish(take(records, order[a:b])) for a, b in pairwise(starts)]
 
 
-def _post(bounds: Integers, routed: Iterator[tuple[Arrays, Integers]], first: int) -> Any:
+def _post(
+    bounds: Integers, portion: int, routed: Iterator[tuple[Arrays, Integers]], first: int
+) -> Any:
     """A shard of lists of records, labelled by bucket."""
     from riskset.pipelines.execution.shards import Shard
 
@@ -155,7 +162,7 @@ def _post(bounds: Integers, routed: Iterator[tuple[Arrays, Integers]], first: in
             if own[_TARGET].size or not i:  # Even an empty bucket must learn the fields.
                 waiting[bucket].append(own)
                 nbytes += sum(values.nbytes for values in own.values())
-        if nbytes > _PORTION:
+        if nbytes > portion:
             flush()
             nbytes = 0
     flush()
@@ -163,37 +170,46 @@ def _post(bounds: Integers, routed: Iterator[tuple[Arrays, Integers]], first: in
 
 
 def _forwarded(
-    client: Any, sent: list[Any], firsts: list[int], seat: int, fan: int
-) -> list[list[Any]]:
-    """Each receiver's part of all that was `sent`. `firsts` bounds the receivers' buckets."""
-    if len(firsts) == 2:
+    client: Any, sent: list[Placed], firsts: list[int], homes: list[str | None], fan: int
+) -> list[list[Placed]]:
+    """Each receiver's share of all that was `sent`. `firsts` bounds the receivers' buckets."""
+    if len(homes) == 1:
         return [sent]
-    count = len(firsts) - 1
-    stages = math.ceil(math.log(count) / math.log(fan) - 1e-9)
-    groups = even_bounds(count, math.ceil(count ** (1 / stages) - 1e-9))
-    mail = []
+    stages = math.ceil(math.log(len(homes)) / math.log(fan) - 1e-9)
+    groups = even_bounds(len(homes), math.ceil(len(homes) ** (1 / stages) - 1e-9))
+    mail, step = [], len(groups) - 1
     for a, b in pairwise(groups):
-        picks = [(firsts[a], firsts[b], shard) for shard in sent]
-        # Dask's own name for tasks that must stay beside their input.
-        own = submit(client, "split-shuffle", _labelled, picks, WITH_THEIR_DATA)
+        picks = [(firsts[a], firsts[b], shard.future) for shard in sent]
+        # Dask's own name for tasks that are not worth stealing.
+        own = submit(client, "split-shuffle", _labelled, picks, [shard.worker for shard in sent])
         if b - a > 1:
-            step = len(groups) - 1
-            joins = [(firsts[a], firsts[b], *own[i : i + step]) for i in range(0, len(own), step)]
-            seats = [seat + a + i % (b - a) for i in range(len(joins))]
-            own = submit(client, "relay", _labelled, joins, seats)
-        mail += _forwarded(client, own, firsts[a : b + 1], seat + a, fan)
+            starts = range(0, len(own), step)
+            joins = [(firsts[a], firsts[b], *_futures(own[i : i + step])) for i in starts]
+            relays = [homes[a + i % (b - a)] for i in range(len(joins))]
+            own = submit(client, "relay", _labelled, joins, relays)
+        mail += _forwarded(client, own, firsts[a : b + 1], homes[a:b], fan)
     return mail
+
+
+def _futures(placed: Sequence[Placed]) -> list[Any]:
+    return [each.future for each in placed]
 
 
 def _labelled(first: int, stop: int, *shards: Any) -> Any:
     return type(shards[0]).labelled(first, stop, *shards)
 
 
-def _receive(finish: Callable[[Arrays], Any], bounds: Integers, first: int, *mail: Any) -> Any:
+def _receive(
+    finish: Callable[[Arrays], Any],
+    bounds: Integers,
+    first: int,
+    label: tuple[str, int, int],
+    *mail: Any,
+) -> Any:
     def finished() -> Iterable[Any]:
         for bucket, (start, stop) in enumerate(pairwise(bounds), first):
             own = _labelled(bucket, bucket + 1, *mail)
             sent = [records for i in range(len(own)) for records in own.item(i)]
             yield from _unpack(finish, sent, start, stop)
 
-    return type(mail[0])(finished())
+    return type(mail[0])(counted(finished(), label))

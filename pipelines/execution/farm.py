@@ -53,7 +53,8 @@ def _run(
         shards: dict[Any, int] = {}
         outline = share(_swapped(blocks, Parts, lambda parts: parts.span(0, len(parts), shards)))
         calls = [(function, job, outline, *shards) for job in jobs.values()]
-        futures = dict(zip(submit(client, task_name(function), _on_copy, calls), jobs, strict=True))
+        placed = submit(client, task_name(function), _on_copy, calls)
+        futures = {each.future: i for each, i in zip(placed, jobs, strict=True)}
         for future in as_completed(futures):
             yield futures[future], unwrap(future.result())
     elif not client and len(jobs) >= thread_count():

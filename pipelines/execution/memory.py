@@ -11,8 +11,8 @@ import psutil
 from riskset.pipelines.errors import ResourceError
 from riskset.pipelines.execution.tasks import active_client, workers
 
-# The share of a worker's memory that holds blocks. The rest is for its libraries and its tasks.
-HELD_IN_MEMORY = 0.4
+# Blocks may take this share of what a worker's libraries leave. The rest is for its tasks.
+_SHARE_HELD, _LIBRARIES = 0.45, 4e8
 # A record's own fields, and what a fit keeps beside them.
 _RECORD_BYTES, _FIT_BYTES = 24, 56
 # The values in a block: few enough for the cache, unless the blocks would then be too many.
@@ -63,6 +63,20 @@ def worker_memory() -> list[int]:
     return [free_memory()]
 
 
+def held_bytes(limit: float) -> float:
+    """What a worker with this memory `limit` keeps of its blocks, before it writes them to disk."""
+    return _SHARE_HELD * max(limit - _LIBRARIES, 0)
+
+
+def portion_bytes() -> int:
+    """The size of a message between workers, and of what a task puts together at once."""
+    if not ((client := active_client()) and workers(client).seats):
+        return 2**25
+    memory = worker_memory()
+    each_thread = min(memory) * len(memory) // len(workers(client).seats)
+    return min(max(each_thread // 64, 2**22), 2**26)
+
+
 def block_size(n: int, width: int) -> int:
     """The default number of records in a block. It does not depend on the number of workers."""
     per_record = width + 5
@@ -87,6 +101,12 @@ def sort_bytes(records: int, row_bytes: int) -> int:
     return max(fit_bytes(records, row_bytes), 3 * record_bytes(records, row_bytes))
 
 
+def has_room(nbytes: int) -> bool:
+    """Whether blocks that could be made again in every pass are better kept."""
+    client = active_client()
+    return nbytes < _SHARE_HELD * (sum(worker_memory()) + (_free_disks(client) if client else 0))
+
+
 def check_here(needed: float, what: str, mend: str) -> None:
     """Refuse `what`, if this process has fewer than the `needed` bytes free."""
     if needed > (free := free_memory()):
@@ -95,30 +115,39 @@ def check_here(needed: float, what: str, mend: str) -> None:
         )
 
 
+def check_by_time(times: int, columns: int, what: str, mend: str = "") -> None:
+    """Refuse a table with `columns` numbers at each of some `times`, if it cannot be held here."""
+    check_here(
+        8 * times * columns,
+        f"{what}, at about {times:,} distinct times,",
+        f"Round the times, to whole days for instance{mend}.",
+    )
+
+
 def check_sort(records: int, row_bytes: int) -> None:
-    """Refuse sorted records that fit neither this process, nor a cluster's memory and disks."""
-    if active_client():
-        check_on_workers(sort_bytes(records, row_bytes), f"Sorting {records:,} records")
-    else:
-        check_here(
-            fit_bytes(records, row_bytes),
-            f"A fit of {records:,} records",
-            "Start a `distributed.Client`, which spills to disk, or use `riskset run`.",
-        )
+    """Refuse a regression on sorted records that does not fit."""
+    needed = (sort_bytes if active_client() else fit_bytes)(records, row_bytes)
+    check_blocks(needed, f"A fit of {records:,} records")
 
 
-def check_on_workers(needed: float, what: str) -> None:
-    """Refuse `what`, if its `needed` bytes fit neither the workers' memory nor their disks."""
+def check_blocks(needed: float, what: str) -> None:
+    """Refuse `what`, if its bytes fit neither this process, nor a cluster's memory and disks."""
     if not (client := active_client()):
+        mend = "Start a `distributed.Client`, which spills to disk, or use `riskset run`."
+        check_here(needed, what, mend)
         return
     memory = sum(worker_memory())
-    spilled = needed - HELD_IN_MEMORY * memory
-    if spilled > 0 and spilled > (free := sum(dict(client.run(_free_disk).values()).values())):
+    spilled = needed - sum(map(held_bytes, worker_memory()))
+    if spilled > 0 and spilled > (free := _free_disks(client)):
         raise ResourceError(
             f"{what} would take {size(needed)}. With {size(memory)} of memory, workers would "
             f"spill {size(spilled)} to their disks, which have {size(free)} free. Add workers, "
             "put `dask.scratch` on a larger disk, or use fewer terms."
         )
+
+
+def _free_disks(client: Any) -> int:
+    return sum(dict(client.run(_free_disk).values()).values())
 
 
 def _free_disk(dask_worker: Any) -> tuple[tuple[str, int], int]:

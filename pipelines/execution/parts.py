@@ -1,18 +1,24 @@
 """Where work runs: on the active Dask client, else on local threads. The same code serves both."""
 
+import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial, reduce
 from itertools import chain, pairwise, repeat
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from riskset.pipelines.execution.memory import worker_memory as worker_memory
+import numpy as np
+
 from riskset.pipelines.execution.tasks import (
-    WITH_THEIR_DATA,
+    Parcel,
+    Placed,
     active_client,
+    counted,
+    fetch,
+    home,
     is_future,
+    seats,
     submit,
     task_name,
-    unwrap,
     workers,
 )
 from riskset.pipelines.execution.threads import cores, in_task, run_here, stream_here
@@ -44,14 +50,15 @@ class Parts(Generic[T]):
     """
 
     def __init__(self, items: Iterable[T]) -> None:
-        self._items: list[Any] = list(items)
+        # An array stays whole, since a slice of it is quicker to send than its rows.
+        self._items: Any = items if isinstance(items, np.ndarray) else list(items)
         self._bounds: list[int] | None = None  # Where each shard starts, if `_items` are shards.
         self._path: tuple[Any, ...] = ()
 
-    @classmethod
-    def of_shards(cls, shards: Sequence[Any], bounds: Sequence[int]) -> "Parts[Any]":
-        """The items of `shards`, which are futures. Each starts at its place in `bounds`."""
-        parts: Parts[Any] = cls(shards)
+    @staticmethod
+    def of_shards(shards: Sequence[Placed], bounds: Sequence[int]) -> "Parts[Any]":
+        """The items of `shards`, each of which starts at its place in `bounds`."""
+        parts: Parts[Any] = Parts(shards)
         parts._bounds = list(bounds)
         return parts
 
@@ -82,8 +89,8 @@ class Parts(Generic[T]):
         if not active_client():
             yield from stream_here(function, calls.here(), 8)
             return
-        for future in calls.submit(_listed):
-            yield from fetch([future])[0]
+        for placed in calls.submit(_listed):
+            yield from fetch([placed])[0]
 
     def reduce(self, join: Callable[[U, U], U], function: Callable[..., U], *arguments: Any) -> U:
         """The results of `map`, joined two by two, neighbours first.
@@ -91,7 +98,7 @@ class Parts(Generic[T]):
         The pairs depend only on the items' positions, so the bits do not depend on the workers.
         """
         if active_client():
-            found = fetch(Calls(function, (self, *arguments)).submit(partial(_subtrees, join)))
+            found = fetch(Calls(function, (self, *arguments)).submit(partial(_reduced, join)))
             trees = _joined(join, chain.from_iterable(found))
         else:
             trees = _subtrees(join, self.stream(function, *arguments), 0)
@@ -109,12 +116,20 @@ class Parts(Generic[T]):
         picked._path = (*self._path, index)
         return picked
 
+    def layout(self) -> tuple[list[int], list[str | None]]:
+        """Where each shard starts and the last one ends, and the worker of each."""
+        client = active_client()
+        if self._bounds:
+            return self._bounds, [home(client, shard) for shard in self._items]
+        bounds = even_bounds(len(self), thread_count())
+        return bounds, seats(client, len(bounds) - 1) if client else []
+
     def span(self, start: int, stop: int, futures: dict[Any, int]) -> "Span":
         """Some items for one task, whose `futures` gain the shards that hold them."""
         if self._bounds is None:
             return Span(self._items[start:stop], [], ())
         runs = [
-            (futures.setdefault(shard, len(futures)), max(start, a) - a, min(stop, b) - a)
+            (futures.setdefault(shard.future, len(futures)), max(start, a) - a, min(stop, b) - a)
             for shard, (a, b) in zip(self._items, pairwise(self._bounds), strict=True)
             if a < stop and start < b
         ]
@@ -124,7 +139,7 @@ class Parts(Generic[T]):
 class Span(NamedTuple):
     """Items that travel with a task, or `runs` of them: (one of its shards, start, stop)."""
 
-    items: list[Any]
+    items: Sequence[Any]
     runs: list[tuple[int, int, int]]
     path: tuple[Any, ...]
 
@@ -149,25 +164,26 @@ class Calls:
         self.function, self.arguments = function, arguments
         parts = [each for each in arguments if isinstance(each, Parts)]
         self.count = len(parts[0])
-        self.placed = next((each._bounds for each in parts if each._bounds), None)
-        self.bounds = self.placed or even_bounds(self.count, thread_count())
+        self.bounds, self.homes = next((p for p in parts if p._bounds), parts[0]).layout()
 
     def here(self) -> list[tuple[Any, ...]]:
         """Each call's arguments, without a cluster."""
         columns = (a._items if isinstance(a, Parts) else repeat(a) for a in self.arguments)
         return list(zip(*columns, strict=False))
 
-    def submit(self, finish: Callable[[Iterator[Any], int], Any], waves: int = 1) -> list[Any]:
+    def submit(self, finish: Callable[[Iterator[Any], int], Any], waves: int = 1) -> list[Placed]:
         """A task for each shard, or each of its `waves`, that gives `finish(results, first)`."""
-        tasks, seats = [], []
-        for seat, (first, stop) in enumerate(pairwise(self.bounds)):
+        tasks, where, label = [], [], uuid.uuid4().hex
+        for worker, (first, stop) in zip(self.homes, pairwise(self.bounds), strict=True):
             for a, b in pairwise(even_bounds(stop - first, waves)):
                 futures: dict[Any, int] = {}
                 sent = [_sent(each, first + a, first + b, futures) for each in self.arguments]
-                tasks.append((finish, self.function, first + a, sent, *futures))
-                seats.append(seat)
+                tasks.append(
+                    (finish, self.function, (label, first + a, self.count), sent, *futures)
+                )
+                where.append(worker)
         name = task_name(getattr(self.function, "named_after", self.function))
-        return submit(active_client(), name, _run, tasks, WITH_THEIR_DATA if self.placed else seats)
+        return submit(active_client(), name, _run, tasks, where)
 
 
 def _sent(argument: Any, start: int, stop: int, futures: dict[Any, int]) -> Any:
@@ -177,7 +193,11 @@ def _sent(argument: Any, start: int, stop: int, futures: dict[Any, int]) -> Any:
 
 
 def _run(
-    finish: Callable[..., Any], function: Any, first: int, sent: Sequence[Any], *fetched: Any
+    finish: Callable[..., Any],
+    function: Any,
+    label: tuple[str, int, int],
+    sent: Sequence[Any],
+    *fetched: Any,
 ) -> Any:
     columns = [
         each.read(fetched)
@@ -185,7 +205,7 @@ def _run(
         else repeat(fetched[each.place] if isinstance(each, _Fetched) else each)
         for each in sent
     ]
-    return finish(map(function, *columns), first)
+    return finish(counted(map(function, *columns), label), label[1])
 
 
 def _kept(results: Iterator[Any], first: int) -> Any:
@@ -194,8 +214,12 @@ def _kept(results: Iterator[Any], first: int) -> Any:
     return Shard(results)
 
 
-def _listed(results: Iterator[T], first: int) -> list[T]:
-    return list(results)
+def _listed(results: Iterator[T], first: int) -> Parcel:
+    return Parcel(list(results))
+
+
+def _reduced(join: Callable[..., Any], results: Iterator[Any], first: int) -> Parcel:
+    return Parcel(_subtrees(join, results, first))
 
 
 class _Tree(NamedTuple):
@@ -220,11 +244,6 @@ def _joined(join: Callable[..., Any], trees: Iterable[_Tree]) -> list[_Tree]:
     return done
 
 
-def fetch(futures: Sequence[Any]) -> list[Any]:
-    """The results of some tasks. An error in one is raised here."""
-    return list(map(unwrap, futures[0].client.gather(list(futures))))
-
-
 def add(left: Any, right: Any) -> Any:
     """The sum, field by field for tuples. Lists are joined."""
     if not isinstance(left, tuple):
@@ -236,7 +255,7 @@ def add(left: Any, right: Any) -> Any:
 def share(value: T) -> T:
     """A large argument sent to the cluster once, instead of with each task that takes it."""
     client = active_client()
-    return submit(client, "share", itself, [(value,)])[0] if client else value
+    return submit(client, "share", itself, [(value,)])[0].future if client else value
 
 
 def itself(value: T) -> T:

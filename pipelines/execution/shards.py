@@ -12,15 +12,16 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
+import cloudpickle
 import numpy as np
 from dask.sizeof import sizeof
 from distributed import get_worker
 from distributed.protocol import dask_deserialize, dask_serialize
-from distributed.protocol.pickle import dumps
 from distributed.worker import thread_state
 
 from riskset.pipelines.errors import ResourceError
-from riskset.pipelines.execution.memory import HELD_IN_MEMORY
+from riskset.pipelines.execution.memory import held_bytes
+from riskset.pipelines.execution.tasks import Parcel
 
 
 class _Process:
@@ -34,11 +35,11 @@ class _Process:
     parked: dict[Any, "Shard"] = {}  # noqa: RUF012
 
 
-def prepare_worker() -> None:
+def _prepare_worker() -> None:
     """Take this worker's limits, and let go of spilled shards that it no longer holds."""
     worker = get_worker()
     limit = worker.memory_manager.memory_limit
-    _Process.budget = HELD_IN_MEMORY * limit if limit else float("inf")
+    _Process.budget = held_bytes(limit) if limit else float("inf")
     _Process.folder = worker.local_directory
     for key in list(_Process.parked):
         if not any(key in each.data for each in type(worker)._instances):
@@ -138,7 +139,7 @@ class _Value:
 
 def _frames(value: Any) -> tuple[bytes, list[memoryview]]:
     buffers: list[pickle.PickleBuffer] = []
-    header = dumps(value, buffer_callback=buffers.append, protocol=5)
+    header = cloudpickle.dumps(value, buffer_callback=buffers.append, protocol=5)
     return header, [buffer.raw() for buffer in buffers]
 
 
@@ -147,6 +148,8 @@ class Shard:
 
     def __init__(self, items: Iterable[Any] = (), labels: Iterable[int] | None = None) -> None:
         self.key = getattr(thread_state, "key", None)
+        if self.key is not None:
+            _prepare_worker()
         self.labels: list[int] = []
         self._held: list[Any] = []
         self._scratch = _Scratch()
@@ -206,8 +209,8 @@ def _serialize(shard: Shard, context: Any = None) -> tuple[dict[str, Any], list[
             value.spill(shard._scratch)
         _Process.parked[shard.key] = shard
         return {"parked": True}, [pickle.dumps(shard.key)]
-    header, buffers = _frames((shard.key, *shard.__reduce__()[1]))
-    return {"parked": False}, [header, *buffers]
+    parcel = Parcel((shard.key, *shard.__reduce__()[1]))
+    return {"parked": False}, [parcel.rest, *(buffer.data for buffer in parcel.large)]
 
 
 @dask_deserialize.register(Shard)

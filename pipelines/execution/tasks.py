@@ -1,18 +1,30 @@
 """Tasks on the active Dask client: where they run, and how their errors stay out of its logs."""
 
+import pickle
 import sys
 import time
 import uuid
 import warnings
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from itertools import cycle, islice
+from typing import Any, NamedTuple, TypeVar
 from weakref import WeakKeyDictionary
 
+import cloudpickle
+import numpy as np
+
 from riskset.pipelines.execution.allocator import reusing_memory
+from riskset.pipelines.execution.progress import pass_listener
 from riskset.pipelines.execution.threads import as_task, in_task
 
 # The scheduler is asked for its workers no more often than this.
 _SECONDS_KNOWN = 2.0
+# A task that runs for longer than this says how many items it has done, under this topic.
+_SECONDS_QUIET, _PROGRESS = 2.0, "riskset-progress"
+
+_LARGE_BYTES = 2**18
+
+T = TypeVar("T")
 
 
 class Workers(NamedTuple):
@@ -64,26 +76,46 @@ class _Failure:
         self.error = error
 
 
+class Parcel:
+    """A value as one message, hidden from Dask's walks and logs.
+
+    Dask would send each small array as a frame of its own, and the scheduler would open them all.
+    """
+
+    def __init__(self, value: Any) -> None:
+        self.large: list[Any] = []
+        self.rest = cloudpickle.dumps(value, buffer_callback=self._stays_inside, protocol=5)
+
+    def _stays_inside(self, buffer: pickle.PickleBuffer) -> bool:
+        if buffer.raw().nbytes < _LARGE_BYTES:
+            return True
+        self.large.append(np.frombuffer(buffer.raw(), np.uint8))
+        return False
+
+    def __sizeof__(self) -> int:
+        return len(self.rest) + sum(buffer.nbytes for buffer in self.large)
+
+    def opened(self) -> Any:
+        """The value. Its arrays are aligned and writable, as kernels need."""
+        return pickle.loads(self.rest, buffers=[buffer.copy() for buffer in self.large])
+
+
 class _Call:
-    """A function with its plain arguments, hidden from Dask's walks and logs."""
+    """A function with its plain arguments, which waits for those that are futures."""
 
     def __init__(self, function: Callable[..., Any], arguments: Sequence[Any]) -> None:
-        self.function = function
         self.remote = [i for i, argument in enumerate(arguments) if is_future(argument)]
-        self.arguments = [None if is_future(argument) else argument for argument in arguments]
+        self.parcel = Parcel((function, [None if is_future(each) else each for each in arguments]))
 
     def __call__(self, *fetched: Any) -> Any:
-        from riskset.pipelines.execution.shards import prepare_worker
-
-        arguments = list(self.arguments)
-        for i, value in zip(self.remote, fetched, strict=True):
-            if isinstance(value, _Failure):
-                return value
-            arguments[i] = value
+        if failure := next((value for value in fetched if isinstance(value, _Failure)), None):
+            return failure
         try:
-            prepare_worker()
+            function, arguments = self.parcel.opened()
+            for i, value in zip(self.remote, fetched, strict=True):
+                arguments[i] = value
             with as_task(), reusing_memory():
-                return self.function(*arguments)
+                return function(*arguments)
         except Exception as error:
             return _Failure(error)
 
@@ -93,36 +125,51 @@ def is_future(value: Any) -> bool:
     return "distributed" in sys.modules and isinstance(value, sys.modules["distributed"].Future)
 
 
+class Placed(NamedTuple):
+    """A task's future, and the worker that it was sent to."""
+
+    future: Any
+    worker: str | None
+
+
+def seats(client: Any, count: int) -> list[str | None]:
+    """The workers for `count` tasks that need nothing from another: each thread in turn."""
+    return list(islice(cycle(workers(client).seats or [None]), count))
+
+
+def home(client: Any, placed: Placed) -> str | None:
+    """The worker that holds a result. That of a lost worker has been made again elsewhere."""
+    if placed.worker in workers(client).seats:
+        return placed.worker
+    holders = client.who_has([placed.future]).get(placed.future.key)
+    return min(holders) if holders else placed.worker
+
+
 def submit(
     client: Any,
     name: str,
     function: Callable[..., Any],
     calls: Sequence[Sequence[Any]],
-    seats: Sequence[int] | None = None,
-) -> list[Any]:
+    where: Sequence[str | None] | None = None,
+) -> list[Placed]:
     """A task for each call, shown under `name`. Futures in a call arrive as their values.
 
-    Each runs on the worker of its seat, which by default is its position, unless that one is gone.
+    Each runs on its worker in `where`, by default on the `seats`, unless that worker is gone. Left
+    to itself, the scheduler would move a shard to whichever worker is least busy.
     """
-    known, token = workers(client).seats, uuid.uuid4().hex
-    futures = []
+    token, placed = uuid.uuid4().hex, []
     with warnings.catch_warnings():
         # Data goes in the graph on purpose: a lost worker's scattered data cannot be rebuilt.
         warnings.filterwarnings("ignore", "Sending large graph")
-        for i, call in enumerate(calls):
-            place: dict[str, Any] = {}
-            if known and (seats is None or seats):
-                seat = known[(i if seats is None else seats[i]) % len(known)]
-                place = {"workers": [seat], "allow_other_workers": True}
+        for i, (call, worker) in enumerate(
+            zip(calls, where or seats(client, len(calls)), strict=True)
+        ):
+            place = {"workers": [worker], "allow_other_workers": True} if worker else {}
             future = client.submit(
                 _Call(function, call), *filter(is_future, call), key=(f"{name}-{token}", i), **place
             )
-            futures.append(future)
-    return futures
-
-
-WITH_THEIR_DATA: tuple[int, ...] = ()
-"""In place of seats: the scheduler runs each task where its inputs are."""
+            placed.append(Placed(future, worker))
+    return placed
 
 
 def task_name(function: Callable[..., Any]) -> str:
@@ -130,8 +177,42 @@ def task_name(function: Callable[..., Any]) -> str:
     return getattr(function, "__name__", type(function).__name__).strip("_<>")
 
 
+def counted(results: Iterable[T], label: tuple[str, int, int]) -> Iterator[T]:
+    """`results`, with word to the scheduler now and then. `label` is (round, first item, total)."""
+    worker, told = sys.modules["distributed"].get_worker(), time.monotonic()
+    start, done = told, 0
+    for done, result in enumerate(results, 1):
+        yield result
+        if time.monotonic() > told + _SECONDS_QUIET:
+            told = time.monotonic()
+            worker.log_event(_PROGRESS, (*label, done))
+    if told > start:
+        worker.log_event(_PROGRESS, (*label, done))
+
+
+def fetch(placed: Sequence[Placed]) -> list[Any]:
+    """The results of some tasks. An error in one is raised here."""
+    futures = [each.future for each in placed]
+    client, listener = futures[0].client, pass_listener()
+    while listener and not _finish_soon(futures):
+        if events := [event for _, event in client.get_events(_PROGRESS)]:
+            latest, _, total, _ = events[-1]
+            done = {first: count for own, first, _, count in events if own == latest}
+            if sum(done.values()) < total:
+                listener(sum(done.values()), total)
+    return list(map(unwrap, client.gather(list(futures))))
+
+
+def _finish_soon(futures: Sequence[Any]) -> bool:
+    try:
+        sys.modules["distributed"].wait(futures, timeout=_SECONDS_QUIET)
+    except TimeoutError:
+        return False
+    return True
+
+
 def unwrap(value: Any) -> Any:
     """A task's result, or its exception raised here."""
     if isinstance(value, _Failure):
         raise value.error
-    return value
+    return value.opened() if isinstance(value, Parcel) else value

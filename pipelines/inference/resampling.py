@@ -7,7 +7,9 @@ import numpy as np
 from riskset.kernels.hashing import streams
 from riskset.kernels.jit import Flags, Floats, Integers, Keys
 from riskset.kernels.resampling import poisson_counts
-from riskset.pipelines.execution.parts import Parts, share
+from riskset.pipelines.execution.deferred import Deferred
+from riskset.pipelines.execution.exchange import Arrays, deliver, take
+from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.inference.units import UnitBlocks, UnitRecords
 
 RESAMPLINGS = ("poisson", "multinomial")
@@ -52,40 +54,52 @@ def replicates(blocks: UnitBlocks, count: int, resampling: str, seed: int) -> Re
     first = streams(seed, "bootstrap", count)
     if resampling == "poisson":
         return Replicates(first, 1.0, [], repeated)
-    units, copies = map(np.concatenate, zip(*blocks.records.collect(_units, repeated), strict=True))
-    units, index = np.unique(units, return_index=True)
-    copies = copies[index]
-    rate = max(0.0, 1 - 5 / np.sqrt(copies.sum()))
-    batches = Parts(np.array_split(first, -(-count // 8)))
-    drawn = [
-        one for batch in batches.collect(_top_up, share((units, copies)), rate) for one in batch
-    ]
-    chosen, extra = zip(*drawn, strict=True)
-    return Replicates(np.array(chosen, np.uint64), rate, list(extra), repeated)
+    count_of_blocks = len(blocks.records)
+    routed = Deferred(_by_range, blocks.records, repeated, count_of_blocks)
+    ranked = deliver([routed], count_of_blocks, _ranked)
+    ends = np.cumsum(ranked.collect(_total))
+    rate = max(0.0, 1 - 5 / np.sqrt(ends[-1]))
+    generators = [np.random.default_rng(int(stream)) for stream in first]
+    # About one Poisson draw in three million overshoots n, and is drawn again.
+    while ((short := ends[-1] - ranked.sum(_drawn, first, rate)) < 0).any():
+        for b in np.flatnonzero(short < 0):
+            first[b] = generators[b].integers(2**64, dtype=np.uint64)
+    ranks = np.concatenate(
+        [rng.integers(ends[-1], size=int(n)) for rng, n in zip(generators, short, strict=True)]
+    )
+    order = np.argsort(ranks)
+    wanted = np.split(ranks[order], np.searchsorted(ranks[order], ends[:-1]))
+    extra = np.empty(ranks.size, np.uint64)
+    extra[order] = np.concatenate(ranked.collect(_at_ranks, Parts(wanted), Parts(ends)))
+    return Replicates(first, rate, np.split(extra, np.cumsum(short[:-1], dtype=int)), repeated)
 
 
 def _copies(records: UnitRecords, repeated: bool) -> Integers:
     return records.weights().astype(np.int64) if repeated else np.ones(records.time.size, np.int64)
 
 
-def _units(records: UnitRecords, repeated: bool) -> tuple[Keys, Integers]:
-    units, index = np.unique(records.units(), return_index=True)
-    return units, _copies(records, repeated)[index]
+def _by_range(records: UnitRecords, repeated: bool, count: int) -> tuple[Arrays, Integers]:
+    """Keys are spread evenly, so even ranges of them put the units in order."""
+    units = _ranked({"key": records.units(), "copies": _copies(records, repeated)})
+    return units, ((units["key"] >> np.uint64(32)) * np.uint64(count) >> np.uint64(32)).astype(int)
 
 
-def _top_up(
-    batch: Keys, ranked: tuple[Keys, Integers], rate: float
-) -> list[tuple[np.uint64, Keys]]:
-    units, copies = ranked
-    ends = np.cumsum(copies)
-    drawn = []
-    for stream in batch:
-        rng = np.random.default_rng(int(stream))
-        # About one Poisson draw in three million overshoots n, and is drawn again.
-        while (
-            short := ends[-1] - poisson_counts(units, copies, np.array([stream]), rate).sum()
-        ) < 0:
-            stream = rng.integers(2**64, dtype=np.uint64)
-        ranks = rng.integers(ends[-1], size=int(short))
-        drawn.append((stream, units[np.searchsorted(ends, ranks, "right")]))
-    return drawn
+def _ranked(units: Arrays) -> Arrays:
+    return take(units, np.unique(units["key"], return_index=True)[1])
+
+
+def _total(units: Arrays) -> int:
+    return int(units["copies"].sum())
+
+
+def _drawn(units: Arrays, batch: Keys, rate: float) -> Floats:
+    """The size of each replicate's Poisson draw."""
+    eights = np.array_split(batch, -(-batch.size // 8))
+    return np.concatenate(
+        [poisson_counts(units["key"], units["copies"], own, rate).sum(axis=0) for own in eights]
+    )
+
+
+def _at_ranks(units: Arrays, ranks: Integers, end: int) -> Keys:
+    ends = end - _total(units) + np.cumsum(units["copies"])
+    return units["key"][np.searchsorted(ends, ranks, "right")]

@@ -9,7 +9,6 @@ import pandas as pd
 from riskset.kernels.hashing import mixed
 from riskset.kernels.jit import Flags, Floats, Integers, Keys
 from riskset.pipelines.cohort.grouping import Grouping
-from riskset.pipelines.cohort.partitions import partitions_of
 from riskset.pipelines.cohort.rows import Partition, Rows
 from riskset.pipelines.cohort.subjects import subject_keys
 from riskset.pipelines.errors import warn
@@ -131,7 +130,7 @@ class _Census(NamedTuple):
 
 
 def _census(rows: Rows, columns: Sequence[str]) -> _Census:
-    described = partitions_of(rows).then(_described, columns, rows.frequency)
+    described = rows.partitions.then(_described, columns, rows.frequency)
     if not rows.start_stop:
         return described.then(_of_rows).reduce(_joined)
     count = -(-rows.n_rows // _ROWS_PER_PART)

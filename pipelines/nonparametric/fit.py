@@ -15,6 +15,7 @@ from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.cohort.grouping import Grouping, column_list
 from riskset.pipelines.cohort.rows import select_rows
 from riskset.pipelines.errors import DataError, OptionError, warn
+from riskset.pipelines.execution.memory import check_by_time
 from riskset.pipelines.execution.progress import report
 from riskset.pipelines.inference.intervals import Request, band_critical, limits, normal_quantile
 from riskset.pipelines.inference.support import (
@@ -36,6 +37,8 @@ from riskset.pipelines.results.variables import labelled
 
 # The one cause of a cohort in which everybody is censored.
 _ANY_CAUSE = "any"
+# The numbers that the curves and their variances take at one time, while they are made.
+_COLUMNS_PER_STATUS = 20
 _GROUPS_PER_PASS = 32
 
 
@@ -209,6 +212,8 @@ def estimate_curves(cohort: Cohort, by: str | Sequence[str] | None) -> AalenJoha
     columns = column_list("by", by)
     rows = select_rows(cohort, columns, start_stop=True)
     grouping = Grouping.fit(columns, rows)
+    cells = rows.cells(grouping.size, rows.n_rows * (1 + (cohort.entry is not None)))
+    check_by_time(cells, _COLUMNS_PER_STATUS * (len(rows.causes) + 1), "The curves")
     report("Counting")
     spells, notes = spells_of(rows, grouping)
     curves, support = Curves(tally_spells(spells, rows)), Support()

@@ -9,10 +9,10 @@ from riskset.kernels.jit import Floats, Integers, Keys
 from riskset.kernels.scans import sum_after, sum_before
 from riskset.kernels.sorting import group_sums, stable_order
 from riskset.pipelines.cohort.grouping import Grouping
-from riskset.pipelines.cohort.partitions import partitions_of
 from riskset.pipelines.cohort.rows import Partition, Rows
 from riskset.pipelines.execution.deferred import Deferred
 from riskset.pipelines.execution.parts import share
+from riskset.pipelines.execution.tasks import active_client
 from riskset.pipelines.inference.late_entry import Turnover
 
 # The columns of `Tally.entries`: three sums over the rows that enter, and a count of the others.
@@ -80,17 +80,17 @@ class Tally(NamedTuple):
 
 def row_spells(rows: Rows, grouping: Grouping) -> Deferred[Spells]:
     """Each row as a spell."""
-    return partitions_of(rows).then(_of_partition, share(grouping), rows.start_stop)
-
-
-def tally_rows(rows: Rows, grouping: Grouping) -> Tally:
-    """The tally of a cohort with one row a subject."""
-    return tally_spells(row_spells(rows, grouping), rows)
+    return rows.partitions.then(_of_partition, share(grouping), rows.start_stop)
 
 
 def tally_spells(spells: Deferred[Spells], rows: Rows) -> Tally:
     """The tally of the `spells` of some `rows`."""
-    return merge(spells.then(_of_spells, max(len(rows.causes), 1) + 1, rows.frequency).stream())
+    tallies = spells.then(_of_spells, max(len(rows.causes), 1) + 1, rows.frequency)
+    return tallies.reduce(_pair) if active_client() else merge(tallies.stream())
+
+
+def _pair(left: Tally, right: Tally) -> Tally:
+    return _joined([left, right])
 
 
 def tally(

@@ -14,7 +14,8 @@ from riskset.kernels.jit import Floats, Integers
 from riskset.pipelines.cohort.rows import Partition, Rows
 from riskset.pipelines.design.encoder import Encoder
 from riskset.pipelines.errors import DataError
-from riskset.pipelines.execution.parts import Parts
+from riskset.pipelines.execution.memory import check_blocks, record_bytes
+from riskset.pipelines.execution.parts import Parts, itself
 from riskset.pipelines.inference.redundancy import Redundancy, redundancy
 from riskset.pipelines.solvers.newton import Point
 
@@ -91,8 +92,11 @@ class Designs:
         if not rows.causes:
             raise DataError(f"Every row of `{rows.cohort.status}` is censored: there is no event.")
         centre = np.append(encoder.centre, np.log(rows.max_time or 1.0))
+        records = rows.n_rows * (1 + (rows.cohort.entry is not None))
+        check_blocks(record_bytes(records, 8 * centre.size), f"Encoding {rows.n_rows:,} rows")
         built = rows.map(_block, encoder, centre, accelerated, len(rows.causes))
-        totals = built.sum(_second)
+        totals = built.pick(1).sum(itself)
+        rows.release()
         if totals.zeros:
             raise DataError(
                 f"`{rows.cohort.time}` is 0 in {totals.zeros:,} of the rows, and this model works "
@@ -170,7 +174,7 @@ class Designs:
     def start(self, shape: float, k: int) -> Floats:
         """Coefficients with no effects, under which a Weibull expects cause `k`'s events."""
         coef = np.append(np.zeros(self.mean.size - 1), shape)
-        expected = self.blocks.sum(_exposure, self.on_blocks(coef[None]), 1)[0, 0]
+        expected = self.blocks.sum(_expected_events, self.on_blocks(coef[None]), 1)[0, 0]
         coef[0] = np.log(self.events[k, 0] / expected) if 0 < expected < np.inf else 0.0
         return coef
 
@@ -187,7 +191,7 @@ class Designs:
     def weibull_loglik(self, k: int, coef: Floats, slopes: bool) -> tuple[Floats, Floats | None]:
         """Equation 11 for every row of `coef`, in one pass, and its gradient if `slopes`."""
         events = self.events[k]
-        sums = self.blocks.sum(_exposure, self.on_blocks(coef), None if slopes else 1)
+        sums = self.blocks.sum(_expected_events, self.on_blocks(coef), None if slopes else 1)
         loglik = coef @ events + events[0] * np.log(coef[:, -1]) - sums[:, 0]
         if not slopes:
             return loglik, None
@@ -241,10 +245,6 @@ def _block(
     return FollowUpBlock(x, offset, np.append(weight, -weight[late]), cause, late), totals
 
 
-def _second(built: tuple[FollowUpBlock, _Totals]) -> _Totals:
-    return built[1]
-
-
 def _without_terms(block: FollowUpBlock) -> FollowUpBlock:
     return block._replace(x=np.asfortranarray(block.x[:, [0, -1]]))
 
@@ -279,7 +279,7 @@ def _score_products(block: FollowUpBlock, families: list[int], coef: Floats) -> 
     return np.block([[left.T @ right for right in by_cause] for left in by_cause])
 
 
-def _exposure(block: FollowUpBlock, coef: Floats, columns: int | None) -> Floats:
+def _expected_events(block: FollowUpBlock, coef: Floats, columns: int | None) -> Floats:
     """Σ v H x under each row of `coef`, for the first `columns` of x."""
     sums = np.zeros((len(coef), columns or coef.shape[1]))
     with np.errstate(invalid="ignore", over="ignore"):

@@ -92,7 +92,7 @@ def standard(array: pa.Array) -> pa.Array:
     dtype, types = array.type, pa.types
     if types.is_dictionary(dtype):
         values = standard(array.dictionary)
-        return pa.DictionaryArray.from_arrays(array.indices.cast(pa.int32()), values)
+        return pa.DictionaryArray.from_arrays(array.indices.cast(pa.int32()), values, safe=False)
     if types.is_decimal(dtype) and dtype.scale:
         return array.cast(pa.string()).cast(pa.float64())  # The direct cast rounds differently.
     if dtype == pa.uuid():
@@ -167,6 +167,26 @@ def numbers(raw: Raw, field: Field) -> Floats:
     return _flat(raw).cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
 
 
+def whole_numbers(raw: Raw) -> Any:
+    """Flags or integers in the type that they are stored in; None if some are missing."""
+    if isinstance(raw, np.ndarray):
+        return raw if raw.dtype.kind in "biu" else None
+    chunks = _chunks(raw)
+    dtype = chunks[0].type
+    if not (pa.types.is_integer(dtype) or pa.types.is_boolean(dtype)):
+        return None
+    if any(chunk.null_count or chunk.type != dtype for chunk in chunks):
+        return None
+    found = [_flags(c) if pa.types.is_boolean(dtype) else c.to_numpy() for c in chunks]
+    return found[0] if len(found) == 1 else np.concatenate(found)
+
+
+def _flags(array: pa.Array) -> Flags:
+    # Several times quicker than Arrow's own conversion.
+    bits = np.unpackbits(np.frombuffer(array.buffers()[1] or b"", np.uint8), bitorder="little")
+    return bits[array.offset : array.offset + len(array)].view(bool)
+
+
 def moments(raw: Raw, field: Field) -> Any:
     """Dates as datetime64 or durations as timedelta64, with NaT where they are missing."""
     if field.kind == "empty":
@@ -180,19 +200,28 @@ def moments(raw: Raw, field: Field) -> Any:
 def labels(raw: Raw, field: Field) -> Labels:
     """A column of any kind as labels."""
     chunks = _chunks(raw)
-    if len(chunks) == 1 and pa.types.is_dictionary(chunks[0].type):
-        encoded = standard(chunks[0])
+    if pa.types.is_dictionary(chunks[0].type) and all(c.type == chunks[0].type for c in chunks):
+        encoded = _one_dictionary([standard(chunk) for chunk in chunks])
     else:
         encoded = pc.dictionary_encode(_flat(chunks))
     if pa.types.is_null(encoded.dictionary.type):
         return Labels(np.full(len(encoded), -1), pa.array([], pa.large_string()))
-    codes, values = encoded.indices.fill_null(-1).to_numpy(), encoded.dictionary
+    indices, values = encoded.indices, encoded.dictionary
+    codes = (indices.fill_null(-1) if indices.null_count else indices).to_numpy()
     if _is_text(values.type):
         values = _cleaned(values, field)
     absent = values.is_null(nan_is_null=True)
     if absent.true_count:
         codes = np.where(np.append(absent.to_numpy(zero_copy_only=False), True)[codes], -1, codes)
     return Labels(codes, values)
+
+
+def _one_dictionary(chunks: list[pa.Array]) -> pa.Array:
+    if len(chunks) == 1:
+        return chunks[0]
+    if any(chunk.dictionary.null_count for chunk in chunks):  # Arrow cannot unify those.
+        return pc.dictionary_encode(_flat(chunks))
+    return pa.chunked_array(chunks).unify_dictionaries().combine_chunks()
 
 
 def declared_orders(raw: Raw) -> set[tuple[Any, ...]]:

@@ -49,6 +49,7 @@ class FileSource(Source):
 
     partition_values = 2**23
     partition_rows = 2**19
+    costly = True
 
     def __init__(self, files: list[File], options: ReadOptions) -> None:
         self.files, self.options, encoding = files, options, options.encoding

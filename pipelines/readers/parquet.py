@@ -15,11 +15,12 @@ from riskset.pipelines.readers.metadata import fields_of, range_indexes, text_ke
 
 
 @contextmanager
-def _opened(file: File) -> Iterator[pq.ParquetFile]:
+def _opened(file: File, coded: Sequence[str] = ()) -> Iterator[pq.ParquetFile]:
     local = file.is_local
     with file.reading("Parquet"), pa.OSFile(file.path) if local else file.open() as stream:
         yield pq.ParquetFile(
             stream,
+            read_dictionary=list(coded) or None,
             pre_buffer=not local,
             coerce_int96_timestamp_unit="us",
             page_checksum_verification=True,
@@ -37,6 +38,7 @@ class ParquetFile:
         with _opened(file) as parquet:
             schema, footer = parquet.schema_arrow, parquet.metadata
             self.spans = [footer.row_group(i).num_rows for i in range(footer.num_row_groups)]
+        self._coded = _repetitive_text(schema, footer)
         self._indexes = range_indexes(schema, sum(self.spans))
         self.names: list[str] = [*schema.names, *self._indexes]
         self.fields = fields_of(schema) + [Field("number", whole=True)] * len(self._indexes)
@@ -70,7 +72,7 @@ class ParquetFile:
     def read(self, names: Mapping[str, str], spans: range, start: int, stop: int) -> dict[str, Any]:
         """Rows `start` to `stop` of some consecutive spans."""
         columns = [name for name in dict.fromkeys(names.values()) if name not in self._indexes]
-        with _opened(self.file) as parquet:
+        with _opened(self.file, [name for name in columns if name in self._coded]) as parquet:
             if stop - start == sum(self.spans[i] for i in spans):
                 table = parquet.read_row_groups(spans, columns, use_threads=False)
             else:
@@ -81,6 +83,18 @@ class ParquetFile:
             index = self._indexes[name][sum(self.spans[: spans.start]) :][start:stop]
             found[name] = pa.chunked_array([np.arange(index.start, index.stop, index.step)])
         return {ours: found[name] for ours, name in names.items()}
+
+
+def _repetitive_text(schema: pa.Schema, footer: Any) -> set[str]:
+    """The text columns that are stored as short codes, and so are quickest to read as codes."""
+    if not footer.num_row_groups or footer.num_columns != len(schema):
+        return set()
+    first, texts = footer.row_group(0), (pa.string(), pa.large_string())
+    return {
+        field.name
+        for j, field in enumerate(schema)
+        if field.type in texts and first.column(j).total_uncompressed_size < 3 * first.num_rows
+    }
 
 
 def _between(batches: Iterator[pa.RecordBatch], start: int, stop: int) -> Iterator[pa.RecordBatch]:

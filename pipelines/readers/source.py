@@ -40,6 +40,8 @@ class Source:
     # How many values a partition should hold, and how many rows at most.
     partition_values = 2**21
     partition_rows = 2**17
+    # Whether a partition takes long to read, so that it is worth keeping.
+    costly = False
 
     def field(self, name: str) -> Field:
         """What the column `name` holds."""

@@ -10,7 +10,7 @@ from riskset.kernels.risk_sets import Layout
 from riskset.kernels.scans import sum_before
 from riskset.kernels.sorting import group_starts, group_sums, search
 from riskset.pipelines.execution.parts import Parts
-from riskset.pipelines.semiparametric.likelihood import State, StepHazard
+from riskset.pipelines.semiparametric.likelihood import Scan, StepHazard
 from riskset.pipelines.semiparametric.records import EXIT, Records
 from riskset.pipelines.semiparametric.risk_sets import RiskSets
 from riskset.pipelines.semiparametric.weights import Events
@@ -60,10 +60,10 @@ class Baseline(NamedTuple):
         return self._replace(jump=self.jump * ratio[stretch])
 
 
-def baseline_of(state: State, strata: int) -> Baseline:
+def baseline_of(scan: Scan, strata: int) -> Baseline:
     """The baseline of a batch of one."""
-    sets = state.sets
-    found = sets.layouts.collect(_jumps, state.weights.events, state.hazards, sets.blocks.records)
+    sets = scan.sets
+    found = sets.layouts.collect(_jumps, scan.weights.events, scan.hazards, sets.blocks.records)
     stratum, time, jump, ended, last = (np.concatenate(field) for field in zip(*found, strict=True))
     follow_up = np.zeros(strata)
     np.maximum.at(follow_up, ended, last)
@@ -111,10 +111,10 @@ class Stretches:
         self.bins = Parts(stretch[jumps] for jumps in jump_index(sets, baseline).gather())
         self.size = int(stretch[-1]) + 1
 
-    def sums(self, state: State) -> Floats:
+    def sums(self, scan: Scan) -> Floats:
         """The sums (batch, stretch)."""
-        totals = np.zeros((self.size, state.weights.sound.size))
-        for first, sums in state.hazards.stream(_stretch_sums, self.layouts, self.bins):
+        totals = np.zeros((self.size, scan.weights.sound.size))
+        for first, sums in scan.hazards.stream(_stretch_sums, self.layouts, self.bins):
             totals[first : first + len(sums)] += sums
         return totals.T
 

@@ -15,9 +15,11 @@ from riskset.pipelines.design.packing import Packing
 from riskset.pipelines.execution.memory import block_size, check_sort, fit_bytes
 from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.execution.progress import report
-from riskset.pipelines.execution.tasks import cluster_identity
+from riskset.pipelines.execution.tasks import active_client, cluster_identity
 from riskset.pipelines.semiparametric.ordering import sort_records
 from riskset.pipelines.semiparametric.records import Records, Terms
+
+_FEW_TERMS = 64
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,13 @@ class Blocks(SortedRecords):
         """Roughly the memory that a fit on these blocks takes."""
         return fit_bytes(sum(self.sizes), self.row_bytes)
 
+    @property
+    def cheap_information(self) -> bool:
+        """Whether an information matrix at every step costs less than the steps that it saves."""
+        return self.width <= _FEW_TERMS and (
+            self.row_bytes < 8 * self.width or bool(active_client())
+        )
+
     def columns(self, which: Integers) -> "Blocks":
         """The same records with only these terms."""
         return self.with_design(self.x.map(_columns, which), which.size, self.row_bytes)
@@ -96,6 +105,7 @@ def sorted_blocks(
     check_sort(rows.n_rows * (1 + leaving), sum(each.row_bytes for each in packings))
     report("Sorting")
     records, designs = sort_records(rows, terms[0], packings, size)
+    rows.release()
     matched = bool(terms[0].unit.sets)
     shared = SortedRecords(
         records,

@@ -14,7 +14,7 @@ from riskset.pipelines.semiparametric.baseline import Baseline, Stretches
 from riskset.pipelines.semiparametric.blocks import Blocks
 from riskset.pipelines.semiparametric.fitting import thinned
 from riskset.pipelines.semiparametric.information import Evaluation, Objective
-from riskset.pipelines.semiparametric.likelihood import State, evaluate
+from riskset.pipelines.semiparametric.likelihood import Scan, evaluate
 from riskset.pipelines.semiparametric.risk_sets import Outcome, risk_sets
 from riskset.pipelines.semiparametric.weights import Weights, weigh
 from riskset.pipelines.solvers.batch import solve_batch
@@ -39,11 +39,11 @@ class _Shared(NamedTuple):
 
 def bootstrap(solution: Solution, baseline: Baseline, counts: Replicates) -> tuple[Floats, Floats]:
     """Each replicate's coefficients and baseline stretches, a row each; NaN where it failed."""
-    here: Evaluation = solution.point.state
-    sets, total = here.state.sets, counts.streams.size
+    here: Evaluation = solution.point.evaluation
+    sets, total = here.scan.sets, counts.streams.size
     blocks = sets.blocks
     # This leaves an error near 3e-8 standard deviations of a column.
-    tolerance = 1e-15 * here.state.weights.event_total()
+    tolerance = 1e-15 * here.scan.weights.event_total()
     bread, stretch = inverse(solution.information), baseline.stretches(total)
     task = _Shared(blocks, sets.outcome, solution.point.coef, bread, tolerance, baseline, stretch)
     size = int(np.clip(_BATCH_VALUES // sum(blocks.sizes), 4, _BATCH))
@@ -68,11 +68,11 @@ def _run_batch(task: _Shared, counts: Replicates) -> dict[str, Floats]:
     weights, stretches = weigh(sets, counts, size), Stretches(sets, task.baseline, task.stretch)
     start = np.repeat(task.coef[:, None], size, axis=1)
     with np.errstate(all="ignore"):
-        coef, solved, state = solve_batch(
+        coef, solved, scan = solve_batch(
             partial(_score, weights), start, task.bread, task.tolerance
         )
-        totals = stretches.sums(state)
-        del state, weights
+        totals = stretches.sums(scan)
+        del scan, weights
         for b in np.flatnonzero(~(solved & _surely_identified(blocks, task.outcome, counts))):
             weights = weigh(sets, counts.only(slice(b, b + 1)))
             if not (weights.sound.all() and _identified(weights, task.coef)):
@@ -82,10 +82,10 @@ def _run_batch(task: _Shared, counts: Replicates) -> dict[str, Floats]:
     return {"coef": coef.T, "baseline": totals}
 
 
-def _score(weights: Weights, coef: Floats) -> tuple[Floats, State]:
+def _score(weights: Weights, coef: Floats) -> tuple[Floats, Scan]:
     x = weights.sets.blocks.x
-    state = evaluate(weights, x, coef)
-    return state.score(x), state
+    scan = evaluate(weights, x, coef)
+    return scan.score(x), scan
 
 
 def _surely_identified(blocks: Blocks, outcome: Outcome, counts: Replicates) -> Any:
@@ -94,14 +94,17 @@ def _surely_identified(blocks: Blocks, outcome: Outcome, counts: Replicates) -> 
     A replicate that lacks a level has a score of 0 whatever that coefficient is, so converging
     proves nothing.
     """
-    every = max(1, sum(blocks.sizes) // (500 + 5 * blocks.width))
-    sample = thinned(blocks, every)
-    if sample is None:
-        return False
-    with as_task():
-        sets = risk_sets(sample, Outcome(outcome.cause, carried=False))
-        ones = (counts.only(slice(b, b + 1)) for b in range(counts.streams.size))
-        return np.array([_identified(weigh(sets, one), np.zeros(blocks.width)) for one in ones])
+    sure = np.zeros(counts.streams.size, bool)
+    # A rare level is often absent from the smaller sample.
+    for size in (500 + 5 * blocks.width) * np.array([1, 32]):
+        sample = None if sure.all() else thinned(blocks, max(1, sum(blocks.sizes) // int(size)))
+        if sample is not None:
+            with as_task():
+                sets = risk_sets(sample, Outcome(outcome.cause, carried=False))
+                for b in np.flatnonzero(~sure):
+                    weights = weigh(sets, counts.only(slice(b, b + 1)))
+                    sure[b] = _identified(weights, np.zeros(blocks.width))
+    return sure
 
 
 def _identified(weights: Weights, coef: Floats) -> bool:
@@ -117,5 +120,5 @@ def _solve_alone(weights: Weights, task: _Shared, stretches: Stretches) -> tuple
     tolerance, weight = 1e-2 * task.tolerance, weights.sets.blocks.mean_weight
     solution = newton(objective, objective(task.coef), tolerance=tolerance, weight=weight)
     if solution.converged and not solution.infinite.any():
-        return solution.point.coef, stretches.sums(solution.point.state.state)[0]
+        return solution.point.coef, stretches.sums(solution.point.evaluation.scan)[0]
     return np.nan, np.nan

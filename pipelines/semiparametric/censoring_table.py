@@ -52,6 +52,19 @@ def joined_times(*several: Times) -> Times:
     return distinct_pairs(*map(np.concatenate, zip(*several, strict=True)))
 
 
+def few_jumps(most: float, *several: JumpTimes | None) -> JumpTimes | None:
+    """The jumps of all of `several`; None if they are over the `most` to bring together."""
+    if None in several:
+        return None
+    jumps = JumpTimes(*(joined_times(*times) for times in zip(*several, strict=True)))
+    return jumps if jumps.size <= most else None
+
+
+def most_whole(sizes: Sequence[int]) -> float:
+    """The most rows of a table that is held whole, beside blocks of these `sizes`."""
+    return 2 * max(sizes) if active_client() else np.inf
+
+
 class Section(NamedTuple):
     """Consecutive rows of the table. Each censoring stratum ends on a row at an infinite time."""
 
@@ -184,44 +197,60 @@ class SplitTable(CensoringTable):
     """A table in sections about as long as a block. The driver holds a few numbers for each."""
 
     def __init__(
-        self, jumps: Deferred[JumpTimes], sizes: Sequence[int], groups: int, last_event: float
+        self,
+        blocks: Parts[Any],
+        sizes: Sequence[int],
+        jumps: Deferred[JumpTimes],
+        groups: int,
+        last_event: float,
     ) -> None:
+        self.blocks = blocks
         self.records, self.numbers = sum(sizes), Parts(range(len(sizes)))
         keys = jumps.then(_keys, self.numbers, groups)
         stride = max(1, max(sizes) // _SAMPLES_PER_SECTION)
         sample = joined_times(*keys.then(_sample, stride).collect())
         every = slice(max(sizes) // stride, None, max(sizes) // stride)
         self.cuts = sample[0][every].copy(), sample[1][every].copy()
-        self.sections = self._to_sections(keys, partial(_received_section, last_event))
+        finish, count = partial(_received_section, last_event), self.cuts[0].size + 1
+        routed = keys.then(_by_time, self.cuts)
+        self.sections = deliver([routed], count, finish, nbytes=16 * self.records)
         lengths, ends = zip(*self.sections.collect(_extent), strict=True)
         self.firsts, self.ends = np.cumsum([0, *lengths]), np.array(ends)
         self.size = int(self.firsts[-1])
         self.wanted: Parts[Arrays] | None = None  # by section: the rows that each block reads
 
-    def _to_sections(self, keys: Deferred[Arrays], finish: Callable[[Arrays], Any]) -> Parts[Any]:
-        routed = keys.then(_by_time, self.cuts)
-        return deliver([routed], self.cuts[0].size + 1, finish, nbytes=16 * self.records)
-
     @override
     def index(self, asked: Deferred[Times]) -> Any:
-        questions = self._to_sections(asked.then(_signed, self.numbers), itself)
+        routed = asked.then(_signed, self.numbers).then(_by_time, self.cuts)
+        questions = deliver([routed], self.sections, itself, nbytes=16 * self.records)
         answers = Deferred(_answers, self.sections, questions, Parts(self.firsts[:-1]))
-        return deliver([answers], len(self.numbers), _received_index, nbytes=24 * self.records)
+        return deliver([answers], self.blocks, _received_index, nbytes=24 * self.records)
 
     @override
     def add_up(self, sent: Deferred[ByRow]) -> Deferred[Floats]:
         routed = sent.then(_nonzero_rows, self.firsts)
-        received = deliver([routed], len(self.sections), _received_sums)
+        received = deliver([routed], self.sections, _received_sums)
         return Deferred(_in_full, received, Parts(self.firsts[:-1]), Parts(np.diff(self.firsts)))
 
     @override
     def excerpts(self, values: Deferred[Floats], rows: Parts[Any]) -> Deferred[Floats]:
         if self.wanted is None:
             routed = Deferred(_wanted_rows, rows, self.numbers, self.firsts)
-            count = len(self.sections)
-            self.wanted = deliver([routed], count, itself, nbytes=12 * self.size)
+            self.wanted = deliver([routed], self.sections, itself, nbytes=12 * self.size)
         routed = values.then(_wanted_values, self.wanted, Parts(self.firsts[:-1]))
-        return Deferred(itself, deliver([routed], len(self.numbers), _received_values))
+        return Deferred(itself, deliver([routed], self.blocks, _received_values))
+
+
+def censoring_table(
+    blocks: Parts[Any], sizes: Sequence[int], jumps: Deferred[JumpTimes]
+) -> CensoringTable:
+    """The table of one censoring stratum, from the `jumps` of each of some `blocks`."""
+    found: JumpTimes | None
+    if active_client():
+        found = jumps.reduce(partial(few_jumps, most_whole(sizes)))  # type: ignore[arg-type]
+    else:
+        found = few_jumps(np.inf, *jumps.collect())
+    return WholeTable(found, 1, np.inf) if found else SplitTable(blocks, sizes, jumps, 1, np.inf)
 
 
 _CENSORED, _ENTERING, _CLOSING = range(3)

@@ -21,7 +21,7 @@ from riskset.pipelines.solvers.newton import Solution, aliased
 
 def redundant_terms(here: Evaluation, terms: Terms, label: Any) -> Redundancy | None:
     """The terms to drop, if any. Those that the formula itself makes collinear are refused."""
-    blocks, (information, second_moments, *_) = here.state.sets.blocks, here.curvature
+    blocks, (information, second_moments, *_) = here.scan.sets.blocks, here.curvature
     absorbed = set(aliased(information, second_moments))
     if not absorbed:
         return None
@@ -31,7 +31,7 @@ def redundant_terms(here: Evaluation, terms: Terms, label: Any) -> Redundancy | 
         terms.encoder,
         information,
         second_moments,
-        here.state.weights.event_total(),
+        here.scan.weights.event_total(),
         absorbed=absorbed if terms.strata.columns else (),
         cause=label,
     )
@@ -50,7 +50,7 @@ def separated(solution: Solution, terms: Terms) -> Directions | None:
         return None
     step, encoder = escape(solution)[:, None], terms.encoder
     found = Directions(np.array(encoder.kept), step, (encoder.centre @ step)[None], SEPARATED)
-    return _at_events(found, solution.point.state, terms)
+    return _at_events(found, solution.point.evaluation, terms)
 
 
 def _moments(x: DesignBlock) -> tuple[int, Floats, Floats]:
@@ -60,7 +60,7 @@ def _moments(x: DesignBlock) -> tuple[int, Floats, Floats]:
 
 def _at_events(directions: Directions, here: Evaluation, terms: Terms) -> Directions:
     """With each stratum's level: a baseline takes the place of an intercept."""
-    sets = here.state.sets
+    sets = here.scan.sets
     weights = np.zeros((sets.blocks.width, directions.weights.shape[1]))
     weights[np.searchsorted(terms.encoder.kept, directions.terms)] = directions.weights
     sums = np.zeros((terms.strata.size, 1 + weights.shape[1]))

@@ -85,13 +85,13 @@ class StepFit(Fit):
         """The risk sets at the estimates. A cohort that gives another baseline is refused."""
         evaluations = []
         for cause, blocks in zip(self._causes, hazards.blocks(), strict=True):
-            state = evaluate(own_weights(blocks, cause.outcome), blocks.x, cause.coef[:, None])
-            found, stored = baseline_of(state, cause.terms.strata.size), cause.baseline
+            scan = evaluate(own_weights(blocks, cause.outcome), blocks.x, cause.coef[:, None])
+            found, stored = baseline_of(scan, cause.terms.strata.size), cause.baseline
             _check_same(np.array_equal(found.time, stored.time))
             _check_same(np.allclose(found.jump, stored.jump, rtol=1e-8, atol=0))
-            evaluations.append(Evaluation(state, blocks.x))
+            evaluations.append(Evaluation(scan, blocks.x))
         if digest := self._state.get("units"):  # Clusters move the variance, not the baseline.
-            _check_same(unit_digest(evaluations[0].state.sets.blocks) == digest)
+            _check_same(unit_digest(evaluations[0].scan.sets.blocks) == digest)
         return evaluations
 
 

@@ -32,7 +32,7 @@ _MOST_SAMPLE_VALUES = 2**23
 
 
 class Estimate(NamedTuple):
-    """A solved cause. `solution.point.state` is its `Evaluation`, without `redundant` terms."""
+    """A solved cause. Its point has an `Evaluation`, without `redundant` terms."""
 
     solution: Solution
     loglik_null: float
@@ -56,24 +56,24 @@ def own_weights(blocks: Blocks, outcome: Outcome) -> Weights:
 def solve(blocks: Blocks, outcome: Outcome, terms: Terms, label: Any, events: float) -> Estimate:
     """Fit `outcome`, which has about this many `events`. Warnings call the cause `label`."""
     report("Starting values")
-    objective = Objective(own_weights(blocks, outcome), blocks.x)
+    objective = Objective(own_weights(blocks, outcome), blocks.x, blocks.cheap_information)
     sample, first = _pilot_sample(blocks, events), np.zeros(blocks.width)
     start = objective(Parts([sample]).collect(_solve_sample, outcome)[0] if sample else first)
     null = objective.null_loglik() if start.coef.any() else start.loglik
     if start.coef.any() and not is_better_start(start, null):
         start = objective(first)
-    if redundant := redundant_terms(start.state, terms, label):
+    if redundant := redundant_terms(start.evaluation, terms, label):
         terms = terms._replace(encoder=terms.encoder.keeping(redundant.kept))
         estimate = solve(blocks.columns(redundant.kept), outcome, terms, label, events)
         return estimate._replace(redundant=redundant)
     # This leaves an error near 3e-11 standard deviations of a column, whatever the cohort's size.
     tolerance = 1e-21 * objective.weights.event_total() * max(1.0, 100 / events)
     # From a good start, one information matrix serves for all steps.
-    reuse, weight = bool(start.coef.any()), blocks.mean_weight
+    reuse, weight = bool(start.coef.any()) and not objective.eager, blocks.mean_weight
     solution = newton(objective, start, reuse=reuse, tolerance=tolerance, weight=weight)
     solution = solution._replace(infinite=runaways(solution))
     notes = solver_notes(solution, terms.encoder.terms, label)
-    if solution.point.state.curvature.cancellation > 1e11 and not notes:
+    if solution.point.evaluation.curvature.cancellation > 1e11 and not notes:
         notes.append(
             warn(
                 f"For cause {label!r}, rows that enter late have risks so much higher than earlier "
@@ -104,7 +104,7 @@ def censoring_notes(
 def score_products(here: Evaluation) -> Floats:
     """The meat of the sandwich (equation 11)."""
     report("Variance")
-    return sum_over_units([(here.state.sets.blocks, score_influence(here))], gram)
+    return sum_over_units([(here.scan.sets.blocks, score_influence(here))], gram)
 
 
 def thinned(blocks: Blocks, every: int) -> Blocks | None:

@@ -10,6 +10,8 @@ from riskset.pipelines.cohort.rows import Rows, select_rows
 from riskset.pipelines.design.encoder import Encoder
 from riskset.pipelines.design.formula import Formula
 from riskset.pipelines.errors import DataError, OptionError, listing
+from riskset.pipelines.execution.memory import check_by_time
+from riskset.pipelines.execution.tasks import active_client
 from riskset.pipelines.inference.unit_choice import choose_unit
 from riskset.pipelines.semiparametric.blocks import Blocks, sorted_blocks
 from riskset.pipelines.semiparametric.records import EXIT, Records, Terms
@@ -19,6 +21,8 @@ Columns = str | Sequence[str] | None
 
 # Offsets are not centred, and a risk's square must stay a number.
 _LARGEST_OFFSET = 300
+# The numbers at each time in a baseline and in a censoring table, while they are made.
+_BASELINE_COLUMNS, _CENSORING_COLUMNS = 16, 10
 
 
 class Hazards(NamedTuple):
@@ -38,6 +42,7 @@ class Hazards(NamedTuple):
         """Each hazard's blocks. Hazards with the same strata and offset share one sort."""
         distinct = {id(terms): terms for terms in self.terms}
         made: dict[int, Blocks] = {}
+        self._check_tables(variance=not narrowed)
         sorts = defaultdict(list)
         for terms in distinct.values():
             sorts[tuple(terms.strata.columns), tuple(terms.encoder.formula.offsets)].append(terms)
@@ -52,6 +57,22 @@ class Hazards(NamedTuple):
                     "no estimate."
                 )
         return [made[id(terms)] for terms in self.terms]
+
+    def _check_tables(self, variance: bool) -> None:
+        """Refuse, before the sort, the tables by time that this process could not hold."""
+        rows, terms = self.rows, self.terms[0]
+        events = sum(rows.events[outcome.cause - 1] for outcome in self.outcomes)
+        jumps = rows.cells(max(own.strata.size for own in self.terms), min(events, rows.n_rows))
+        check_by_time(jumps, _BASELINE_COLUMNS * len(self.outcomes), "The baseline")
+        if self.outcomes[0].carried and len(rows.causes) > 1 and not active_client():
+            censored = min(rows.n - sum(rows.events), rows.n_rows)
+            jumping = censored + rows.n_rows * (rows.cohort.entry is not None)
+            check_by_time(
+                rows.cells(terms.censoring_strata.size, jumping),
+                _CENSORING_COLUMNS + len(terms.encoder.terms) * variance,
+                "The censoring curve",
+                ", or start a `distributed.Client`",
+            )
 
 
 def _far_offsets(records: Records) -> int:

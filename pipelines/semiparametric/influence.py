@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from riskset.kernels import censoring
-from riskset.kernels import risk_sets as scan
+from riskset.kernels import risk_sets as kernels
 from riskset.kernels.columns import add_carried_sums
 from riskset.kernels.jit import Floats, Integers
 from riskset.kernels.risk_sets import EVENTS, Layout
@@ -15,13 +15,13 @@ from riskset.pipelines.semiparametric import integrands
 from riskset.pipelines.semiparametric.censoring import CensoringCurve
 from riskset.pipelines.semiparametric.information import Evaluation
 from riskset.pipelines.semiparametric.integrands import Integrand, Means
-from riskset.pipelines.semiparametric.likelihood import Rates, State, StepHazard, met
+from riskset.pipelines.semiparametric.likelihood import Rates, Scan, StepHazard, met
 from riskset.pipelines.semiparametric.risk_sets import TablePlaces
 from riskset.pipelines.semiparametric.weights import Events
 
 
-class BlockState(NamedTuple):
-    """One block's share of a `State`."""
+class BlockScan(NamedTuple):
+    """One block's share of a `Scan`."""
 
     layout: Layout
     places: TablePlaces
@@ -33,20 +33,20 @@ class BlockState(NamedTuple):
     hazard: StepHazard
 
 
-def blocks_of(state: State) -> Deferred[BlockState]:
-    """`state`, block by block."""
-    sets, weights = state.sets, state.weights
+def blocks_of(scan: Scan) -> Deferred[BlockScan]:
+    """`scan`, block by block."""
+    sets, weights = scan.sets, scan.weights
     fixed = sets.layouts, sets.places, weights.curve, weights.case, weights.events
-    return Deferred(BlockState, *fixed, state.rates, state.rate_carry, state.hazards)
+    return Deferred(BlockScan, *fixed, scan.rates, scan.rate_carry, scan.step_hazards)
 
 
 def score_influence(here: Evaluation) -> Deferred[Floats]:
     """Each record's contribution to the score: ∫(x - E) dM, and the term for estimating W."""
-    state, block = here.state, blocks_of(here.state)
-    carry = state.sets.blocks.carries(here.curvature.score_totals)
-    influence = block.then(_score_integrals, here.means, here.feedback, carry, state.residuals())
-    increments = block.then(_score_increments, here.means, here.feedback, carry, state.hazard_met)
-    return _with_censoring(state, influence, increments, len(here.curvature.information))
+    scan, block = here.scan, blocks_of(here.scan)
+    carry = scan.sets.blocks.carries(here.curvature.score_totals)
+    influence = block.then(_score_integrals, here.means, here.feedback, carry, scan.residuals())
+    increments = block.then(_score_increments, here.means, here.feedback, carry, scan.hazard_met)
+    return _with_censoring(scan, influence, increments, len(here.curvature.information))
 
 
 def baseline_influence(
@@ -57,44 +57,44 @@ def baseline_influence(
     `weights` gives a for each block, (step, column). The influence is added to the first columns of
     `start`.
     """
-    state, block = here.state, blocks_of(here.state)
-    integrand = weights.then(integrands.baseline_integrand, state.hazards, state.weights.events)
-    added = integrands.feedback(state, integrand)
-    integrand = integrand.then(integrands.with_feedback, state.hazards, added)
+    scan, block = here.scan, blocks_of(here.scan)
+    integrand = weights.then(integrands.baseline_integrand, scan.hazards, scan.weights.events)
+    added = integrands.feedback(scan, integrand)
+    integrand = integrand.then(integrands.with_feedback, scan.hazards, added)
     totals, slope = block.then(_totals_and_slope, integrand, here.means).sum()
-    carry = state.sets.blocks.carries(totals)
+    carry = scan.sets.blocks.carries(totals)
     influence = block.then(integrals_of, integrand, carry, start)
     increments = block.then(_increments, integrand, carry)
-    return _with_censoring(state, influence, increments, len(slope)), slope
+    return _with_censoring(scan, influence, increments, len(slope)), slope
 
 
 def integrals(
-    state: State, integrand: Deferred[Integrand], *, observed: bool = True
+    scan: Scan, integrand: Deferred[Integrand], *, observed: bool = True
 ) -> Deferred[Floats]:
     """Each record's ∫c dM with W taken as known; without the observed events, its slope in η."""
-    block = blocks_of(state)
-    carry = state.sets.blocks.carries(block.then(_totals, integrand).collect())
+    block = blocks_of(scan)
+    carry = scan.sets.blocks.carries(block.then(_totals, integrand).collect())
     return block.then(integrals_of, integrand, carry, None, observed)
 
 
-def _totals(block: BlockState, integrand: Integrand) -> Floats:
-    return scan.jump_totals(block.layout, block.curve.survival, integrand.at_risk)
+def _totals(block: BlockScan, integrand: Integrand) -> Floats:
+    return kernels.jump_totals(block.layout, block.curve.survival, integrand.at_risk)
 
 
 def _totals_and_slope(
-    block: BlockState, integrand: Integrand, means: Means
+    block: BlockScan, integrand: Integrand, means: Means
 ) -> tuple[list[Floats], Floats]:
     slopes = integrands.jump_slopes(means, block.hazard, block.events)
     slopes *= block.layout.steps.own[:, None]
     return [_totals(block, integrand)], integrands.jump_weights(integrand, block.hazard).T @ slopes
 
 
-def _met(block: BlockState, integrand: Integrand, carry: Floats) -> Floats:
+def _met(block: BlockScan, integrand: Integrand, carry: Floats) -> Floats:
     return met(block.layout, block.curve, integrand.at_risk, integrand.spared, carry)
 
 
 def integrals_of(
-    block: BlockState,
+    block: BlockScan,
     integrand: Integrand,
     carry: Floats,
     out: Floats | None,
@@ -107,25 +107,25 @@ def integrals_of(
     mass = block.case[:, 0] * (layout.exit_sign * (layout.exit_sum == EVENTS) * observed)
     cumulative = _met(block, integrand, carry)
     events = mass, integrand.event
-    scan.add_integrals(
+    kernels.add_integrals(
         layout, block.curve.inverse_survival, block.rates.value, cumulative, events, out
     )
     return out
 
 
-def _score_integrand(block: BlockState, means: Means, added: Floats | None) -> Integrand:
+def _score_integrand(block: BlockScan, means: Means, added: Floats | None) -> Integrand:
     plain = integrands.score_integrand(means, block.hazard, block.events)
     return integrands.with_feedback(plain, block.hazard, added)
 
 
 def _score_integrals(
-    block: BlockState, means: Means, added: Floats | None, carry: Floats, residuals: Floats
+    block: BlockScan, means: Means, added: Floats | None, carry: Floats, residuals: Floats
 ) -> Floats:
-    start = scale_rows(means.columns.x, residuals.ravel())
+    start = scale_rows(means.x.dense(), residuals.ravel())
     return integrals_of(block, _score_integrand(block, means, added), carry, start)
 
 
-def _carried_rate(block: BlockState) -> Floats:
+def _carried_rate(block: BlockScan) -> Floats:
     layout = block.layout
     return (
         layout.exit_sign
@@ -134,7 +134,7 @@ def _carried_rate(block: BlockState) -> Floats:
     )
 
 
-def _increments(block: BlockState, integrand: Integrand, carry: Floats) -> tuple[Integers, Floats]:
+def _increments(block: BlockScan, integrand: Integrand, carry: Floats) -> tuple[Integers, Floats]:
     """What a block adds to q at each row of the censoring table (equation 10)."""
     out = np.zeros((block.places.rows.size, integrand.event.shape[1]))
     layout, cumulative = block.layout, _met(block, integrand, carry)
@@ -146,26 +146,25 @@ def _increments(block: BlockState, integrand: Integrand, carry: Floats) -> tuple
 
 
 def _score_increments(
-    block: BlockState, means: Means, added: Floats | None, carry: Floats, cumulative: Floats
+    block: BlockScan, means: Means, added: Floats | None, carry: Floats, cumulative: Floats
 ) -> tuple[Integers, Floats]:
     """`_increments` of -E, and the same for x."""
     rows, out = _increments(block, _score_integrand(block, means, added), carry)
     layout, places = block.layout, block.places
-    expected = means.columns.on_exit * cumulative[layout.step, layout.exit_sum, 0]
-    censoring.add_covariate_terms(layout, places.record, expected, means.columns.x, out)
+    censoring.add_covariate_terms(layout, places.record, means.exits, cumulative, out)
     taken = (
         block.curve.survival[layout.step_table_row, 0]
         * block.hazard.jump
         * layout.steps.own[:, None]
     )
-    add_carried_sums(layout, means.columns, means.carry, -taken, places.step, out)
+    add_carried_sums(layout, means.exits, means.carry, -taken, places.step, out)
     return rows, out
 
 
 def _with_censoring(
-    state: State, influence: Deferred[Floats], increments: Deferred[Any], width: int
+    scan: Scan, influence: Deferred[Floats], increments: Deferred[Any], width: int
 ) -> Deferred[Floats]:
-    sets, weights = state.sets, state.weights
+    sets, weights = scan.sets, scan.weights
     if weights.censoring is None:
         return influence
     excerpts = weights.censoring.integrals(increments, width)

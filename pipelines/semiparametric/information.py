@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from riskset.kernels import risk_sets as scan
+from riskset.kernels import risk_sets as kernels
 from riskset.kernels.jit import Floats
 from riskset.kernels.risk_sets import Layout
 from riskset.pipelines.design.blocks import DenseBlock, DesignBlock
@@ -15,7 +15,7 @@ from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.semiparametric import integrands
 from riskset.pipelines.semiparametric.censoring import CensoringCurve
 from riskset.pipelines.semiparametric.integrands import Means
-from riskset.pipelines.semiparametric.likelihood import State, StepHazard, evaluate
+from riskset.pipelines.semiparametric.likelihood import Scan, StepHazard, evaluate
 from riskset.pipelines.semiparametric.weights import Events, Weights
 from riskset.pipelines.solvers.newton import Point
 
@@ -29,57 +29,78 @@ class Curvature(NamedTuple):
     score_totals: list[Floats]
 
 
-@dataclass(frozen=True)
+@dataclass
 class Evaluation:
     """A batch of one at its coefficients, with derivatives in the columns `x` on demand."""
 
-    state: State
+    scan: Scan
     x: Parts[DesignBlock]
+    column_totals: list[Floats] | None = None
 
     @cached_property
     def means(self) -> Deferred[Means]:
         """E at each step."""
-        return integrands.covariate_means(self.state, self.x)
+        return integrands.covariate_means(self.scan, self.x, self.column_totals)
 
     @cached_property
     def feedback(self) -> Parts[Floats] | None:
         """The logit link's addition to the score's integrand."""
-        state = self.state
-        plain = self.means.then(integrands.score_integrand, state.hazards, state.weights.events)
-        return integrands.feedback(state, plain)
+        scan, events = self.scan, self.scan.weights.events
+        plain = self.means.then(integrands.score_integrand, scan.step_hazards, events)
+        return integrands.feedback(scan, plain)
 
     @cached_property
     def curvature(self) -> Curvature:
         """Minus the Jacobian of the score (equation 5)."""
-        state, weights = self.state, self.state.weights
-        found = self.means.then(
+        return self._curvature(*self._shares().sum())
+
+    def score_with_curvature(self) -> Floats:
+        """The score, from a round that also finds `curvature`."""
+        score, *shares = self._shares().then(_after, self.scan.scores(self.x)).sum()
+        self.curvature = self._curvature(*shares)
+        return score
+
+    def _shares(self) -> Deferred[tuple[Any, ...]]:
+        scan, weights = self.scan, self.scan.weights
+        return self.means.then(
             _information,
-            state.residuals(observed=False),
-            state.sets.layouts,
+            scan.residuals(observed=False),
+            scan.sets.layouts,
             weights.curve,
-            state.hazards,
+            scan.step_hazards,
             weights.events,
             self.feedback,
         )
-        information, second_moments, (gross, net), totals = found.sum()
+
+    def _curvature(
+        self, information: Floats, second_moments: Floats, expected: Floats, totals: list[Floats]
+    ) -> Curvature:
         with np.errstate(divide="ignore", invalid="ignore"):
-            lost = 1.0 if state.sets.outcome.logit else gross / net
+            lost = 1.0 if self.scan.sets.outcome.logit else expected[0] / expected[1]
         return Curvature(information, np.abs(second_moments), float(lost), totals)
+
+
+def _after(shares: tuple[Any, ...], score: Floats) -> tuple[Any, ...]:
+    return score, *shares
 
 
 @dataclass(frozen=True)
 class Objective:
-    """The (pseudo-)likelihood of the columns `x` under one set of `weights`."""
+    """The (pseudo-)likelihood of the columns `x` under one set of `weights`.
+
+    An `eager` one finds the information at every point, in the rounds that the score needs anyway.
+    """
 
     weights: Weights
     x: Parts[DesignBlock]
+    eager: bool = False
 
     def __call__(self, coef: Floats) -> Point:
-        """The value and the score at `coef`. The point's state is an `Evaluation`."""
-        state = evaluate(self.weights, self.x, coef[:, None], loglik=True)
-        here = Evaluation(state, self.x)
-        score = state.score(self.x)[:, 0]
-        return Point(coef, state.loglik, score, lambda: here.curvature.information, here)
+        """The value and the score at `coef`. The point's evaluation is an `Evaluation`."""
+        scan = evaluate(self.weights, self.x, coef[:, None], loglik=True, columns=self.eager)
+        here = Evaluation(scan, self.x, scan.column_totals)
+        score = here.score_with_curvature() if self.eager else scan.score(self.x)
+        return Point(coef, scan.loglik, score[:, 0], lambda: here.curvature.information, here)
 
     def null_loglik(self) -> float:
         """The log-likelihood with all coefficients at 0, which needs no pass over the design."""
@@ -89,7 +110,7 @@ class Objective:
 def _information(means: Means, slopes: Floats, *by_step: Any) -> tuple[Any, ...]:
     """A block's share of equation 5, of the measures of its rounding, and of `score_totals`."""
     expected = -slopes[:, 0]
-    by_record = DenseBlock(means.columns.x).gram(expected)
+    by_record = means.x.gram(expected)
     centring, totals = _step_term(means, *by_step)
     gross_and_net = np.array([np.abs(expected).sum(), expected.sum()])
     return by_record - centring, np.diagonal(by_record), gross_and_net, [totals]
@@ -105,7 +126,7 @@ def _step_term(
 ) -> tuple[Floats, Floats]:
     integrand = integrands.score_integrand(means, hazard, events)
     integrand = integrands.with_feedback(integrand, hazard, added)
-    totals = scan.jump_totals(layout, curve.survival, integrand.at_risk)
+    totals = kernels.jump_totals(layout, curve.survival, integrand.at_risk)
     own = layout.steps.own
     if added is not None:
         effects = integrands.jump_weights(integrand, hazard) * own[:, None]

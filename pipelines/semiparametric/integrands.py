@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from riskset.kernels import columns as scan
+from riskset.kernels import columns as kernels
 from riskset.kernels.jit import Floats
 from riskset.kernels.risk_sets import EVENTS, Layout
 from riskset.kernels.scans import complete
@@ -15,7 +15,14 @@ from riskset.pipelines.design.blocks import DesignBlock
 from riskset.pipelines.execution.deferred import Deferred
 from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.semiparametric.censoring import CensoringCurve
-from riskset.pipelines.semiparametric.likelihood import Rates, State, StepHazard, running_sums
+from riskset.pipelines.semiparametric.likelihood import (
+    Rates,
+    Scan,
+    StepHazard,
+    column_totals,
+    running_sums,
+    weighted_records,
+)
 from riskset.pipelines.semiparametric.weights import Events
 
 
@@ -24,7 +31,8 @@ class Means(NamedTuple):
 
     mean: Floats
     tied: Floats | None  # the tied events' share of E, for Efron's ties and the logit link
-    columns: scan.Weighted
+    x: DesignBlock
+    exits: kernels.Exits
     carry: Floats
 
 
@@ -41,17 +49,13 @@ class Integrand(NamedTuple):
     source: Floats | None = None
 
 
-def covariate_means(state: State, x: Parts[DesignBlock]) -> Deferred[Means]:
-    """The risk-set means of the columns `x`, for a batch of one."""
-    shared = state.sets.layouts, state.weights.curve, state.rates
-    carry = state.sets.blocks.carries(x.collect(_column_totals, *shared))
-    return Deferred(_means, x, *shared, state.hazards, carry)
-
-
-def _column_totals(x: DesignBlock, layout: Layout, curve: CensoringCurve, rates: Rates) -> Floats:
-    return scan.column_totals(
-        layout, scan.weighted(layout, curve.inverse_survival, rates.value, x.dense())
-    )
+def covariate_means(
+    scan: Scan, x: Parts[DesignBlock], totals: list[Floats] | None = None
+) -> Deferred[Means]:
+    """The risk-set means of the columns `x`, for a batch of one, whose `totals` may be known."""
+    shared = scan.sets.layouts, scan.weights.curve, scan.rates
+    carry = scan.sets.blocks.carries(totals or x.collect(column_totals, *shared))
+    return Deferred(_means, x, *shared, scan.step_hazards, carry)
 
 
 def _means(
@@ -62,17 +66,17 @@ def _means(
     hazard: StepHazard,
     carry: Floats,
 ) -> Means:
-    columns = scan.weighted(layout, curve.inverse_survival, rates.value, x.dense())
-    tied = np.zeros((0 if hazard.share is None else len(hazard.share), x.shape[1]))
-    mean = scan.at_risk_sums(layout, columns, carry, tied)
+    at_risk, exits = weighted_records(x, layout, curve, rates)
+    mean = x.sums_by(layout.step, at_risk, layout.steps.time.size)
+    kernels.accumulate_at_risk(layout.steps.stratum, carry, mean)
     steps = np.indices(layout.step_table_row.shape, np.int32)[0]
-    scan.add_carried_sums(
-        layout, columns, carry, curve.survival[layout.step_table_row, 0], steps, mean
-    )
+    survival = curve.survival[layout.step_table_row, 0]
+    kernels.add_carried_sums(layout, exits, carry, survival, steps, mean)
     mean *= hazard.inverse_s0
-    if hazard.share is None:
-        return Means(mean, None, columns, carry)
-    return Means(mean, complete(tied, carry[:, EVENTS]) * hazard.inverse_s0, columns, carry)
+    tied = None
+    if hazard.share is not None:
+        tied = complete(kernels.event_sums(layout, exits), carry[:, EVENTS]) * hazard.inverse_s0
+    return Means(mean, tied, x, exits, carry)
 
 
 def score_integrand(means: Means, hazard: StepHazard, events: Events) -> Integrand:
@@ -109,12 +113,12 @@ def baseline_integrand(weights: Floats, hazard: StepHazard, events: Events) -> I
     )
 
 
-def feedback(state: State, integrands: Deferred[Integrand]) -> Parts[Floats] | None:
+def feedback(scan: Scan, integrands: Deferred[Integrand]) -> Parts[Floats] | None:
     """With the logit link a jump raises all later ones. ψ is what that adds (equation 9)."""
-    if not state.sets.outcome.logit:
+    if not scan.sets.outcome.logit:
         return None
-    later = running_sums(state.sets, integrands.then(_feedback_step, state.hazards), later=True)
-    return later.then(_feedback, state.hazards).keep()
+    later = running_sums(scan.sets, integrands.then(_feedback_step, scan.hazards), later=True)
+    return later.then(_feedback, scan.hazards).keep()
 
 
 def _feedback_step(integrand: Integrand, hazard: StepHazard) -> Floats:

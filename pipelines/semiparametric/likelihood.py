@@ -2,17 +2,28 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from operator import getitem
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from riskset.kernels import risk_sets as scan
+from riskset.kernels import risk_sets as kernels
+from riskset.kernels.columns import Exits, totals_with_exits, weigh_records
 from riskset.kernels.jit import Floats
 from riskset.kernels.risk_sets import AT_RISK, EVENTS, EfronMeans, Layout
-from riskset.kernels.scans import AFTER, BEFORE, block_totals, complete, sum_after, sum_before
+from riskset.kernels.scans import (
+    AFTER,
+    BEFORE,
+    INSIDE,
+    block_totals,
+    complete,
+    sum_after,
+    sum_before,
+)
 from riskset.pipelines.design.blocks import DesignBlock
 from riskset.pipelines.execution.deferred import Deferred
 from riskset.pipelines.execution.parts import Parts
+from riskset.pipelines.execution.tasks import active_client
 from riskset.pipelines.semiparametric.censoring import CensoringCurve
 from riskset.pipelines.semiparametric.records import Records
 from riskset.pipelines.semiparametric.risk_sets import Outcome, RiskSets
@@ -39,15 +50,16 @@ class StepHazard(NamedTuple):
 
 
 @dataclass(frozen=True)
-class State:
+class Scan:
     """The risk sets evaluated at a batch of coefficients."""
 
     weights: Weights
     rates: Parts[Rates]
     rate_carry: Parts[Floats]
-    hazards: Parts[StepHazard]
+    step_hazards: Deferred[StepHazard] | Parts[StepHazard]
     jump_totals: list[Floats]
     loglik: float
+    column_totals: list[Floats] | None = None  # of rate·x, if they were asked for
 
     @property
     def sets(self) -> RiskSets:
@@ -55,10 +67,18 @@ class State:
         return self.weights.sets
 
     @cached_property
+    def hazards(self) -> Parts[StepHazard]:
+        """`step_hazards`, kept for many uses."""
+        found = self.step_hazards
+        return found.keep() if isinstance(found, Deferred) else found
+
+    @cached_property
     def hazard_met(self) -> Deferred[Floats]:
         """The hazard that a record of each step and sum meets."""
         carry = self.sets.blocks.carries(self.jump_totals)
-        return Deferred(_hazard_met, self.sets.layouts, self.weights.curve, self.hazards, carry)
+        return Deferred(
+            _hazard_met, self.sets.layouts, self.weights.curve, self.step_hazards, carry
+        )
 
     def residuals(self, observed: bool = True) -> Deferred[Floats]:
         """Each record's observed less expected events; without the observed, their slope in η."""
@@ -69,18 +89,32 @@ class State:
 
     def score(self, x: Parts[DesignBlock]) -> Floats:
         """The score (term, batch) of the columns `x` (equation 5)."""
-        return self.residuals().then(_score, x).sum()
+        return self.scores(x).sum()
+
+    def scores(self, x: Parts[DesignBlock]) -> Deferred[Floats]:
+        """Each block's share of `score`."""
+        return self.residuals().then(_score, x)
 
 
 def evaluate(
-    weights: Weights, x: Parts[DesignBlock], coef: Floats, *, loglik: bool = False
-) -> State:
-    """Scan the risk sets at `coef` (term, batch). A batch of one can have its log-likelihood."""
+    weights: Weights,
+    x: Parts[DesignBlock],
+    coef: Floats,
+    *,
+    loglik: bool = False,
+    columns: bool = False,
+) -> Scan:
+    """Scan the risk sets at `coef` (term, batch).
+
+    A batch of one can have its log-likelihood, and the totals of its `columns` in the same round.
+    """
     sets, blocks, curve = weights.sets, weights.sets.blocks, weights.curve
-    first = sets.layouts.map(
-        _rates, curve, blocks.records, weights.case, x if coef.any() else None, coef, loglik
+    used = x if coef.any() else None
+    tallied = Deferred(
+        _rates, sets.layouts, curve, blocks.records, weights.case, used, coef, loglik
     )
-    totals, linear, gross = zip(*first.pick(1).gather(), strict=True)
+    first = tallied.then(_with_columns, x if columns else None, sets.layouts, curve).keep()
+    totals, linear, gross, of_columns = zip(*first.pick(1).gather(), strict=True)
     rates = first.pick(0)
     if blocks.leaving:
         bound = np.sum(gross, axis=0) * weights.largest_inverse
@@ -88,12 +122,20 @@ def evaluate(
         exact = rates.map(_retally, sets.layouts, curve, rounder)
         rates, totals = exact.pick(0), tuple(exact.pick(1).gather())
     carry = blocks.carries(list(totals))
-    second = rates.map(_hazard, carry, sets.layouts, curve, weights.events, sets.outcome, loglik)
-    if sets.outcome.logit:
-        second = _odds(weights, second.pick(0))
-    jump_totals, logs = zip(*second.pick(1).gather(), strict=True)
-    value = sum(linear) - sum(logs) if loglik else np.nan
-    return State(weights, rates, carry, second.pick(0), list(jump_totals), float(value))
+    second = Deferred(
+        _hazard, rates, carry, sets.layouts, curve, weights.events, sets.outcome, loglik
+    )
+    hazards: Deferred[StepHazard] | Parts[StepHazard]
+    if active_client() and not sets.outcome.logit:
+        # Finding them again from the tallies costs less than the round that would keep them.
+        hazards, summaries = second.then(getitem, 0), second.then(getitem, 1).collect()
+    else:
+        kept = _odds(weights, second.keep().pick(0)) if sets.outcome.logit else second.keep()
+        hazards, summaries = kept.pick(0), kept.pick(1).gather()
+    jump_totals, logs = zip(*summaries, strict=True)
+    value = float(sum(linear) - sum(logs)) if loglik else np.nan
+    found = list(of_columns) if columns else None
+    return Scan(weights, rates, carry, hazards, list(jump_totals), value, found)
 
 
 def running_sums(sets: RiskSets, values: Deferred[Floats], *, later: bool) -> Deferred[Floats]:
@@ -129,17 +171,42 @@ def _rates(
         rate = x.times(coef)
     if records.offset is not None:
         rate += records.offset[:, None]
-    linear = scan.event_sum(layout, case, rate) if loglik else 0.0
-    scan.exponentiate(rate.ravel(), case.ravel())
-    sums = scan.tally(layout, curve.inverse_survival, rate)
+    linear = kernels.event_sum(layout, case, rate) if loglik else 0.0
+    kernels.exponentiate(rate.ravel(), case.ravel())
+    sums = kernels.tally(layout, curve.inverse_survival, rate)
     gross = rate.sum(axis=0) if records.kind.any() else sums[:, AT_RISK].sum(axis=0)
     return Rates(rate, sums[None]), (block_totals(layout.steps, sums)[:, None], linear, gross)
+
+
+def _with_columns(
+    tallied: tuple[Rates, tuple[Any, ...]],
+    x: DesignBlock | None,
+    layout: Layout,
+    curve: CensoringCurve,
+) -> tuple[Rates, tuple[Any, ...]]:
+    rates, summary = tallied
+    return rates, (*summary, None if x is None else column_totals(x, layout, curve, rates))
+
+
+def weighted_records(
+    x: DesignBlock, layout: Layout, curve: CensoringCurve, rates: Rates
+) -> tuple[Floats, Exits]:
+    """Each record's factor in the sum at risk, and the records that add to another sum."""
+    at_risk, records, weight = weigh_records(layout, curve.inverse_survival, rates.value)
+    return at_risk, Exits(records, weight, *x.holding(records))
+
+
+def column_totals(x: DesignBlock, layout: Layout, curve: CensoringCurve, rates: Rates) -> Floats:
+    """A block's totals of rate·x, for a batch of one."""
+    at_risk, exits = weighted_records(x, layout, curve, rates)
+    by_span = x.sums_by(layout.steps.span.take(layout.step), at_risk, INSIDE + 1)
+    return totals_with_exits(layout, by_span, exits)
 
 
 def _retally(
     rates: Rates, layout: Layout, curve: CensoringCurve, rounder: Floats
 ) -> tuple[Rates, Floats]:
-    sums = scan.tally_exactly(layout, curve.inverse_survival, rates.value, rounder)
+    sums = kernels.tally_exactly(layout, curve.inverse_survival, rates.value, rounder)
     return Rates(rates.value, sums), np.stack(
         [block_totals(layout.steps, half) for half in sums], axis=1
     )
@@ -156,17 +223,17 @@ def _hazard(
 ) -> tuple[StepHazard, tuple[Floats, float]]:
     """dΛ by equation 3, or by equation 6 for Efron's ties."""
     halves = [
-        scan.risk_set_sums(layout, curve.survival, sums, np.ascontiguousarray(carry[:, half]))
+        kernels.risk_set_sums(layout, curve.survival, sums, np.ascontiguousarray(carry[:, half]))
         for half, sums in enumerate(rates.sums)
     ]
     total = sum(halves[1:], halves[0])
-    inverse, jump = scan.breslow_jumps(events.weight, total)
+    inverse, jump = kernels.breslow_jumps(events.weight, total)
     hazard = StepHazard(inverse, jump)
     if outcome.efron or outcome.logit:
         tied = complete(rates.sums[:, :, EVENTS].sum(axis=0), carry[:, :, EVENTS].sum(axis=1))
         hazard = hazard._replace(share=tied * inverse)
     if outcome.efron:
-        means = scan.efron_means(events.number, tied * inverse)
+        means = kernels.efron_means(events.number, tied * inverse)
         hazard = hazard._replace(
             jump=jump * means.over_e, efron=means, spared=jump * means.f_over_e
         )
@@ -176,7 +243,7 @@ def _hazard(
             log_total = np.log(np.where(events.weight > 0, total, 1.0))
         log_total += means.log_e if outcome.efron else 0.0
         logs = float(layout.steps.own @ (events.weight * log_total)[:, 0])
-    return hazard, (scan.jump_totals(layout, curve.survival, hazard.jump), logs)
+    return hazard, (kernels.jump_totals(layout, curve.survival, hazard.jump), logs)
 
 
 def _odds(
@@ -206,14 +273,14 @@ def _odds_hazard(
     before = growth * scaled
     jump = hazard.jump + hazard.share * before
     hazard = hazard._replace(jump=jump, before=before, growth=growth)
-    return hazard, (scan.jump_totals(layout, curve.survival, jump), np.nan)
+    return hazard, (kernels.jump_totals(layout, curve.survival, jump), np.nan)
 
 
 def met(
     layout: Layout, curve: CensoringCurve, jumps: Floats, spared: Floats | None, carry: Floats
 ) -> Floats:
     """`hazard_met` of any `jumps`, of which tied events are `spared` a part."""
-    cumulative = scan.hazard_met(layout, curve.survival, jumps, carry)
+    cumulative = kernels.hazard_met(layout, curve.survival, jumps, carry)
     cumulative[:, EVENTS] = 0.0 if spared is None else -spared
     return cumulative
 
@@ -228,7 +295,7 @@ def _residuals(
     cumulative: Floats, layout: Layout, curve: CensoringCurve, rates: Rates, case: Floats | None
 ) -> Floats:
     events = np.empty((0, 0)) if case is None else case
-    return scan.residuals(layout, curve.inverse_survival, rates.value, cumulative, events)
+    return kernels.residuals(layout, curve.inverse_survival, rates.value, cumulative, events)
 
 
 def _score(residuals: Floats, x: DesignBlock) -> Floats:

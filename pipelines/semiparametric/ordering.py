@@ -7,7 +7,6 @@ import numpy as np
 
 from riskset.kernels.jit import Integers
 from riskset.kernels.sorting import place_codes, place_rows, stable_order
-from riskset.pipelines.cohort.partitions import partitions_of
 from riskset.pipelines.cohort.rows import Partition, Rows
 from riskset.pipelines.design.blocks import DesignBlock
 from riskset.pipelines.design.packing import Packing
@@ -25,7 +24,7 @@ def sort_records(rows: Rows, terms: Terms, packings: Sequence[Packing], size: in
     """Blocks of about `size` records, and the blocks of each design. Offsets are the first's."""
     if not active_client():
         return _sort_here(rows, terms, packings, size)
-    partitions = partitions_of(rows)
+    partitions = rows.partitions
     found = sort_parts(
         partitions.then(_keys, terms),
         partitions.then(_with_designs, terms, packings),

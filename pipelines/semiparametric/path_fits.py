@@ -68,7 +68,7 @@ class PathFit(StepFit):
             )
         estimates = []
         for k, here in enumerate(self._evaluations(self._hazards())):
-            problem = HazardProblem(here.state.weights)
+            problem = HazardProblem(here.scan.weights)
             factor = np.array([np.inf if f is None else f for f in self._state["factors"][k]])
             scaling = problem.scaling(factor, self._state["standardize"])
             if not self._state.get("scaled_weights"):  # Version 0.1 took the weights as given.
@@ -79,7 +79,7 @@ class PathFit(StepFit):
             if not found.converged:
                 raise DataError("The fit does not converge at this `lambda_`. Choose a larger one.")
             strata = self._causes[k].terms.strata.size
-            estimates.append((found.coef, baseline_of(found.point.state.state, strata)))
+            estimates.append((found.coef, baseline_of(found.point.evaluation.scan, strata)))
         return estimates
 
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from riskset.kernels import risk_sets as scan
+from riskset.kernels import risk_sets as kernels
 from riskset.kernels.jit import Flags, Floats, Integers
 from riskset.pipelines.design.blocks import DesignBlock
 from riskset.pipelines.execution.deferred import Deferred
@@ -16,9 +16,9 @@ from riskset.pipelines.inference.units import gram, sum_over_units
 from riskset.pipelines.semiparametric.baseline import Stretches, baseline_of
 from riskset.pipelines.semiparametric.blocks import Blocks
 from riskset.pipelines.semiparametric.censoring import CensoringCurve
-from riskset.pipelines.semiparametric.influence import BlockState, blocks_of, score_influence
+from riskset.pipelines.semiparametric.influence import BlockScan, blocks_of, score_influence
 from riskset.pipelines.semiparametric.information import Evaluation, Objective
-from riskset.pipelines.semiparametric.likelihood import State, evaluate, met
+from riskset.pipelines.semiparametric.likelihood import Scan, evaluate, met
 from riskset.pipelines.semiparametric.records import EXIT, Records
 from riskset.pipelines.semiparametric.risk_sets import Outcome, risk_sets
 from riskset.pipelines.semiparametric.weights import Weights, weigh
@@ -71,7 +71,7 @@ class HazardProblem:
         )
 
     @cached_property
-    def null(self) -> State:
+    def null(self) -> Scan:
         """The likelihood with all coefficients at 0."""
         return evaluate(self.weights, self.x, np.zeros((1, 1)), loglik=True)
 
@@ -96,17 +96,17 @@ class HazardProblem:
         if grid not in self._stretches:
             shape = baseline_of(self.null, self.strata)
             self._stretches[grid] = Stretches(self.weights.sets, shape, shape.stretches(grid))
-        baseline = self._stretches[grid].sums(point.state.state)[0]
+        baseline = self._stretches[grid].sums(point.evaluation.scan)[0]
         return {"loglik": np.array([point.loglik]), "baseline": baseline}
 
     def held_out(self, point: Point) -> Floats:
         """The log-likelihood of all rows, less that of the training rows."""
-        whole = evaluate(self._everyone, point.state.x, point.coef[:, None], loglik=True)
+        whole = evaluate(self._everyone, point.evaluation.x, point.coef[:, None], loglik=True)
         return np.array([whole.loglik - point.loglik])
 
     def sandwich(self, point: Point, columns: Integers) -> tuple[Floats, Floats]:
         """The information and the meat, for which only these `columns` become dense."""
-        here = Evaluation(point.state.state, self.restricted(columns).x)
+        here = Evaluation(point.evaluation.scan, self.restricted(columns).x)
         meat = sum_over_units([(self.weights.sets.blocks, score_influence(here))], gram)
         return here.curvature.information, meat
 
@@ -119,15 +119,15 @@ class HazardProblem:
 
     def score(self, point: Point) -> Floats:
         """The score of all columns."""
-        return point.state.state.score(self.x)[:, 0]
+        return point.evaluation.scan.score(self.x)[:, 0]
 
     def diagonal(self, point: Point, columns: Integers) -> Floats:
         """Σ w·(x - mean)², with w = m - r²·Σ weight(t)²·dΛ/S0."""
-        state = point.state.state
-        block, blocks = blocks_of(state), state.sets.blocks
+        scan = point.evaluation.scan
+        block, blocks = blocks_of(scan), scan.sets.blocks
         carry = blocks.carries(list(block.then(_squared_totals).stream()))
-        weight = block.then(_diagonal, state.residuals(observed=False), carry, blocks.frequency)
-        return Deferred(_weighted_squares, weight, point.state.x, self.mean[columns]).sum()
+        weight = block.then(_diagonal, scan.residuals(observed=False), carry, blocks.frequency)
+        return Deferred(_weighted_squares, weight, point.evaluation.x, self.mean[columns]).sum()
 
 
 def _moments(
@@ -139,7 +139,7 @@ def _moments(
     return np.array(sums), x.transposed_times(weight[:, None])[:, 0], x.squares(weight)
 
 
-def _squared(block: BlockState) -> tuple[CensoringCurve, Floats, Floats | None]:
+def _squared(block: BlockScan) -> tuple[CensoringCurve, Floats, Floats | None]:
     hazard, curve = (
         block.hazard,
         CensoringCurve(block.curve.survival**2, block.curve.inverse_survival**2),
@@ -154,19 +154,21 @@ def _squared(block: BlockState) -> tuple[CensoringCurve, Floats, Floats | None]:
     )
 
 
-def _squared_totals(block: BlockState) -> Floats:
+def _squared_totals(block: BlockScan) -> Floats:
     curve, jump, _ = _squared(block)
-    return scan.jump_totals(block.layout, curve.survival, jump)
+    return kernels.jump_totals(block.layout, curve.survival, jump)
 
 
-def _diagonal(block: BlockState, slopes: Floats, carry: Floats, frequency: bool) -> Floats:
+def _diagonal(block: BlockScan, slopes: Floats, carry: Floats, frequency: bool) -> Floats:
     curve, jump, spared = _squared(block)
     squares = block.rates.value**2
     if frequency:  # Each copy of a row has a linear predictor of its own.
         squares = np.divide(squares, block.case, where=block.case > 0, out=squares)
     cumulative = met(block.layout, curve, jump, spared, carry)
     return (
-        scan.residuals(block.layout, curve.inverse_survival, squares, cumulative, np.empty((0, 0)))
+        kernels.residuals(
+            block.layout, curve.inverse_survival, squares, cumulative, np.empty((0, 0))
+        )
         - slopes
     )[:, 0]
 

@@ -13,7 +13,7 @@ from riskset.pipelines.execution.progress import report
 from riskset.pipelines.inference.intervals import gaussian_draws
 from riskset.pipelines.inference.units import gram, sum_over_units
 from riskset.pipelines.semiparametric import integrands
-from riskset.pipelines.semiparametric.influence import BlockState, blocks_of, integrals
+from riskset.pipelines.semiparametric.influence import BlockScan, blocks_of, integrals
 from riskset.pipelines.semiparametric.information import Evaluation
 from riskset.pipelines.semiparametric.integrands import Integrand, Means
 from riskset.pipelines.solvers.newton import inverse
@@ -35,7 +35,7 @@ class Proportionality(NamedTuple):
 
 def proportionality(here: Evaluation, event_times: Floats, seed: int) -> Proportionality:
     """Test every term (equation 13). The p-value compares maxima on a grid of event times."""
-    state, width = here.state, len(here.curvature.information)
+    scan, width = here.scan, len(here.curvature.information)
     times = np.unique(event_times)
     grid = times[np.unique(np.linspace(0, times.size - 1, _GRID).round().astype(int))]
     bread = inverse(here.curvature.information)
@@ -43,9 +43,9 @@ def proportionality(here: Evaluation, event_times: Floats, seed: int) -> Proport
     found = []
     for j in range(width):
         report("Proportionality test", j, width)
-        term = Evaluation(state, state.sets.blocks.columns(np.array([j])).x)
+        term = Evaluation(scan, scan.sets.blocks.columns(np.array([j])).x)
         increments = np.zeros(times.size)
-        for time, values in blocks_of(state).then(_increments, term.means).stream():
+        for time, values in blocks_of(scan).then(_increments, term.means).stream():
             np.add.at(increments, np.searchsorted(times, time), values)
         process = np.cumsum(increments)
         observed = process[np.searchsorted(times, grid)]
@@ -53,7 +53,7 @@ def proportionality(here: Evaluation, event_times: Floats, seed: int) -> Proport
         projection = slopes.then(_slope, here.x).sum() @ bread
         # Estimating the coefficients pins the process to 0 at the end.
         pinned = contributions.then(_pin, whole, share(projection))
-        covariance = sum_over_units([(state.sets.blocks, pinned)], gram)
+        covariance = sum_over_units([(scan.sets.blocks, pinned)], gram)
         draws = gaussian_draws(covariance, _DRAWS, seed)
         exceeding = np.count_nonzero(np.abs(draws).max(axis=0) >= np.abs(observed).max())
         p = (exceeding + 1) / (_DRAWS + 1) if grid.size > 1 else np.nan
@@ -67,38 +67,36 @@ def _contributions(here: Evaluation, grid: Floats) -> tuple[Deferred[Floats], De
 
     Either the design or the grid has one column.
     """
-    state, block = here.state, blocks_of(here.state)
+    scan, block = here.scan, blocks_of(here.scan)
     window = block.then(_window, grid)
     centring = block.then(_centring, here.means, grid)
     centring = centring.then(
-        integrands.with_feedback, state.hazards, integrands.feedback(state, centring)
+        integrands.with_feedback, scan.hazards, integrands.feedback(scan, centring)
     )
     both = [
-        Deferred(
-            _combine, here.x, *(integrals(state, c, observed=seen) for c in (window, centring))
-        )
+        Deferred(_combine, here.x, *(integrals(scan, c, observed=seen) for c in (window, centring)))
         for seen in (True, False)
     ]
     return both[0], both[1]
 
 
-def _open(block: BlockState, grid: Floats) -> Floats:
+def _open(block: BlockScan, grid: Floats) -> Floats:
     return (block.layout.steps.time[:, None] <= grid).astype(float)
 
 
-def _window(block: BlockState, grid: Floats) -> Integrand:
+def _window(block: BlockScan, grid: Floats) -> Integrand:
     hazard, window = block.hazard, _open(block, grid)
     spared = hazard.spared if hazard.before is None else hazard.before
     return Integrand(window, window * hazard.jump, None if spared is None else window * spared)
 
 
-def _centring(block: BlockState, means: Means, grid: Floats) -> Integrand:
+def _centring(block: BlockScan, means: Means, grid: Floats) -> Integrand:
     window = _open(block, grid)
     whole = integrands.score_integrand(means, block.hazard, block.events)
     return Integrand(*(None if part is None else part * window for part in whole))  # type: ignore[arg-type]
 
 
-def _increments(block: BlockState, means: Means) -> tuple[Floats, Floats]:
+def _increments(block: BlockScan, means: Means) -> tuple[Floats, Floats]:
     """The score's jump at each of a block's event times, from the block's own events."""
     layout, hazard = block.layout, block.hazard
     event = np.flatnonzero(layout.exit_sign * (layout.exit_sum == EVENTS))
@@ -106,7 +104,7 @@ def _increments(block: BlockState, means: Means) -> tuple[Floats, Floats]:
     if hazard.before is not None:
         mass = mass + block.rates.value[event] * hazard.before[step]
     centring = integrands.score_integrand(means, hazard, block.events).event
-    return layout.steps.time[step], (mass * (means.columns.x[event] + centring[step]))[:, 0]
+    return layout.steps.time[step], (mass * (means.x.rows(event).dense() + centring[step]))[:, 0]
 
 
 def _combine(x: DesignBlock, window: Floats, centring: Floats) -> Floats:

@@ -106,16 +106,16 @@ def _fit_cause(
     estimate = solve(blocks, outcome, hazards.terms[k], label, rows.events[outcome.cause - 1])
     solution, null, warned, terms, redundant = estimate
     notes += [*(redundant.notes(label) if redundant else ()), *warned]
-    here = solution.point.state
-    blocks = here.state.sets.blocks
+    here = solution.point.evaluation
+    blocks = here.scan.sets.blocks
     independent = likelihood_holds(rows, hazards.cluster, terms.unit.recurrent)
     meat = None if independent and not outcome.carried else score_products(here)
     covariance, design = sandwich(solution.information, meat), None
     if meat is not None and is_sampled(rows):
-        total = here.state.weights.event_total()
+        total = here.scan.weights.event_total()
         design = SamplingDesign(solution.information, meat, blocks.mean_weight, total)
     tested = slice(None) if independent or design else None
-    baseline = baseline_of(here.state, terms.strata.size)
+    baseline = baseline_of(here.scan, terms.strata.size)
     found: dict[str, Any] = {
         "coef_cov": covariance,
         "coef_se": standard_errors(np.diagonal(covariance), solution.infinite),

@@ -21,7 +21,9 @@ from riskset.pipelines.semiparametric.censoring_table import (
     SplitTable,
     Times,
     WholeTable,
+    few_jumps,
     joined_times,
+    most_whole,
 )
 from riskset.pipelines.semiparametric.records import END, ENTRY, EXIT, Records
 
@@ -73,7 +75,7 @@ def risk_sets(blocks: Blocks, outcome: Outcome) -> RiskSets:
     table: CensoringTable
     if census.jumps is None:
         jumps = Deferred(_jump_times, blocks.records)
-        table = SplitTable(jumps, blocks.sizes, census.groups, census.last_event)
+        table = SplitTable(blocks.records, blocks.sizes, jumps, census.groups, census.last_event)
     else:
         table = WholeTable(census.jumps, census.groups, census.last_event)
     groups = _carried_groups(census)
@@ -107,7 +109,7 @@ class _Census(NamedTuple):
 def _whole_census(blocks: Blocks, cause: int) -> _Census:
     if not active_client():
         return _joined(np.inf, *blocks.records.collect(_census, cause))
-    return blocks.records.reduce(partial(_joined, 2 * max(blocks.sizes)), _census, cause)
+    return blocks.records.reduce(partial(_joined, most_whole(blocks.sizes)), _census, cause)
 
 
 def _jump_times(records: Records) -> JumpTimes:
@@ -133,11 +135,7 @@ def _census(records: Records, cause: int) -> _Census:
 
 def _joined(most: float, *several: _Census) -> _Census:
     found, carried, *largest = zip(*several, strict=True)
-    jumps = None
-    if None not in found:
-        jumps = JumpTimes(*(joined_times(*times) for times in zip(*found, strict=True)))
-    few = jumps is not None and jumps.size <= most
-    return _Census(jumps if few else None, joined_times(*carried), *map(max, largest))
+    return _Census(few_jumps(most, *found), joined_times(*carried), *map(max, largest))
 
 
 def _carried_groups(census: _Census) -> Integers:

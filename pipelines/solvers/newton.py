@@ -24,14 +24,14 @@ class Point(NamedTuple):
     """An objective at one value of the coefficients.
 
     `loglik` is NaN for an estimating equation that has none. `information` computes minus the
-    Jacobian of the score on demand, because it costs far more. `state` is the objective's own.
+    Jacobian of the score on demand, because it costs far more. `evaluation` is the objective's own.
     """
 
     coef: Floats
     loglik: float
     score: Floats
     information: Callable[[], Floats]
-    state: Any = None
+    evaluation: Any = None
 
 
 class Solution(NamedTuple):
@@ -67,8 +67,8 @@ def newton(
     infinite = np.zeros(point.coef.size, bool)
     converged, last, last_length = False, np.inf, np.inf
     for steps in range(_MOST_STEPS):
-        report("Newton steps", steps)
         step, decrement = _direction(matrix, point.score)
+        report("Newton steps", steps, _last_step(steps, decrement, last, tolerance))
         if not fresh and not decrement < max(0.05 * last, tolerance):
             matrix, fresh, reuse = point.information(), True, reuse and last > 1e-3 * weight
             step, decrement = _direction(matrix, point.score)
@@ -94,6 +94,13 @@ def newton(
         point, fresh, last, last_length = better, not reuse, decrement, length.max()
     matrix = matrix if fresh else point.information()
     return Solution(point, matrix, converged, infinite, steps, first)
+
+
+def _last_step(steps: int, decrement: float, before: float, tolerance: float) -> int | None:
+    """The step that would end the search, if the decrement went on falling at its latest rate."""
+    if not 0 < tolerance < decrement < 0.1 * before < np.inf:
+        return None
+    return steps + int(np.ceil(np.log(tolerance / decrement) / np.log(decrement / before)))
 
 
 def _direction(information: Floats, score: Floats) -> tuple[Floats, float]:

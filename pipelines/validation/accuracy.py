@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from riskset.kernels.jit import Floats, Integers
-from riskset.kernels.sorting import add_rows, group_sums
+from riskset.kernels.sorting import group_sums
 from riskset.pipelines.execution.deferred import Deferred
 from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.nonparametric.curves import ROUNDING
@@ -35,28 +35,40 @@ def accuracy(
     frequency: bool,
 ) -> Accuracy:
     """The scores, which are smooth functions of the totals of equation 2."""
-    width = 2 + 2 * models
-    by_step, gram = np.zeros((horizon.step + 1, 2 * width + 1)), np.zeros((width, width))
-    for steps, sums, product in risks.then(_sums, outcomes, ranks, horizon, frequency).stream():
-        add_rows(steps, sums, by_step)
-        gram += product
-    totals, cross = np.hsplit(by_step[:, :-1], 2)
-    covariance = gram + censoring.added_covariance(totals, cross, by_step[:, -1])
-    return _from_totals(totals.sum(axis=0), covariance)
+    terms = risks.then(_terms, outcomes, ranks, horizon, frequency)
+    totals, gram = terms.then(_totals).sum()
+    added = censoring.added_covariance(terms.then(_by_step), horizon, 2 + 2 * models)
+    return _from_totals(totals, gram + added)
 
 
-def _sums(
+class _Terms(NamedTuple):
+    """A partition's ω·h (total, row), with each row's step, v, and v² if its status is known."""
+
+    values: Floats
+    step: Integers
+    weight: Floats
+    square: Floats
+
+
+def _terms(
     risks: Floats, outcomes: Observed, ranks: Ranks, horizon: Horizon, frequency: bool
-) -> tuple[Integers, Floats, Floats]:
-    """The partition's steps, the three sums of `added_covariance` at each, and Σ v²W²·hhᵀ."""
+) -> _Terms:
     status, step, inverse = outcomes.at(horizon)
     case, weight = status == CASE, outcomes.weights()
     square = square_weights(weight, frequency)
     assert square is not None
-    terms = np.vstack([case, ~case, (case - risks) ** 2, ranks.concordant]) * inverse
-    columns = np.vstack([terms * weight, terms * square, square * (inverse > 0)])
-    steps, index = np.unique(step, return_inverse=True)
-    return steps, group_sums(index, columns.T, steps.size), (terms * square) @ terms.T
+    values = np.vstack([case, ~case, (case - risks) ** 2, ranks.concordant]) * inverse
+    return _Terms(values, step, weight, square * (inverse > 0))
+
+
+def _totals(terms: _Terms) -> tuple[Floats, Floats]:
+    return terms.values @ terms.weight, (terms.values * terms.square) @ terms.values.T
+
+
+def _by_step(terms: _Terms) -> tuple[Integers, Floats]:
+    columns = np.vstack([terms.values * terms.weight, terms.values * terms.square, terms.square])
+    steps, index = np.unique(terms.step, return_inverse=True)
+    return steps, group_sums(index, columns.T, steps.size)
 
 
 def _from_totals(totals: Floats, covariance: Floats) -> Accuracy:

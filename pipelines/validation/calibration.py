@@ -1,16 +1,18 @@
 """Predicted against observed risk, in groups of equal weight."""
 
-from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from riskset.kernels.jit import Floats
+from riskset.kernels.jit import Floats, Integers
+from riskset.kernels.sorting import group_sums
 from riskset.pipelines.execution.deferred import Deferred
+from riskset.pipelines.execution.exchange import Arrays, deliver
 from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.nonparametric.curves import Curves
-from riskset.pipelines.nonparametric.tally import Tally, merge, tally
-from riskset.pipelines.validation.censoring import COMPETING, UNKNOWN, Horizon, Observed
+from riskset.pipelines.nonparametric.tally import Tally, tally
+from riskset.pipelines.validation.censoring import CASE, COMPETING, UNKNOWN, Horizon, Observed
 from riskset.pipelines.validation.ranks import Ranks
 
 # Keeps a row that lies on a boundary on the same side, in whatever order the weights were added.
@@ -20,6 +22,7 @@ _NUDGE = 1e-9
 class RiskGroups(NamedTuple):
     """How many risk groups each model has, and the weight of the cohort that they divide."""
 
+    models: int
     number: int
     weight: float
     frequency: bool
@@ -37,27 +40,15 @@ def calibration(
     Equal risks share a group, so some groups can be empty. The observed risk is NaN in a group
     whose follow-up ends in a censoring before the horizon.
     """
-    sums = []
-
-    def tables() -> Iterator[Tally]:
-        for table, weights in risks.then(_by_group, outcomes, ranks, horizon, groups).stream():
-            sums.append(weights)
-            yield table
-
-    curves = Curves(merge(tables()))
-    size, total = np.sum(sums, axis=0)
-    group, step = curves.table.group, curves.table.time
-    last = np.append(group[1:] != group[:-1], True)
-    known = last & ((step == horizon.step) | (curves.values[-1] == 0))
-    found = np.full((4, size.size), np.nan)
-    found[0], found[1, group[last]] = size, total[group[last]] / size[group[last]]
-    found[2:, group[known]] = curves.values[0, known], np.sqrt(curves.spread(0)[0][known])
-    return found.reshape(4, -1, groups.number)
+    routed = risks.then(_by_group, outcomes, ranks, horizon, groups)
+    count = groups.models * groups.number
+    found = deliver([routed], count, partial(_observed, horizon)).gather()
+    return np.array(found).T.reshape(4, -1, groups.number)
 
 
 def _by_group(
     risks: Floats, outcomes: Observed, ranks: Ranks, horizon: Horizon, groups: RiskGroups
-) -> tuple[Tally, Floats]:
+) -> tuple[Arrays, Integers]:
     models = len(risks)
     own = (ranks.below * (groups.number / groups.weight) + _NUDGE).astype(np.int32)
     group = (
@@ -75,5 +66,31 @@ def _by_group(
         weight=None if outcomes.weight is None else weight,
         frequency=groups.frequency,
     )
-    sums = [np.bincount(group, v, models * groups.number) for v in (weight, weight * risks.ravel())]
-    return table, np.array(sums)
+    # A group's sum of risks travels with its first step.
+    predicted = np.bincount(group, weight * risks.ravel())[table.group]
+    predicted[1:] *= np.diff(table.group) != 0
+    cells = {"step": table.time, "exits": table.exits, "predicted": predicted}
+    return cells | ({} if table.sampling is None else {"squares": table.sampling}), table.group
+
+
+def _observed(horizon: Horizon, cells: Arrays) -> Floats:
+    """One group's line of `calibration`."""
+    if not cells["step"].size:
+        return np.array([0.0, np.nan, np.nan, np.nan])
+    # Merging the censorings between two events changes nothing either, and leaves far fewer times.
+    failures = np.unique(cells["step"][cells["exits"][:, CASE:].any(axis=1)])
+    cell = np.asarray(np.searchsorted(failures, cells["step"], "right"))
+    exits, squares = (
+        group_sums(cell, cells[name], failures.size + 1) if name in cells else None
+        for name in ("exits", "squares")
+    )
+    assert exits is not None
+    curves = Curves(
+        Tally(
+            np.zeros(len(exits), np.int32), np.arange(len(exits), dtype=float), exits, squares, None
+        )
+    )
+    found = [exits.sum(), cells["predicted"].sum() / exits.sum(), np.nan, np.nan]
+    if cells["step"].max() == horizon.step or curves.values[-1, -1] == 0:
+        found[2:] = curves.values[0, -1], np.sqrt(curves.spread(0)[0][-1])
+    return np.array(found)

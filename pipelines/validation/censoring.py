@@ -1,13 +1,25 @@
 """Censoring weights, and what estimating them adds to a variance (docs/methods/scores.md)."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from riskset.kernels.jit import Floats, Integers
-from riskset.pipelines.cohort.grouping import Grouping
-from riskset.pipelines.cohort.rows import Partition, Rows
-from riskset.pipelines.nonparametric.tally import tally_rows
+from riskset.kernels.sorting import distinct_pairs, group_sums
+from riskset.pipelines.cohort.rows import Partition
+from riskset.pipelines.execution.deferred import Deferred
+from riskset.pipelines.execution.parts import Parts
+from riskset.pipelines.nonparametric.curves import ratio
+from riskset.pipelines.nonparametric.tally import square_weights
+from riskset.pipelines.semiparametric.censoring_table import (
+    ByRow,
+    Index,
+    JumpTimes,
+    Section,
+    Times,
+    censoring_table,
+)
 
 UNKNOWN, CASE, COMPETING = range(3)
 
@@ -25,12 +37,19 @@ class Observed(NamedTuple):
 
     time: Floats
     status: Integers
-    step: Integers
-    inverse: Floats  # 1/G(T−)
     weight: Floats | None
+    step: Any = None
+    inverse: Any = None  # 1/G(T−)
+
+    @classmethod
+    def of(cls, partition: Partition, cause: int) -> "Observed":
+        """The rows of `partition`, of which those that fail from `cause` are the cases."""
+        found = [partition.cause == 0, partition.cause == cause]
+        status = np.select(found, [UNKNOWN, CASE], COMPETING).astype(np.int8)
+        return cls(partition.time, status, partition.weight)
 
     def at(self, horizon: Horizon) -> tuple[Integers, Integers, Floats]:
-        """Each row's status and step, had follow-up ended at `horizon`, and its W (equation 1)."""
+        """Each row's status and step, had follow-up ended at `horizon`, and its ω (equation 1)."""
         past = self.time > horizon.time
         inverse = np.where(past, 1 / horizon.survival, self.inverse * (self.status != UNKNOWN))
         return self.status * ~past, np.minimum(self.step, horizon.step), inverse
@@ -40,52 +59,125 @@ class Observed(NamedTuple):
         return np.ones(self.time.size) if self.weight is None else self.weight
 
 
-class Censoring(NamedTuple):
-    """The Kaplan-Meier curve G of censoring, at its jumps. Tied failures leave first."""
+class _Jumps(NamedTuple):
+    """A section of G, by step."""
 
     time: Floats
-    survival: Floats  # by step: before each jump, and then after the last
-    censored: Floats
+    hazard: Floats
     squares: Floats  # how much the censored rows count in a variance
     remaining: Floats
+    survival: Floats  # before the jump
 
-    @classmethod
-    def of(cls, rows: Rows) -> "Censoring":
-        """G of a cohort."""
-        table = tally_rows(rows, Grouping.fit([], rows))
-        jumps = table.exits[:, 0] > 0
-        censored, remaining = table.exits[jumps, 0], table.remaining()[jumps]
-        survival = np.append(1.0, np.cumprod(remaining / (remaining + censored)))
-        return cls(table.time[jumps], survival, censored, table.squares[jumps, 0], remaining)
+
+class Censoring:
+    """The Kaplan-Meier curve G of censoring, and the rows with their weights under it.
+
+    Tied failures leave first. The curve is held as the censoring table is, by section.
+    """
+
+    def __init__(self, rows: Parts[Observed], sizes: Sequence[int], frequency: bool) -> None:
+        self.table = table = censoring_table(rows, sizes, Deferred(_jump_times, rows))
+        located = rows.map(_located, table.index(Deferred(_asked, rows)))
+        steps, places = located.pick(0), located.pick(1)
+        counts = table.add_up(Deferred(_counts, rows, steps, places, frequency))
+        with table.working():
+            totals = counts.then(np.sum, 0).collect
+            later = table.carries(totals, np.add, np.zeros(3), backward=True)
+            falls = counts.then(_jumps, table.sections, later, np.ones(1)).then(_fall).collect
+            earlier = table.carries(falls, np.multiply, np.ones(1))
+            self.jumps = counts.then(_jumps, table.sections, later, earlier).keep()
+        survival = table.excerpts(Deferred(getattr, self.jumps, "survival"), steps)
+        self.rows = Deferred(_weighted, rows, steps, places, survival).keep()
 
     def horizon(self, time: float) -> Horizon:
         """G at `time`."""
-        step = int(np.searchsorted(self.time, time, "right"))
-        return Horizon(time, step, self.survival[step])
+        with self.table.working():
+            counts, values = zip(*self.jumps.collect(_up_to, time), strict=True)
+        return Horizon(time, sum(counts), next(value for value in values if value is not None))
 
-    def outcomes(self, partition: Partition, cause: int) -> Observed:
-        """The rows of `partition`, of which those that fail from `cause` are the cases."""
-        status = np.select(
-            [partition.cause == 0, partition.cause == cause], [UNKNOWN, CASE], COMPETING
-        )
-        step = np.searchsorted(self.time, partition.time).astype(np.int32)
-        inverse = 1 / self.survival[step]
-        return Observed(partition.time, status.astype(np.int8), step, inverse, partition.weight)
+    def added_covariance(self, by_step: Deferred[ByRow], horizon: Horizon, width: int) -> Floats:
+        """What G adds to the covariance of `width` weighted totals (equation 4).
 
-    def added_covariance(self, totals: Floats, cross: Floats, known: Floats) -> Floats:
-        """What G adds to the covariance of some weighted totals (equation 4).
-
-        The arguments are sums by step, up to the horizon's, over the rows of known status: of
-        v·W·h, of v²·W·h, and of v².
+        `by_step` has sums over the rows of known status: of v·ω·h, of v²·ω·h, and of v².
         """
-        jumps = slice(len(totals) - 1)
-        censored, remaining = self.censored[jumps, None], self.remaining[jumps, None]
-        slope = np.cumsum(totals[:0:-1], axis=0)[::-1] / remaining
-        compensator = np.cumsum(slope * (censored / (censored + remaining)), axis=0)
-        lost = slope - compensator
-        mixed = cross[1:].T @ compensator
-        return (
-            (compensator.T * known[1:]) @ compensator
-            + (lost.T * self.squares[jumps]) @ lost
-            - (mixed + mixed.T)
-        )
+        table, nothing = self.table, np.zeros(width)
+        sums = table.add_up(by_step)
+        with table.working():
+            later = table.carries(sums.then(_total, width).collect, np.add, nothing, backward=True)
+            slopes = sums.then(_slopes, self.jumps, later)
+            earlier = table.carries(slopes.then(_gain, self.jumps).collect, np.add, nothing)
+            return sums.then(_added, self.jumps, later, earlier, horizon).sum()
+
+
+def _times(time: Floats) -> Times:
+    return distinct_pairs(np.zeros(time.size, np.int32), time)
+
+
+def _jump_times(rows: Observed) -> JumpTimes:
+    return JumpTimes(_times(rows.time[rows.status == UNKNOWN]), _times(np.empty(0)))
+
+
+def _asked(rows: Observed) -> Times:
+    return _times(rows.time)
+
+
+def _located(rows: Observed, index: Index) -> tuple[Integers, Integers]:
+    """The partition's distinct steps, and each row's place among them."""
+    step = index.locate(np.zeros(rows.time.size, np.int32), rows.time)[0]
+    steps, places = np.unique(step, return_inverse=True)
+    return steps, places.astype(np.int32)
+
+
+def _counts(rows: Observed, steps: Integers, places: Integers, frequency: bool) -> ByRow:
+    weight, censored = rows.weights(), rows.status == UNKNOWN
+    square = square_weights(weight, frequency)
+    assert square is not None
+    values = np.column_stack([weight, weight * censored, square * censored])
+    return steps, group_sums(places, values, steps.size)
+
+
+def _after(values: Floats, later: Any) -> Floats:
+    """The sums over the later steps."""
+    return np.cumsum(np.concatenate([[later], values[:0:-1]]), axis=0)[::-1]
+
+
+def _jumps(counts: Floats, section: Section, later: Floats, earlier: Floats) -> _Jumps:
+    remaining, censored = _after(counts[:, 0], later[0]), counts[:, 1]
+    staying = ratio(remaining, remaining + censored)
+    survival: Floats = np.cumprod(np.append(earlier, staying[:-1]), dtype=float)
+    hazard = ratio(censored, remaining + censored)
+    return _Jumps(section.time, hazard, counts[:, 2].copy(), remaining, survival)
+
+
+def _fall(jumps: _Jumps) -> float:
+    return jumps.survival[-1] * (1 - jumps.hazard[-1])
+
+
+def _weighted(rows: Observed, steps: Integers, places: Integers, survival: Floats) -> Observed:
+    return rows._replace(step=steps[places], inverse=1 / survival[places])
+
+
+def _up_to(jumps: _Jumps, time: float) -> tuple[int, float | None]:
+    count = int(np.searchsorted(jumps.time, time, "right"))
+    return count, jumps.survival[count] if count < jumps.time.size else None
+
+
+def _total(sums: Floats, width: int) -> Floats:
+    return sums[:, :width].sum(axis=0)
+
+
+def _slopes(sums: Floats, jumps: _Jumps, later: Floats) -> Floats:
+    """q(u)/Y(u+)."""
+    return ratio(_after(sums[:, : later.size], later), jumps.remaining[:, None])
+
+
+def _gain(slopes: Floats, jumps: _Jumps) -> Floats:
+    return jumps.hazard @ slopes
+
+
+def _added(sums: Floats, jumps: _Jumps, later: Floats, earlier: Floats, horizon: Horizon) -> Floats:
+    slopes, cross, known = _slopes(sums, jumps, later), sums[:, later.size : -1], sums[:, -1]
+    compensator = np.cumsum(np.vstack([earlier, slopes * jumps.hazard[:, None]]), axis=0)
+    before, lost = compensator[:-1], slopes - compensator[1:]
+    mixed, squares = cross.T @ before, jumps.squares * (jumps.time <= horizon.time)
+    return (before.T * known) @ before + (lost.T * squares) @ lost - (mixed + mixed.T)

@@ -34,18 +34,19 @@ def score_rows(
     rows: Rows, sources: Sequence[Source], cause: int, times: Floats, groups: int
 ) -> Scores:
     """Score `sources` on `rows`. The horizons take turns, so one sort is held at a time."""
-    censoring, models = Censoring.of(rows), len(sources)
+    models = len(sources)
     report("Predicting")
     sizes = np.array([size for size in rows.partition_rows if size])
     loaders = Parts(
         load for load, size in zip(rows.loaders, rows.partition_rows, strict=True) if size
     )
-    read = loaders.map(_read, share(sources), share(censoring), cause)
-    outcomes, predictions = read.pick(0), read.pick(1)
+    read = loaders.map(_read, share(sources), cause)
+    censoring, predictions = Censoring(read.pick(0), sizes.tolist(), rows.frequency), read.pick(1)
+    outcomes = censoring.rows
     notes = sorted({note for each in read.pick(2).gather() for note in each})
     del read
     unpredicted = predictions.sum(_unpredicted).T > 0
-    layout = RiskGroups(groups, outcomes.sum(_weight), rows.frequency)
+    layout = RiskGroups(models, groups, outcomes.sum(_weight), rows.frequency)
     size = rows.cohort.block_rows or block_size(rows.n_rows * models, 0)
     found = Scores(
         np.full((len(MEASURES), models, times.size), np.nan),
@@ -71,12 +72,12 @@ def score_rows(
 
 
 def _read(
-    load: Callable[[], Partition], sources: Sequence[Source], censoring: Censoring, cause: int
+    load: Callable[[], Partition], sources: Sequence[Source], cause: int
 ) -> tuple[Observed, Floats, list[str]]:
     partition = load()
     with extrapolations() as notes:
         risks = np.stack([each(partition) for each in sources], axis=1)
-    return censoring.outcomes(partition, cause), risks, notes
+    return Observed.of(partition, cause), risks, notes
 
 
 def _unpredicted(predictions: Floats) -> Floats:

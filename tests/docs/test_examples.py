@@ -59,6 +59,7 @@ def test_python_examples_run(page, folder):
             execute(page, block, namespace)
 
 
+@pytest.mark.filterwarnings("ignore:Censoring depends on .mspike.")  # The page explains it.
 @pytest.mark.filterwarnings("error::riskset.RisksetWarning")
 def test_the_tutorial_gives_what_it_shows(folder, capsys):
     namespace = {}

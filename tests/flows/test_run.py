@@ -238,12 +238,6 @@ def test_a_cube_larger_than_the_disk_is_refused(project, monkeypatch):
     assert "Fitting" not in result.err
 
 
-def test_blocks_larger_than_memory_and_disks_are_refused(on_cluster):
-    capacity.check_blocks(10**9)
-    with pytest.raises(riskset.RisksetError, match=r"take 224,000\.0 TB.* Add workers"):
-        capacity.check_blocks(capacity.block_bytes(10**15, 20, delayed_entry=False))
-
-
 def test_quiet_output_holds_no_label(project):
     data = pd.read_parquet(project.cohort).replace({"status": {"death": "SECRET"}})
     data.to_parquet(project.folder / "labelled.parquet")

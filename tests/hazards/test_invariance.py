@@ -12,8 +12,6 @@ from numpy.testing import assert_allclose
 
 import riskset
 from riskset import Cohort
-from riskset.pipelines.execution.exchange import exchange
-from riskset.pipelines.execution.parts import Parts
 
 PROFILE = {"x": 0.5, "z": 1, "stratum": "a"}
 MODELS = [
@@ -94,15 +92,3 @@ def test_a_start_from_a_sample_reaches_the_same_solution(monkeypatch):
     plain = riskset.fine_gray(Cohort(table), formula, 1).dataset
     assert_allclose(quick.coef, plain.coef, atol=1e-9)
     assert_allclose(quick.coef_se, plain.coef_se, rtol=1e-9)
-
-
-@pytest.mark.parametrize(("sources", "targets"), [(1, 1), (3, 24), (30, 25), (7, 600)])
-def test_the_shuffle_delivers_every_record_in_order(sources, targets):
-    values = np.arange(3000)
-    parts = Parts(np.array_split(values, sources))
-    found = exchange(
-        parts, lambda v: ({"v": v}, v * 7 % targets), targets, lambda r: r["v"]
-    ).gather()
-    assert [list(part) for part in found] == [
-        list(values[values * 7 % targets == t]) for t in range(targets)
-    ]

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from riskset.kernels import risk_sets as scan
+from riskset.kernels import risk_sets as kernels
 from riskset.kernels.absolute_risk import grouped_grams
 from riskset.kernels.jit import Floats
 from riskset.pipelines.execution.deferred import Deferred
 from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.semiparametric import integrands
-from riskset.pipelines.semiparametric.influence import BlockState, blocks_of, integrals_of
+from riskset.pipelines.semiparametric.influence import BlockScan, blocks_of, integrals_of
 from riskset.pipelines.semiparametric.information import Evaluation
 from riskset.pipelines.semiparametric.integrands import Means
 from riskset.pipelines.semiparametric.likelihood import Rates
@@ -31,21 +31,21 @@ def factored_moments(
     factors: Factors,
 ) -> JumpCovariances:
     """The covariances of the sums of jumps that `factors` weight. `tables` has them by step."""
-    blocks, times = evaluations[0].state.sets.blocks, factors.times
+    blocks, times = evaluations[0].scan.sets.blocks, factors.times
     shape = (times.size, len(factors.mix), factors.mix.shape[-1])
     whole: Any = None
     running, slopes = [], []
     for here, table in zip(evaluations, tables, strict=True):
-        block = blocks_of(here.state)
+        block = blocks_of(here.scan)
         found = list(block.then(_by_step, table, here.means, factors.stratum, times).stream())
         totals, sums, slope = zip(*found, strict=True)
         running.append(np.cumsum(sum(sums), axis=0).reshape(shape))
         slopes.append(np.cumsum(sum(slope), axis=0).reshape(*shape, -1))
         integrand = table.then(
-            integrands.baseline_integrand, here.state.hazards, here.state.weights.events
+            integrands.baseline_integrand, here.scan.hazards, here.scan.weights.events
         )
         whole = block.then(integrals_of, integrand, blocks.carries(list(totals)), whole)
-    rates = Deferred(_stacked_rates, *(here.state.rates for here in evaluations))
+    rates = Deferred(_stacked_rates, *(here.scan.rates for here in evaluations))
     beside = Deferred(_side_by_side, rates, *coef_influence)
     by_record = whole.then(
         _by_record, beside, blocks.records, factors.stratum, times, shape, blocks.frequency
@@ -72,11 +72,11 @@ def _intervals(time: Floats, chosen: Any, times: Floats) -> list[slice]:
 
 
 def _by_step(
-    block: BlockState, table: Floats, means: Means, stratum: int, times: Floats
+    block: BlockScan, table: Floats, means: Means, stratum: int, times: Floats
 ) -> tuple[Floats, Floats, Floats]:
     steps = block.layout.steps
     unit = integrands.baseline_integrand(np.ones((1, 1)), block.hazard, block.events)
-    totals = scan.jump_totals(block.layout, block.curve.survival, table * unit.at_risk)
+    totals = kernels.jump_totals(block.layout, block.curve.survival, table * unit.at_risk)
     slopes = integrands.jump_slopes(means, block.hazard, block.events)
     by_step = np.hstack([unit.at_risk, slopes]) * steps.own[:, None]
     cuts = _intervals(steps.time, steps.stratum == stratum, times)

@@ -36,7 +36,7 @@ class Linearised:
     def __init__(self, model: RiskModel, evaluations: Sequence[Evaluation]) -> None:
         self.model = model
         self.evaluations = evaluations
-        self.blocks = [here.state.sets.blocks for here in evaluations]
+        self.blocks = [here.scan.sets.blocks for here in evaluations]
         # Each record is then a unit of its own, in the same place for every cause.
         self.independent = all(
             each.records is self.blocks[0].records and not each.grouped for each in self.blocks
@@ -53,7 +53,7 @@ class Linearised:
     @cached_property
     def _jumps(self) -> list[list[Integers]]:
         pairs = zip(self.evaluations, self.model.causes, strict=True)
-        return [jump_index(here.state.sets, cause.baseline).gather() for here, cause in pairs]
+        return [jump_index(here.scan.sets, cause.baseline).gather() for here, cause in pairs]
 
     @cached_property
     def columns(self) -> int:

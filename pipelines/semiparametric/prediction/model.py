@@ -110,7 +110,9 @@ class RiskModel:
 
     def predictor(self, points: Points) -> Floats:
         """η (profile, cause), held where exp(η) times a hazard stays finite."""
-        linear = [x @ cause.coef for x, cause in zip(points.x, self.causes, strict=True)]
+        # Not by BLAS, whose last bit depends on a row's place: equal profiles must tie.
+        pairs = zip(points.x, self.causes, strict=True)
+        linear = [np.einsum("pt,t->p", x, cause.coef) for x, cause in pairs]
         return np.clip(np.stack(linear, axis=1) + points.offset, -600, 600)
 
     def observed(self, points: Points, times: Floats) -> Any:

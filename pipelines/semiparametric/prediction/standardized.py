@@ -8,7 +8,6 @@ import numpy as np
 
 from riskset.kernels.jit import Floats, Integers
 from riskset.kernels.sorting import group_sums
-from riskset.pipelines.cohort.partitions import partitions_of
 from riskset.pipelines.cohort.rows import Partition, Rows
 from riskset.pipelines.errors import warn
 from riskset.pipelines.execution.deferred import Deferred
@@ -44,7 +43,7 @@ def standardize(
 ) -> dict[str, Floats]:
     """Average risks (equation 17), and each one's difference from and ratio to the first."""
     report("Standardised risk")
-    model, partitions = linearised.model, partitions_of(rows)
+    model, partitions = linearised.model, rows.partitions
     shared, unit = share(model), model.causes[0].terms.unit
     risks = partitions.then(_risks, shared, settings, times, request.extrapolate).keep()
     records = partitions.then(_records, unit).keep()

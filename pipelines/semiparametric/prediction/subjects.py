@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import psutil
 import xarray as xr
 
 from riskset.kernels.jit import Floats, Integers
@@ -12,6 +11,7 @@ from riskset.kernels.sorting import add_rows, group_sums
 from riskset.pipelines.cohort.rows import Partition, Rows
 from riskset.pipelines.errors import ResourceError
 from riskset.pipelines.execution.deferred import Deferred
+from riskset.pipelines.execution.memory import free_memory
 from riskset.pipelines.inference.units import Influence
 from riskset.pipelines.results.variables import labelled
 from riskset.pipelines.semiparametric.prediction.linearised import Linearised
@@ -23,7 +23,7 @@ class Subjects:
     """The subjects of an analysis, in the order of the source."""
 
     def __init__(self, rows: Rows, columns: int) -> None:
-        needed, free = 8 * rows.n_rows * columns, psutil.virtual_memory().available
+        needed, free = 8 * rows.n_rows * columns, free_memory()
         if 2 * needed > free:
             raise ResourceError(
                 f"These influence functions take {needed / 1e9:.1f} GB, and {free / 1e9:.1f} GB is "
