@@ -1,89 +1,105 @@
-"""Fine-Gray with standard errors on a cohort larger than memory: two workers of 3 GB, from Parquet.
+"""Cohorts larger than the workers' memory, from Parquet.
 
-    python benchmarks/scale.py [ROWS]
+    python benchmarks/scale.py [untied | huge | models]
 
-It needs about 400 bytes of temporary disk for each row.
+`huge` needs 40 GB of temporary disk, and the others 25 GB. The files are removed afterwards.
 """
 
+import shutil
 import sys
-import tempfile
-import time
-from pathlib import Path
+import warnings
 
 import numpy as np
-import psutil
-from measure import peak_memory, publish
-from workloads.hazards import EFFECTS
+from measure import in_new_process, publish
+from meter import Meter, workers
+from workloads import registry
+from workloads.registry import FORMULA, cohort
 
 import riskset
-from riskset.flows.config.schema import Dask
-from riskset.flows.run.cluster import running_cluster
-from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.execution.progress import watching
 
-
-class Meter:
-    """Time, rounds and bytes, by stage. A round is a wait for the results of every block."""
-
-    def __init__(self):
-        self.stages, self.rounds = {}, 0
-        self.stage, self.mark = "Checking", self.now()
-        gather, stream = Parts.gather, Parts.stream
-
-        def gathered(parts):
-            self.rounds += any(hasattr(item, "client") for item in parts.items)
-            return gather(parts)
-
-        def streamed(parts, *arguments):
-            rounds = self.rounds
-            yield from stream(parts, *arguments)
-            self.rounds = rounds + (self.rounds > rounds)
-
-        Parts.gather, Parts.stream = gathered, streamed
-
-    def now(self):
-        # All of a local cluster's traffic, between workers and to the driver, is on loopback.
-        sent = psutil.net_io_counters(pernic=True)["lo"].bytes_sent
-        return np.array([time.perf_counter(), sent, self.rounds])
-
-    def __call__(self, stage, done=0, total=None):
-        mark, self.mark = self.mark, self.now()
-        self.stages.setdefault(self.stage, []).append(self.mark - mark)
-        self.stage = stage
-        print(f"{stage} {done or ''}", flush=True)
+HEADER = ["Time", "A row", "Tasks", "Driver's CPU", "Driver's memory", "Largest worker"]
+SHORT = "age + sex + smoking + bmi + has_00"
+GROUPS = {"strata": "ethnicity", "cluster": "practice"}
 
 
-def largest_process():
-    family = [psutil.Process(), *psutil.Process().children(recursive=True)]
-    return max(process.memory_info().rss for process in family)
+def late(folder):
+    return cohort(folder, entry="entry")
 
 
-def main(rows):
-    with (
-        tempfile.TemporaryDirectory() as scratch,
-        running_cluster(Dask(workers=2, threads=1, memory_limit="3GB")),
-    ):
-        folder = riskset.simulate(rows, terms=20, days=True, seed=1, out=Path(scratch) / "cohort")
-        formula, meter = " + ".join(f"x{j + 1}" for j in range(20)), Meter()
-        with watching(meter), peak_memory(largest_process, 0.5) as peak:
-            found = riskset.fine_gray(riskset.Cohort(folder), formula, 1).dataset.squeeze()
-        meter("Done")
-    errors = np.abs(found.coef - np.tile(EFFECTS, 2))
-    lines = [
-        [stage, len(costs), f"{total[0]:.0f} s", f"{total[1] / 1e6:,.0f} MB", f"{total[2]:.0f}"]
-        for stage, costs in meter.stages.items()
-        if (total := np.sum(costs, axis=0)).any()
+def scored(folder):
+    fit = riskset.fine_gray(cohort(registry.temporary(50_000)), SHORT, "stroke")
+    return riskset.score(cohort(folder), fit, "stroke", 1825)
+
+
+MODELS = {
+    "Fine-Gray": lambda f: riskset.fine_gray(late(f), FORMULA, "stroke", **GROUPS),
+    "Cox, and risks with intervals": lambda f: riskset.cause_specific_cox(
+        late(f), SHORT, **GROUPS
+    ).predict(
+        {
+            "age": 70,
+            "sex": "male",
+            "smoking": "never",
+            "bmi": 27,
+            "has_00": 0,
+            "ethnicity": "white",
+        },
+        1825,
+    ),
+    "Lasso path, 5 λ": lambda f: riskset.fine_gray_path(
+        late(f), FORMULA, "stroke", lambdas=5, **GROUPS
+    ),
+    "4 bootstrap replicates": lambda f: riskset.fine_gray(
+        late(f), SHORT, "stroke", bootstrap=4, **GROUPS
+    ),
+    "Scores": scored,
+    "Weibull": lambda f: riskset.parametric(late(f), FORMULA),
+    "Case-base, ratio 10": lambda f: riskset.case_base(
+        late(f), f"log(time) + {SHORT}", ratio=10, cluster="practice"
+    ),
+    "Aalen-Johansen": lambda f: riskset.aalen_johansen(late(f), by="ethnicity"),
+}
+
+
+def measured(job, folder, rows, memory_limit):
+    """The cells of one job's line. It runs in a new process, after a small run that compiles."""
+    warnings.simplefilter("ignore", riskset.RisksetWarning)
+    job = MODELS.get(job, registry.fine_gray)
+    with workers(2, memory_limit):
+        job(registry.temporary(500_000))
+        with Meter(memory=True) as meter, watching(lambda *words: print(*words, flush=True)):
+            answer = job(folder)
+    if isinstance(answer, np.ndarray):
+        coef, se = answer.reshape(2, -1)[:, -len(registry.EFFECTS) :]
+        print("Effects of the flags:", coef.round(3), "with standard errors up to", se.max())
+    return [
+        f"{meter.seconds:,.0f} s",
+        f"{meter.seconds / rows * 1e6:.2f} µs",
+        f"{sum(meter.tasks):,}",
+        f"{meter.cpu:.1f} s",
+        *(f"{peak.bytes / 1e9:.2f} GB" for peak in (meter.driver, meter.worker)),
     ]
-    minutes = sum(np.sum(costs, axis=0)[0] for costs in meter.stages.values()) / 60
-    publish(
-        "scale",
-        ["Stage", "Steps", "Time", "Bytes moved", "Rounds"],
-        lines,
-        f"{rows:,} rows took **{minutes:.1f} minutes**, and no process passed "
-        f"{peak.bytes / 1e9:.1f} GB. The estimates are within {errors.max().item():.4f} of the "
-        "simulated effects.",
-    )
 
+
+def run(name, sizes, memory_limit, untied=False, jobs=("Fine-Gray alone",)):
+    lines = []
+    for rows in sizes:
+        folder = registry.temporary(rows, untied)
+        for job in jobs:
+            cells = in_new_process(measured, job, folder, rows, memory_limit)
+            lines.append([f"{rows:,}" if len(jobs) == 1 else job, *cells])
+            print(*lines[-1], sep="  ", flush=True)
+        shutil.rmtree(folder)
+    publish(name, ["Rows" if len(jobs) == 1 else "Model", *HEADER], lines)
+
+
+RUNS = {
+    "untied": lambda: run("untied", [50_000_000], "3GB", untied=True),
+    "huge": lambda: run("huge", [5_000_000, 200_000_000], "6GB"),
+    "models": lambda: run("models", [20_000_000], "1.5GB", jobs=MODELS),
+}
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 50_000_000)
+    for name in sys.argv[1:] or RUNS:
+        RUNS[name]()
