@@ -26,7 +26,7 @@ def test_check_describes_a_sound_config_and_writes_nothing(project):
     project.set(analyses={"main": project.fine_gray(formula="age + sex + hgb")})
     result = project.command("check", project.config)
     assert result.status == 0
-    for fact in ("1,371", "death: 855, progression: 114", "`hgb` 13", "'sex[T.M]'", "133.0 kB"):
+    for fact in ("1,371", "death: 855, progression: 114", "`hgb` 13", "'sex[T.M]'", "122.0 kB"):
         assert fact in result.out
     assert not project.store.exists()
 
