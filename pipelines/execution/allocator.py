@@ -3,6 +3,7 @@
 import ctypes
 import os
 import platform
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,6 +14,14 @@ _REUSING = {_TRIM: 2**26, _MMAP: 2**25}
 
 _lock = threading.Lock()
 _users = 0
+
+
+def give_back() -> None:
+    """Return freed memory to the system. Neither glibc nor Arrow does so for small pieces."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
+    if arrow := sys.modules.get("pyarrow"):
+        arrow.default_memory_pool().release_unused()
 
 
 @contextmanager

@@ -31,8 +31,10 @@ Routed = Deferred[tuple[Arrays, Integers]]
 _TARGET = "_target"
 # What one item is taken to send, where the caller does not say.
 _ITEM_BYTES = 2**23
+_BATCH_BYTES = 2**22
 # One task of a wave sends no more portions than this, since several may be fetched at once.
 _PORTIONS_A_WAVE = 4
+_WAVES_A_LANDING = 4
 # Beyond this many receivers, the shuffle goes in stages, so that tasks do not grow as threads².
 FAN = 24
 
@@ -97,6 +99,11 @@ def deliver(
             waves = math.ceil(nbytes / (len(own.bounds) - 1) / each_wave)
             sent += own.submit(partial(_post, bounds, portion), waves)
         mail, label = _forwarded(client, sent, firsts, homes, fan), uuid.uuid4().hex
+        if len(homes) > 1 and each > _PORTIONS_A_WAVE * _WAVES_A_LANDING:
+            mail = [
+                _landed(client, own, home, firsts[-1])
+                for own, home in zip(mail, homes, strict=True)
+            ]
         tasks = [
             (finish, bounds[a : b + 1], a, (label, a, count), *_futures(own))
             for (a, b), own in zip(pairwise(firsts), mail, strict=True)
@@ -157,7 +164,7 @@ def _post(
             bucket, records = waiting.popitem()
             shard.append(records, bucket)
 
-    for i, (records, target) in enumerate(routed):
+    for i, (records, target) in enumerate(_batched(routed)):
         for bucket, own in enumerate(_split(records, target, bounds)):
             if own[_TARGET].size or not i:  # Even an empty bucket must learn the fields.
                 waiting[bucket].append(own)
@@ -167,6 +174,25 @@ def _post(
             nbytes = 0
     flush()
     return shard
+
+
+def _batched(routed: Iterator[tuple[Arrays, Integers]]) -> Iterator[tuple[Arrays, Integers]]:
+    """`routed` with small neighbours joined, which would each be split into crumbs."""
+    waiting: list[tuple[Arrays, Integers]] = []
+    nbytes = 0
+
+    def joined() -> tuple[Arrays, Integers]:
+        records, targets = zip(*waiting, strict=True)
+        return (concatenate(*records), np.concatenate(targets)) if records[1:] else waiting[0]
+
+    for each in routed:
+        waiting.append(each)
+        nbytes += sum(values.nbytes for values in each[0].values())
+        if nbytes >= _BATCH_BYTES:
+            yield joined()
+            waiting, nbytes = [], 0
+    if waiting:
+        yield joined()
 
 
 def _forwarded(
@@ -181,14 +207,21 @@ def _forwarded(
     for a, b in pairwise(groups):
         picks = [(firsts[a], firsts[b], shard.future) for shard in sent]
         # Dask's own name for tasks that are not worth stealing.
-        own = submit(client, "split-shuffle", _labelled, picks, [shard.worker for shard in sent])
+        own = submit(client, "split-shuffle", _to_send, picks, [shard.worker for shard in sent])
         if b - a > 1:
             starts = range(0, len(own), step)
             joins = [(firsts[a], firsts[b], *_futures(own[i : i + step])) for i in starts]
             relays = [homes[a + i % (b - a)] for i in range(len(joins))]
-            own = submit(client, "relay", _labelled, joins, relays)
+            own = submit(client, "relay", _to_send, joins, relays)
         mail += _forwarded(client, own, firsts[a : b + 1], homes[a:b], fan)
     return mail
+
+
+def _landed(client: Any, mail: list[Placed], home: str | None, buckets: int) -> list[Placed]:
+    """`mail`, fetched a few at a time, since all of it may exceed the worker's memory."""
+    starts = range(0, len(mail), _WAVES_A_LANDING)
+    joins = [(0, buckets, *_futures(mail[i : i + _WAVES_A_LANDING])) for i in starts]
+    return submit(client, "land", _labelled, joins, [home] * len(joins))
 
 
 def _futures(placed: Sequence[Placed]) -> list[Any]:
@@ -197,6 +230,12 @@ def _futures(placed: Sequence[Placed]) -> list[Any]:
 
 def _labelled(first: int, stop: int, *shards: Any) -> Any:
     return type(shards[0]).labelled(first, stop, *shards)
+
+
+def _to_send(first: int, stop: int, *shards: Any) -> Any:
+    shard = _labelled(first, stop, *shards)
+    shard.travels = True
+    return shard
 
 
 def _receive(

@@ -7,6 +7,7 @@ memory needs one item at a time, and never changes it. So a shard writes an item
 import pickle
 import tempfile
 import threading
+import time
 import weakref
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -14,21 +15,28 @@ from typing import Any, NamedTuple
 
 import cloudpickle
 import numpy as np
+import psutil
 from dask.sizeof import sizeof
 from distributed import get_worker
 from distributed.protocol import dask_deserialize, dask_serialize
 from distributed.worker import thread_state
 
 from riskset.pipelines.errors import ResourceError
+from riskset.pipelines.execution.allocator import give_back
 from riskset.pipelines.execution.memory import held_bytes
 from riskset.pipelines.execution.tasks import Parcel
+
+# Dask spills from 0.7 of a worker's limit, pauses it at 0.8 and kills it at 0.95.
+_CROWDED, _SECONDS_BETWEEN_LOOKS = 0.65, 0.05
+_DISCOUNT = 256
 
 
 class _Process:
     """What this worker process lets shards hold, and where the rest goes."""
 
     lock = threading.RLock()
-    budget = float("inf")
+    limit = budget = float("inf")
+    crowded, looked = False, 0.0
     folder: str | None = None
     resident = 0
     # Shards that Dask has spilled, by their key: they stay here, with their items on disk.
@@ -38,12 +46,27 @@ class _Process:
 def _prepare_worker() -> None:
     """Take this worker's limits, and let go of spilled shards that it no longer holds."""
     worker = get_worker()
-    limit = worker.memory_manager.memory_limit
-    _Process.budget = held_bytes(limit) if limit else float("inf")
+    _Process.limit = worker.memory_manager.memory_limit or float("inf")
+    _Process.budget = held_bytes(_Process.limit)
     _Process.folder = worker.local_directory
     for key in list(_Process.parked):
         if not any(key in each.data for each in type(worker)._instances):
             _Process.parked.pop(key, None)
+
+
+def _has_room(nbytes: int) -> bool:
+    """Whether to keep a value in memory. The process may hold much that no shard counts."""
+    if time.monotonic() > _Process.looked + _SECONDS_BETWEEN_LOOKS:
+        _Process.crowded = _over_limit()
+        if _Process.crowded:
+            give_back()
+            _Process.crowded = _over_limit()
+        _Process.looked = time.monotonic()
+    return not _Process.crowded and _Process.resident + nbytes <= _Process.budget
+
+
+def _over_limit() -> bool:
+    return bool(psutil.Process().memory_info().rss > _CROWDED * _Process.limit)
 
 
 def _count(nbytes: int) -> None:
@@ -105,7 +128,7 @@ class _Value:
         self.held, self.resident = value, 0
         header, buffers = _frames(value)
         self.nbytes = len(header) + sum(buffer.nbytes for buffer in buffers)
-        if _Process.resident + self.nbytes > _Process.budget:
+        if not _has_room(self.nbytes):
             self._write(header, buffers, scratch)
         else:
             self.resident = self.nbytes
@@ -151,6 +174,7 @@ class Shard:
         if self.key is not None:
             _prepare_worker()
         self.labels: list[int] = []
+        self.travels = False
         self._held: list[Any] = []
         self._scratch = _Scratch()
         numbers = iter(labels or ())
@@ -198,8 +222,10 @@ class Shard:
 
 @sizeof.register(Shard)
 def _size(shard: Shard) -> int:
-    # All of it, so that the scheduler sends tasks to the shard and never the shard to a task.
-    return 1000 + sum(value.nbytes for value in shard._values())
+    # Dask sizes its messages by this, but also refuses a task whose inputs exceed a worker's
+    # memory. A shard that stays in place is read an item at a time, and so claims little.
+    total = sum(value.nbytes for value in shard._values())
+    return 1000 + (total if shard.travels else total // _DISCOUNT)
 
 
 @dask_serialize.register(Shard)
@@ -207,6 +233,7 @@ def _serialize(shard: Shard, context: Any = None) -> tuple[dict[str, Any], list[
     if context is None and shard.key is not None:  # Without a recipient, Dask is spilling it.
         for value in shard._values():
             value.spill(shard._scratch)
+        give_back()
         _Process.parked[shard.key] = shard
         return {"parked": True}, [pickle.dumps(shard.key)]
     parcel = Parcel((shard.key, *shard.__reduce__()[1]))

@@ -194,9 +194,11 @@ def fetch(placed: Sequence[Placed]) -> list[Any]:
     """The results of some tasks. An error in one is raised here."""
     futures = [each.future for each in placed]
     client, listener = futures[0].client, pass_listener()
+    seen = None
     while listener and not _finish_soon(futures):
-        if events := [event for _, event in client.get_events(_PROGRESS)]:
-            latest, _, total, _ = events[-1]
+        events = [event for _, event in client.get_events(_PROGRESS)]
+        if events and events[-1] != seen:
+            latest, _, total, _ = seen = events[-1]
             done = {first: count for own, first, _, count in events if own == latest}
             if sum(done.values()) < total:
                 listener(sum(done.values()), total)

@@ -25,12 +25,13 @@ def sort_records(rows: Rows, terms: Terms, packings: Sequence[Packing], size: in
     if not active_client():
         return _sort_here(rows, terms, packings, size)
     partitions = rows.partitions
+    row_bytes = sum(each.row_bytes for each in packings) + 8  # A weight or a unit is common.
     found = sort_parts(
         partitions.then(_keys, terms),
         partitions.then(_with_designs, terms, packings),
         size,
         partial(_apart, packings),
-        record_bytes(rows.n_rows, sum(each.row_bytes for each in packings)),
+        record_bytes(rows.n_rows * (1 + bool(rows.cohort.entry)), row_bytes),
     )
     return found.pick(0), [found.pick(1 + k) for k in range(len(packings))]
 

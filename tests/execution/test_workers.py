@@ -41,7 +41,7 @@ def pids(client):
 
 
 def test_more_than_the_workers_hold_is_shuffled_and_read_again(client):
-    before, count, size = pids(client), 150, 2**20  # 1.3 GB, twice over during the shuffle
+    before, count, size = pids(client), 310, 2**20  # Each worker's half exceeds its limit.
     made = Parts(range(count)).map(lambda i: np.full(size, float(i)))
     moved = exchange(
         made, lambda v: ({"v": v}, (np.arange(size) % 2 + int(v[0])) % count), count, dict
