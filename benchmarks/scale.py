@@ -71,8 +71,9 @@ def measured(job, folder, rows, memory_limit):
         with Meter(memory=True) as meter, watching(lambda *words: print(*words, flush=True)):
             answer = job(folder)
     if isinstance(answer, np.ndarray):
-        coef, se = answer.reshape(2, -1)[:, -len(registry.EFFECTS) :]
-        print("Effects of the flags:", coef.round(3), "with standard errors up to", se.max())
+        # The simulated effects are cause-specific, and Fine-Gray's lie a little below them.
+        coef = answer.reshape(2, -1)[0, -len(registry.EFFECTS) :]
+        assert np.abs(coef - [*registry.EFFECTS.values()]).max() < 0.1
     return [
         f"{meter.seconds:,.0f} s",
         f"{meter.seconds / rows * 1e6:.2f} µs",
@@ -89,9 +90,8 @@ def run(name, sizes, memory_limit, untied=False, jobs=("Fine-Gray alone",)):
         for job in jobs:
             cells = in_new_process(measured, job, folder, rows, memory_limit)
             lines.append([f"{rows:,}" if len(jobs) == 1 else job, *cells])
-            print(*lines[-1], sep="  ", flush=True)
+            publish(name, ["Rows" if len(jobs) == 1 else "Model", *HEADER], lines)
         shutil.rmtree(folder)
-    publish(name, ["Rows" if len(jobs) == 1 else "Model", *HEADER], lines)
 
 
 RUNS = {

@@ -13,7 +13,7 @@ ROUNDING = 1e-12
 
 
 class Process(NamedTuple):
-    """α or β of equation 2, for every row at once.
+    """α or ζ of equation 2, for every row at once.
 
     It is `compensator` at the row's entry, less `compensator` now while the row is at risk, and
     plus `final` once it has left.
@@ -47,7 +47,7 @@ class Curves:
         self.linked: Floats | None = None
 
     def process(self, k: int) -> Process:
-        """α of cause `k`, counted from 0; β for the `k` after the last cause."""
+        """α of cause `k`, counted from 0; ζ for the `k` after the last cause."""
         exits = self.table.exits
         jumps = np.zeros(exits.shape)
         if k + 1 < len(self.values):
@@ -61,19 +61,19 @@ class Curves:
 
     def spread(self, k: int) -> tuple[Floats, Floats]:
         """Curve `k`'s variance (equation 3), and the factors (factor, time) of its covariance."""
-        value, (beta, beta_beta) = self.values[k], self._beta
+        value, (zeta, zeta_zeta) = self.values[k], self._zeta
         if k + 1 < len(self.values):
             alpha = self.process(k)
         else:
-            nothing = np.zeros(beta.final.shape)
+            nothing = np.zeros(zeta.final.shape)
             alpha = Process(nothing[:, 0], nothing, nothing)
-        squares = self._moment(alpha, alpha) + value**2 * beta_beta
-        alpha_beta = self._moment(alpha, beta)
-        variance = squares - 2 * value * alpha_beta
-        factors = [alpha_beta - value * beta_beta]
+        squares = self._moment(alpha, alpha) + value**2 * zeta_zeta
+        alpha_zeta = self._moment(alpha, zeta)
+        variance = squares - 2 * value * alpha_zeta
+        factors = [alpha_zeta - value * zeta_zeta]
         if self.table.sampling is not None and self.table.entries is None:
-            survivor = value * beta.compensator - alpha.compensator
-            factors += [survivor, self._total(alpha), self._total(beta)]
+            survivor = value * zeta.compensator - alpha.compensator
+            factors += [survivor, self._total(alpha), self._total(zeta)]
         if self.linked is not None:
             own, across, shared = self.linked[:, k]
             variance += own - 2 * value * across + value**2 * shared
@@ -81,9 +81,9 @@ class Curves:
         return np.where(variance > ROUNDING * squares, variance, 0.0), np.array(factors)
 
     @cached_property
-    def _beta(self) -> tuple[Process, Floats]:
-        beta = self.process(len(self.values) - 1)
-        return beta, self._moment(beta, beta)
+    def _zeta(self) -> tuple[Process, Floats]:
+        zeta = self.process(len(self.values) - 1)
+        return zeta, self._moment(zeta, zeta)
 
     @cached_property
     def _staying(self) -> Floats:
@@ -116,8 +116,8 @@ def covariance(value: Floats, variance: Floats, factors: Floats) -> Floats:
     """Of one curve between sorted times, from what `spread` gave at those times (equation 4)."""
     upper = variance[:, None] - factors[0][:, None] * (value - value[:, None])
     if len(factors) > 1:
-        survivor, alpha, beta = factors[1:]
-        upper += survivor[:, None] * (alpha - alpha[:, None] - value * (beta - beta[:, None]))
+        survivor, alpha, zeta = factors[1:]
+        upper += survivor[:, None] * (alpha - alpha[:, None] - value * (zeta - zeta[:, None]))
     return np.triu(upper) + np.triu(upper, 1).T
 
 
