@@ -73,10 +73,8 @@ class Blocks(SortedRecords):
 
     @property
     def cheap_information(self) -> bool:
-        """Whether an information matrix at every step costs less than the steps that it saves."""
-        return self.width <= _FEW_TERMS and (
-            self.row_bytes < 8 * self.width or bool(active_client())
-        )
+        """Whether an information matrix at every step costs less than the rounds that it saves."""
+        return self.width <= _FEW_TERMS and bool(active_client())
 
     def columns(self, which: Integers) -> "Blocks":
         """The same records with only these terms."""
