@@ -5,6 +5,7 @@ python benchmarks/cluster.py [ROWS]
 
 import sys
 import time
+from functools import partial
 
 import numpy as np
 from measure import publish
@@ -15,8 +16,7 @@ REPLICATES = 40
 
 
 def median_run(job, repeats):
-    """The run of median time, and its answer. An earlier one leaves out compilation."""
-    job()
+    """The run of median time, and its answer."""
     meters = []
     for _ in range(repeats):
         with Meter() as meter:
@@ -27,22 +27,22 @@ def median_run(job, repeats):
 
 
 def main(rows):
-    folder = registry.temporary(rows)
+    fit = partial(registry.fine_gray, registry.temporary(rows))
+    compile_kernels = partial(registry.fine_gray, registry.temporary(500_000), bootstrap=4)
     jobs = {
-        "Fit": (lambda: registry.fine_gray(folder), 5),
-        f"With {REPLICATES} replicates": (
-            lambda: registry.fine_gray(folder, bootstrap=REPLICATES),
-            1,
-        ),
+        "Fit": (fit, 5),
+        f"With {REPLICATES} replicates": (partial(fit, bootstrap=REPLICATES), 1),
     }
     found, answers = {}, {}
     for count in (0, 1, 2):
         with workers(count, "10GB"):
+            compile_kernels()
             for name, (job, repeats) in jobs.items():
-                found[name, count], answers[count] = median_run(job, repeats)
+                found[name, count], answer = median_run(job, repeats)
+                answers.setdefault(count, answer)
                 print(name, count, found[name, count].seconds, flush=True)
     with workers(8, "1.5GB"):
-        eight, answers[8] = median_run(jobs["Fit"][0], 1)
+        eight, answers[8] = median_run(fit, 1)
     assert np.array_equal(answers[1], answers[2]) and np.array_equal(answers[1], answers[8])
     assert np.allclose(answers[0], answers[1], rtol=1e-7, atol=1e-9)
 

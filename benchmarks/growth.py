@@ -1,17 +1,11 @@
-"""How time and memory grow with the rows when the costly options are on, and with the workers."""
-
-import time
+"""How time and memory grow with the rows when the costly options are on."""
 
 import numpy as np
 from measure import in_new_process, peak_memory, publish, resident, seconds
-from workloads.hazards import TIMES, bootstrap
+from workloads.hazards import TIMES
 
 import riskset
-from riskset.flows.config.schema import Dask
-from riskset.flows.run.cluster import running_cluster
-from riskset.pipelines.execution.progress import watching
 
-REPLICATES = 100, 1000
 FORMULA = " + ".join(f"x{j + 1}" for j in range(20))
 
 
@@ -49,38 +43,12 @@ def cost(job, rows):
     return f"{taken:.2f} s, {(peak.bytes - before) / 1e6:,.0f} MB", f"{peak.bytes / 1e9:.2f} GB"
 
 
-def bootstraps_on(workers):
-    """For each number of replicates: the time of the whole call, and of the replicates alone."""
-    table = riskset.simulate(100_000, terms=100, seed=1)
-
-    def once(replicates):
-        marks = [time.perf_counter()]
-
-        def mark(stage, done, total):
-            if stage.startswith("Bootstrap"):
-                marks.append(time.perf_counter())
-
-        with watching(mark):
-            bootstrap(table, replicates)
-        return time.perf_counter() - marks[0], marks[-1] - marks[1]
-
-    with running_cluster(Dask(workers=workers, threads=1)):
-        once(100)
-        return np.array([np.median([once(each) for _ in range(3)], axis=0) for each in REPLICATES])
-
-
 def main():
     rows = []
     for title, job in JOBS.items():
         (small, _), large = (in_new_process(cost, job, n) for n in (100_000, 1_000_000))
         rows.append([title, small, *large])
     publish("growth", ["20 terms, days", "100,000 rows", "1,000,000 rows", "Whole process"], rows)
-    rows = [
-        [f"{count:,}, {part}", f"{one:.1f} s", f"{two:.1f} s", f"{two / one:.2f}"]
-        for count, *times in zip(REPLICATES, bootstraps_on(1), bootstraps_on(2), strict=True)
-        for part, one, two in zip(("with the fit", "alone"), *times, strict=True)
-    ]
-    publish("workers", ["Replicates of 100,000 × 100", "One worker", "Two", "Share"], rows)
 
 
 if __name__ == "__main__":

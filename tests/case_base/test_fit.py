@@ -1,5 +1,8 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 from scipy.integrate import solve_ivp
 from scipy.optimize import root
@@ -7,7 +10,7 @@ from scipy.special import log_softmax
 
 import riskset
 from riskset import Cohort, RisksetError, RisksetWarning, case_base, sample_case_base
-from riskset.pipelines.case_base import likelihood, regression
+from riskset.pipelines.case_base import regression
 
 
 def dense_fit(moments, x, weight=1.0):
@@ -197,7 +200,7 @@ def test_the_incidence_bends_where_an_exposure_starts(weibull):
 def test_moments_beyond_memory_are_drawn_again(weibull, monkeypatch):
     cohort = Cohort(weibull(200))
     expected = case_base(cohort, "time + x", ratio=5)
-    monkeypatch.setattr(likelihood, "worker_memory", lambda: [0])
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=0))
     assert case_base(cohort, "time + x", ratio=5).dataset.equals(expected.dataset)
 
 

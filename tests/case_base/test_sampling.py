@@ -55,7 +55,7 @@ def test_files_pieces_and_workers_leave_no_trace(weibull, tmp_path, monkeypatch,
     fit = case_base(Cohort(table), "log(time) + x", ratio=5, cluster="id")
     assert not expected.equals(sample_case_base(Cohort(table), ratio=5, seed=1))
     with monkeypatch.context() as patch:
-        patch.setattr(series, "_PIECE_MOMENTS", 200)
+        patch.setattr(series, "_STRETCH_MOMENTS", 200)
         assert sample_case_base(Cohort(table), ratio=5).equals(expected)
 
     (tmp_path / "cohort").mkdir()
