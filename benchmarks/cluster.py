@@ -55,7 +55,7 @@ def main(rows):
                 name,
                 *(f"{each.seconds:.1f} s" for each in (threads, one, two)),
                 *(
-                    f"{ratio:.2f}" + " (missed)" * (ratio > target)
+                    f"{ratio:.2f}" + " (missed)" * bool(ratio > target)
                     for ratio, target in zip(ratios, (1.5, 0.6, 0.1), strict=True)
                 ),
                 f"{two.cpu:.2f} s, {sum(two.tasks):,} tasks",
