@@ -6,13 +6,13 @@ from pathlib import Path
 from riskset.flows.cli.browse import show_run
 from riskset.flows.cli.terminal import Terminal, say
 from riskset.flows.config.load import Config, Overrides, load_config
-from riskset.flows.run import capacity, faults
+from riskset.flows.run import faults
 from riskset.flows.run.cluster import running_cluster
 from riskset.flows.run.inputs import Inputs
 from riskset.flows.run.preflight import Needs, survey
 from riskset.flows.run.refit import refit
 from riskset.pipelines.errors import OptionError, listing
-from riskset.pipelines.execution.memory import worker_memory
+from riskset.pipelines.execution.memory import size, worker_memory
 from riskset.pipelines.readers.files import redacted
 
 
@@ -65,11 +65,9 @@ def _described(needs: Needs, memory: list[int]) -> dict[str, str]:
     }
     if needs.block_bytes:
         lines["Terms"] = f"{len(needs.terms):,}: {listing(needs.terms, 20)}"
-        lines["Memory"] = (
-            f"about {capacity.size(needs.block_bytes)} of {capacity.size(sum(memory))}"
-        )
+        lines["Memory"] = f"about {size(needs.block_bytes)} of {size(sum(memory))}"
     if needs.cube_bytes:
-        lines["Predictions"] = f"{capacity.size(needs.cube_bytes)}; profiles: {needs.n_profiles:,}"
+        lines["Predictions"] = f"{size(needs.cube_bytes)}; profiles: {needs.n_profiles:,}"
     return lines
 
 

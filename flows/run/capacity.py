@@ -12,9 +12,9 @@ from riskset.pipelines.execution.memory import (
     check_sort,
     fit_bytes,
     record_bytes,
+    size,
     worker_memory,
 )
-from riskset.pipelines.execution.memory import size as size
 from riskset.pipelines.models.specification import Memory
 from riskset.pipelines.results.store.location import Location
 
@@ -33,10 +33,9 @@ def check_fit(rows: Rows, encoders: Sequence[Encoder], terms: int, memory: Memor
             needed := record_bytes(rows.n_rows, 8 * terms), f"Encoding {rows.n_rows:,} rows"
         )
         return needed
-    records = rows.n_rows * (1 + bool(rows.cohort.entry))
     row_bytes = sum(Packing(encoder, rows).row_bytes for encoder in encoders)
-    check_sort(records, row_bytes)
-    return fit_bytes(records, row_bytes)
+    check_sort(rows.n_records, row_bytes)
+    return fit_bytes(rows.n_records, row_bytes)
 
 
 def check_terms(terms: int) -> None:

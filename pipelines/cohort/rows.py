@@ -97,6 +97,11 @@ class Rows:
         """`partitions`, with None for those that are not `wanted`."""
         return _partitions(self.loaders, self.first_pass, Parts(wanted))
 
+    @property
+    def n_records(self) -> int:
+        """The exits and, with delayed entry, the entries."""
+        return self.n_rows * (1 + (self.cohort.entry is not None))
+
     def cells(self, groups: int, rows: float) -> int:
         """About the most distinct (group, time) pairs that so many of the rows can have."""
         return int(min(rows, groups * self.distinct_times))

@@ -212,7 +212,7 @@ def estimate_curves(cohort: Cohort, by: str | Sequence[str] | None) -> AalenJoha
     columns = column_list("by", by)
     rows = select_rows(cohort, columns, start_stop=True)
     grouping = Grouping.fit(columns, rows)
-    cells = rows.cells(grouping.size, rows.n_rows * (1 + (cohort.entry is not None)))
+    cells = rows.cells(grouping.size, rows.n_records)
     check_by_time(cells, _COLUMNS_PER_STATUS * (len(rows.causes) + 1), "The curves")
     report("Counting")
     spells, notes = spells_of(rows, grouping)

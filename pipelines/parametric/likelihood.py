@@ -92,7 +92,7 @@ class Designs:
         if not rows.causes:
             raise DataError(f"Every row of `{rows.cohort.status}` is censored: there is no event.")
         centre = np.append(encoder.centre, np.log(rows.max_time or 1.0))
-        records = rows.n_rows * (1 + (rows.cohort.entry is not None))
+        records = rows.n_records
         check_blocks(record_bytes(records, 8 * centre.size), f"Encoding {rows.n_rows:,} rows")
         built = rows.map(_block, encoder, centre, accelerated, len(rows.causes))
         totals = built.pick(1).sum(itself)

@@ -31,7 +31,7 @@ def sort_records(rows: Rows, terms: Terms, packings: Sequence[Packing], size: in
         partitions.then(_with_designs, terms, packings),
         size,
         partial(_apart, packings),
-        record_bytes(rows.n_rows * (1 + bool(rows.cohort.entry)), row_bytes),
+        record_bytes(rows.n_records, row_bytes),
     )
     return found.pick(0), [found.pick(1 + k) for k in range(len(packings))]
 
