@@ -5,44 +5,62 @@ python benchmarks/cluster.py [ROWS]
 
 import sys
 import time
+from collections import Counter, defaultdict
 from functools import partial
 
 import numpy as np
+from distributed import get_task_stream
 from measure import publish
 from meter import Meter, workers
 from workloads import registry
 
-REPLICATES = 40
+REPLICATES, TURNS = 40, 3
 
 
-def median_run(job, repeats):
-    """The run of median time, and its answer."""
+def runs(job, repeats):
+    """A meter for each run, and the answer."""
     meters = []
     for _ in range(repeats):
         with Meter() as meter:
             answer = job()
         meters.append(meter)
         time.sleep(0.3)  # so that what one run frees is not charged to the next
-    return sorted(meters, key=lambda meter: meter.seconds)[repeats // 2], answer
+    return meters, answer
+
+
+def profile(job):
+    """The seconds of one run: in all, and the mean worker's on tasks and on transfers."""
+    with get_task_stream() as stream, Meter() as meter:
+        job()
+    spent = Counter()
+    for each in (each for task in stream.data for each in task["startstops"]):
+        spent[each["action"]] += (each["stop"] - each["start"]) / len(meter.tasks)
+    return meter.seconds, spent["compute"], spent["transfer"]
 
 
 def main(rows):
     fit = partial(registry.fine_gray, registry.temporary(rows))
     compile_kernels = partial(registry.fine_gray, registry.temporary(500_000), bootstrap=4)
     jobs = {
-        "Fit": (fit, 5),
+        "Fit": (fit, 3),
         f"With {REPLICATES} replicates": (partial(fit, bootstrap=REPLICATES), 1),
     }
-    found, answers = {}, {}
-    for count in (0, 1, 2):
+    meters, answers, profiles = defaultdict(list), {}, defaultdict(list)
+    for count in (0, 1, 2) * TURNS:  # They take turns, since a shared machine's speed drifts.
         with workers(count, "10GB"):
             compile_kernels()
             for name, (job, repeats) in jobs.items():
-                found[name, count], answer = median_run(job, repeats)
+                own, answer = runs(job, repeats)
+                meters[name, count] += own
                 answers.setdefault(count, answer)
-                print(name, count, found[name, count].seconds, flush=True)
+                print(name, count, [round(each.seconds, 1) for each in own], flush=True)
+            profiles[count] += [profile(fit)] if count else []
+    found = {
+        key: sorted(own, key=lambda meter: meter.seconds)[len(own) // 2]
+        for key, own in meters.items()
+    }
     with workers(8, "1.5GB"):
-        eight, answers[8] = median_run(fit, 1)
+        [eight], answers[8] = runs(fit, 1)
     assert np.array_equal(answers[1], answers[2]) and np.array_equal(answers[1], answers[8])
     assert np.allclose(answers[0], answers[1], rtol=1e-7, atol=1e-9)
 
@@ -64,6 +82,11 @@ def main(rows):
     header = ["", "Two threads", "One worker", "Two workers", "Two workers over threads (1.5)"]
     header += ["Over one worker (0.6)", "Driver's CPU over one worker (0.1)", "Driver"]
     publish("cluster", header, lines, f"The cohort has {rows:,} rows. Targets are in brackets.")
+    lines = []
+    for name, count in ("One worker", 1), ("Two workers", 2):
+        total, *busy = sorted(profiles[count])[TURNS // 2]
+        lines.append([name, *(f"{each:.2f} s" for each in (total, *busy, total - sum(busy)))])
+    publish("profile", ["The fit", "In all", "Computing", "Receiving rows", "Waiting"], lines)
     publish(
         "eight",
         ["Worker", *range(1, 9)],

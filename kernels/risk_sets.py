@@ -248,6 +248,37 @@ def add_integrals(
             out[i, k] += observed * value[j, k] - met
 
 
+@kernel
+def alike_records(layout: Layout, row: Integers, jump: Integers) -> tuple[Integers, Integers]:
+    """A number that only records with the same places in every table share, and a record of each.
+
+    `row` and `jump` are their places in the censoring table.
+    """
+    kind, firsts, count = np.empty(row.size, np.int32), np.empty(row.size, np.int64), 0
+    _, step, at_risk, exit_sum, exit_sign, table_row, _ = layout
+    found = -1
+    for i in range(row.size):
+        # The last record's kind first, and then the latest few.
+        for tried in range(9):
+            found = found if tried == 0 else count - tried
+            j = firsts[found] if found >= 0 else -1
+            if j < 0 or step[j] != step[i] or tried == 8:
+                found, firsts[count] = count, i
+                count += 1
+                break
+            if (
+                (row[j] == row[i])
+                & (jump[j] == jump[i])
+                & (table_row[j] == table_row[i])
+                & (at_risk[j] == at_risk[i])
+                & (exit_sum[j] == exit_sum[i])
+                & (exit_sign[j] == exit_sign[i])
+            ):
+                break
+        kind[i] = found
+    return kind, firsts[:count]
+
+
 @reduction
 def event_sum(layout: Layout, weight: Floats, eta: Floats) -> float:
     """Σ v·η over the events, for a batch of one."""

@@ -72,6 +72,11 @@ class DesignBlock(ABC):
         """The sums (`size`, term) of weight·x over the rows that share each `index`."""
         return sums_by(self.dense(), index, weight, size)
 
+    def largest(self) -> Floats:
+        """The largest size of each column's values, or a bound close to it."""
+        x = self.dense()
+        return np.maximum(x.max(axis=0, initial=0), -x.min(axis=0, initial=0))
+
     def holding(self, which: Integers) -> tuple[Floats, Integers]:
         """A dense matrix that holds these rows, and their places in it."""
         return self.rows(which).dense(), np.arange(which.size)
@@ -185,6 +190,16 @@ class NarrowBlock(DesignBlock):
             self.book._replace(table=self.book.table**2), self.codes, self.numbers**2
         )
         return squared.transposed_times(weight[:, None])[:, 0]
+
+    @override
+    def largest(self) -> Floats:
+        book = self.book
+        ends = np.maximum.reduceat(np.abs(book.table), book.starts[:-1].astype(int))
+        found = np.empty(self.shape[1])
+        found[book.number_terms] = DenseBlock(self.numbers).largest()
+        for first, width, own in zip(book.first.tolist(), book.width.tolist(), ends, strict=True):
+            found[first : first + width] = own[:width]
+        return found
 
     @override
     def columns(self, which: Integers) -> DesignBlock:

@@ -34,7 +34,7 @@ class Packing:
     """
 
     def __init__(self, encoder: Encoder, rows: Rows) -> None:
-        width = len(encoder.terms)
+        self.width = width = len(encoder.terms)
         self.values = _few_values(encoder, rows)
         self.codes = _codes(encoder, self.values)
         as_numbers = width - sum(len(code.terms) for code in self.codes)

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from riskset.kernels.jit import Integers, Keys
+from riskset.kernels.jit import Floats, Integers, Keys
 from riskset.kernels.sorting import by_group
 from riskset.pipelines.execution.deferred import Deferred
 from riskset.pipelines.execution.memory import portion_bytes
@@ -73,18 +73,22 @@ def deliver(
     finish: Callable[[Arrays], Any],
     *,
     nbytes: int | None = None,
+    costs: Floats | None = None,
     fan: int = FAN,
 ) -> Parts[Any]:
     """`finish(records)` of all that each target is sent, in the order it was sent.
 
     `targets` is their number, or a `Parts` beside whose items the results should stay. `nbytes`
-    is about the size of all the records. One task sends to at most `fan` others.
+    is about the size of all the records. Threads get even shares of the targets' `costs`, if those
+    differ. One task sends to at most `fan` others.
     """
     calls = [
         Calls(function, (parts, *rest)) for parts, function, rest in map(Deferred.fused, senders)
     ]
     nbytes = _ITEM_BYTES * sum(each.count for each in calls) if nbytes is None else nbytes
     receivers, homes = (targets if isinstance(targets, Parts) else Parts(range(targets))).layout()
+    if costs is not None and len(receivers) > 2:
+        receivers = _even_shares(costs, len(receivers) - 1)
     count, portion = receivers[-1], portion_bytes()
     each = math.ceil(nbytes / portion / (len(receivers) - 1)) or 1
     buckets = [
@@ -120,6 +124,13 @@ def deliver(
     ]
     del split
     return Parts(chain.from_iterable(run_here(_unpack, by_bucket)))
+
+
+def _even_shares(costs: Floats, runs: int) -> list[int]:
+    """`even_bounds` by cost. Every run has at least one item."""
+    middles, turn = np.cumsum(costs) - costs / 2, np.arange(runs + 1)
+    spare = np.searchsorted(middles, costs.sum() * turn / runs) - turn
+    return (np.maximum.accumulate(spare.clip(0, costs.size - runs)) + turn).tolist()
 
 
 def _route_here(route: Callable[..., Any], bounds: Integers, *call: Any) -> list[Arrays]:

@@ -25,14 +25,18 @@ def sort_parts(
     """`finish` of each block of about `block_rows` records, in the order (stratum, time).
 
     `keys` gives the same records with at least those two fields and `place`. The place cuts ties,
-    so a tie can span blocks, and the cuts depend on nothing but the input.
+    so a tie can span blocks, and the cuts depend on nothing but the input. Threads get even shares
+    of the records, or of their `cost` if `keys` gives that too.
     """
     stride = max(1, block_rows // _SAMPLES_PER_BLOCK)
-    sample = _key(concatenate(*keys.then(_sample, stride).collect()))
-    per_block = block_rows // stride
-    chosen = np.lexsort(sample[::-1])[per_block::per_block]
+    drawn = concatenate(*keys.then(_sample, stride).collect())
+    sample, per_block = _key(drawn), block_rows // stride
+    order = np.lexsort(sample[::-1])
+    chosen, costs = order[per_block::per_block], None
+    if "cost" in drawn:
+        costs = np.add.reduceat(drawn["cost"][order], np.arange(0, order.size, per_block))
     routed = records.then(_route, tuple(field[chosen] for field in sample))
-    return deliver([routed], chosen.size + 1, partial(_finish, finish), nbytes=nbytes)
+    return deliver([routed], chosen.size + 1, partial(_finish, finish), nbytes=nbytes, costs=costs)
 
 
 def _key(records: Arrays) -> tuple[Any, Any, Any]:
@@ -41,7 +45,7 @@ def _key(records: Arrays) -> tuple[Any, Any, Any]:
 
 
 def _sample(records: Arrays, stride: int) -> Arrays:
-    names = [name for name in ("stratum", "time", "place", "kind") if name in records]
+    names = [name for name in ("stratum", "time", "place", "kind", "cost") if name in records]
     size = records["time"].size
     chosen = np.random.default_rng(size).choice(size, -(-size // stride), replace=False)
     return {name: records[name][chosen] for name in names}

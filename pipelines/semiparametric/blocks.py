@@ -90,17 +90,15 @@ def sorted_blocks(
     passes will read only a few columns, which favours longer blocks.
     """
     cohort = rows.cohort
-    width = max(len(own.encoder.terms) for own in terms)
-    size = cohort.block_rows or block_size(
-        rows.n_rows, min(width, max(20, width // 4)) if narrowed else width
-    )
-    key = (rows.token, json.dumps([own.to_json() for own in terms]), cluster_identity(), size)
+    described = json.dumps([own.to_json() for own in terms])
+    key = (rows.token, described, cluster_identity(), cohort.block_rows, narrowed)
     if rows.token is not None and cohort.cache.get("blocks", (None,))[0] == key:
         return cohort.cache["blocks"][1]
     cohort.cache.pop("blocks", None)
     leaving = cohort.entry is not None or terms[0].administrative_end is not None
     packings = [Packing(own.encoder, rows) for own in terms]
     check_sort(rows.n_rows * (1 + leaving), sum(each.row_bytes for each in packings))
+    size = cohort.block_rows or block_size(rows.n_rows, max(_span(p, narrowed) for p in packings))
     report("Sorting")
     records, designs = sort_records(rows, terms[0], packings, size)
     rows.release()
@@ -122,6 +120,13 @@ def sorted_blocks(
     ]
     cohort.cache["blocks"] = key, blocks
     return blocks
+
+
+def _span(packing: Packing, narrowed: bool) -> int:
+    """About how many numbers a pass handles for each record."""
+    if packing.codes:
+        return max(packing.row_bytes // 8, packing.width // 3)
+    return min(packing.width, max(20, packing.width // 4)) if narrowed else packing.width
 
 
 def _extent(records: Records) -> tuple[int, float, Any, Any]:

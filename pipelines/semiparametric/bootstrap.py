@@ -12,10 +12,10 @@ from riskset.pipelines.execution.threads import as_task
 from riskset.pipelines.inference.resampling import Replicates
 from riskset.pipelines.semiparametric.baseline import Baseline, Stretches
 from riskset.pipelines.semiparametric.blocks import Blocks
-from riskset.pipelines.semiparametric.fitting import thinned
 from riskset.pipelines.semiparametric.information import Evaluation, Objective
 from riskset.pipelines.semiparametric.likelihood import Scan, evaluate
 from riskset.pipelines.semiparametric.risk_sets import Outcome, risk_sets
+from riskset.pipelines.semiparametric.samples import thinned
 from riskset.pipelines.semiparametric.weights import Weights, weigh
 from riskset.pipelines.solvers.batch import solve_batch
 from riskset.pipelines.solvers.newton import Solution, aliased, inverse, newton

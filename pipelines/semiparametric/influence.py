@@ -10,7 +10,9 @@ from riskset.kernels.columns import add_carried_sums
 from riskset.kernels.jit import Floats, Integers
 from riskset.kernels.risk_sets import EVENTS, Layout
 from riskset.kernels.sorting import scale_rows
+from riskset.pipelines.design.blocks import DesignBlock
 from riskset.pipelines.execution.deferred import Deferred
+from riskset.pipelines.inference.units import gram, sum_over_units
 from riskset.pipelines.semiparametric import integrands
 from riskset.pipelines.semiparametric.censoring import CensoringCurve
 from riskset.pipelines.semiparametric.information import Evaluation
@@ -18,6 +20,8 @@ from riskset.pipelines.semiparametric.integrands import Integrand, Means
 from riskset.pipelines.semiparametric.likelihood import Rates, Scan, StepHazard, met
 from riskset.pipelines.semiparametric.risk_sets import TablePlaces
 from riskset.pipelines.semiparametric.weights import Events
+
+_RECORDS_PER_KIND = 8
 
 
 class BlockScan(NamedTuple):
@@ -42,11 +46,93 @@ def blocks_of(scan: Scan) -> Deferred[BlockScan]:
 
 def score_influence(here: Evaluation) -> Deferred[Floats]:
     """Each record's contribution to the score: ∫(x - E) dM, and the term for estimating W."""
+    return _score_parts(here).then(_by_record)
+
+
+def score_products(here: Evaluation) -> Floats:
+    """The meat of the sandwich (equation 11)."""
+    blocks = here.scan.sets.blocks
+    if blocks.grouped or blocks.repeated:
+        return sum_over_units([(blocks, score_influence(here))], gram)
+    return _score_parts(here).then(_own_products).sum()
+
+
+class _ScoreParts(NamedTuple):
+    """What a block needs for its records' influence on the score."""
+
+    block: BlockScan
+    x: DesignBlock
+    residuals: Floats
+    integrand: Integrand
+    carry: Floats
+    censoring: tuple[Floats, Floats] | None = None
+
+
+def _score_parts(here: Evaluation) -> Deferred[_ScoreParts]:
     scan, block = here.scan, blocks_of(here.scan)
     carry = scan.sets.blocks.carries(here.curvature.score_totals)
-    influence = block.then(_score_integrals, here.means, here.feedback, carry, scan.residuals())
-    increments = block.then(_score_increments, here.means, here.feedback, carry, scan.hazard_met)
-    return _with_censoring(scan, influence, increments, len(here.curvature.information))
+    excerpts: tuple[Any, ...] = ()
+    if scan.weights.censoring is not None:
+        increments = block.then(
+            _score_increments, here.means, here.feedback, carry, scan.hazard_met
+        )
+        excerpts = scan.weights.censoring.integrals(increments, len(here.curvature.information))
+    return block.then(_gathered, here.means, here.feedback, scan.residuals(), carry, *excerpts)
+
+
+def _gathered(
+    block: BlockScan,
+    means: Means,
+    added: Floats | None,
+    residuals: Floats,
+    carry: Floats,
+    *censoring: Any,
+) -> _ScoreParts:
+    integrand = _score_integrand(block, means, added)
+    return _ScoreParts(block, means.x, residuals.ravel(), integrand, carry, censoring or None)
+
+
+def _by_record(parts: _ScoreParts) -> Floats:
+    return _without_x(parts, parts.block, scale_rows(parts.x.dense(), parts.residuals))
+
+
+def _without_x(parts: _ScoreParts, block: BlockScan, out: Floats | None) -> Floats:
+    """What the influence has beside residual·x, for the records of `block`."""
+    out = integrals_of(block, parts.integrand, parts.carry, out)
+    if parts.censoring is None:
+        return out
+    return _add_censoring(out, block.layout, block.places, block.case, *parts.censoring)
+
+
+def _own_products(parts: _ScoreParts) -> Floats:
+    """Σ φ·φᵀ over a block's records.
+
+    Those that end alike have φ = residual·x + rate·u + weight·v with the same u and v. So where
+    ties are many, sums by kind of record take the place of the dense φ.
+    """
+    block, residuals = parts.block, parts.residuals
+    layout, places = block.layout, block.places
+    table = (layout.step,) * 2 if places is None else (places.record, places.jump)
+    kind, firsts = kernels.alike_records(layout, *table)
+    if _RECORDS_PER_KIND * firsts.size > kind.size:
+        return gram(_by_record(parts))
+    twice, halves = np.tile(firsts, 2), np.repeat([[1.0], [0.0]], firsts.size, axis=0)
+    by_record = "step", "at_risk", "exit_sum", "exit_sign", "table_row"
+    examples = block._replace(
+        layout=layout._replace(**{name: getattr(layout, name)[twice] for name in by_record}),
+        places=places and places._replace(record=places.record[twice], jump=places.jump[twice]),
+        rates=block.rates._replace(value=halves),
+        case=1 - halves,
+    )
+    vectors = np.split(_without_x(parts, examples, None), 2)
+    factors = block.rates.value[:, 0], block.case[:, 0]
+    half = parts.x.gram(residuals**2) / 2
+    for vector, factor in zip(vectors, factors, strict=True):
+        sums = parts.x.sums_by(kind, residuals * factor, firsts.size)
+        for other, own in zip(vectors, factors, strict=True):
+            sums += scale_rows(other, np.bincount(kind, factor * own) / 2)
+        half += np.dot(sums.T, vector)
+    return half + half.T
 
 
 def baseline_influence(
@@ -116,13 +202,6 @@ def integrals_of(
 def _score_integrand(block: BlockScan, means: Means, added: Floats | None) -> Integrand:
     plain = integrands.score_integrand(means, block.hazard, block.events)
     return integrands.with_feedback(plain, block.hazard, added)
-
-
-def _score_integrals(
-    block: BlockScan, means: Means, added: Floats | None, carry: Floats, residuals: Floats
-) -> Floats:
-    start = scale_rows(means.x.dense(), residuals.ravel())
-    return integrals_of(block, _score_integrand(block, means, added), carry, start)
 
 
 def _carried_rate(block: BlockScan) -> Floats:

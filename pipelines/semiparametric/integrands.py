@@ -3,7 +3,7 @@
 Each moves with a row's weight by ∫c dM of that row, for its own integrand c (equation 8).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from riskset.kernels.scans import complete
 from riskset.pipelines.design.blocks import DesignBlock
 from riskset.pipelines.execution.deferred import Deferred
 from riskset.pipelines.execution.parts import Parts
+from riskset.pipelines.execution.tasks import active_client
 from riskset.pipelines.semiparametric.censoring import CensoringCurve
 from riskset.pipelines.semiparametric.likelihood import (
     Rates,
@@ -55,7 +56,20 @@ def covariate_means(
     """The risk-set means of the columns `x`, for a batch of one, whose `totals` may be known."""
     shared = scan.sets.layouts, scan.weights.curve, scan.rates
     carry = scan.sets.blocks.carries(totals or x.collect(column_totals, *shared))
-    return Deferred(_means, x, *shared, scan.step_hazards, carry)
+    arguments = x, *shared, scan.step_hazards, carry
+    if active_client():  # There, keeping them would cost a round.
+        return Deferred(_means, *arguments)
+    return Deferred(_known_means, Deferred(_small_means, *arguments).keep(), *arguments)
+
+
+def _small_means(x: DesignBlock, layout: Layout, *rest: Any) -> Means | None:
+    """The means, if they take little memory beside the block, as when events are rare."""
+    dense_rows = layout.steps.time.size + np.count_nonzero(layout.exit_sign)
+    return _means(x, layout, *rest) if 4 * dense_rows < layout.step.size else None
+
+
+def _known_means(known: Means | None, *arguments: Any) -> Means:
+    return known or _means(*arguments)
 
 
 def _means(

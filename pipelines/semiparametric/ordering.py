@@ -17,6 +17,9 @@ from riskset.pipelines.execution.sorting import sort_parts
 from riskset.pipelines.execution.tasks import active_client
 from riskset.pipelines.semiparametric.records import Records, Terms, make_records
 
+# The row of a failure is expanded in full in each pass, and failures crowd the early blocks.
+_FAILURE_COST = 4
+
 Sorted = tuple[Parts[Records], list[Parts[DesignBlock]]]
 
 
@@ -25,19 +28,24 @@ def sort_records(rows: Rows, terms: Terms, packings: Sequence[Packing], size: in
     if not active_client():
         return _sort_here(rows, terms, packings, size)
     partitions = rows.partitions
+    leaving = rows.cohort.entry is not None or terms.administrative_end is not None
     row_bytes = sum(each.row_bytes for each in packings) + 8  # A weight or a unit is common.
     found = sort_parts(
-        partitions.then(_keys, terms),
+        partitions.then(_keys, terms).then(_with_cost),
         partitions.then(_with_designs, terms, packings),
         size,
         partial(_apart, packings),
-        record_bytes(rows.n_records, row_bytes),
+        record_bytes(rows.n_rows * (1 + leaving), row_bytes),
     )
     return found.pick(0), [found.pick(1 + k) for k in range(len(packings))]
 
 
 def _keys(partition: Partition, terms: Terms) -> Arrays:
     return make_records(partition, terms)[0]
+
+
+def _with_cost(keys: Arrays) -> Arrays:
+    return keys | {"cost": np.where(keys["cause"] > 0, np.float32(_FAILURE_COST), np.float32(1))}
 
 
 def _with_designs(partition: Partition, terms: Terms, packings: Sequence[Packing]) -> Arrays:

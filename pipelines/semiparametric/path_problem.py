@@ -12,11 +12,10 @@ from riskset.pipelines.execution.deferred import Deferred
 from riskset.pipelines.inference.folds import Folds
 from riskset.pipelines.inference.path_model import WeightTotals, unequal
 from riskset.pipelines.inference.separation import runaways
-from riskset.pipelines.inference.units import gram, sum_over_units
 from riskset.pipelines.semiparametric.baseline import Stretches, baseline_of
 from riskset.pipelines.semiparametric.blocks import Blocks
 from riskset.pipelines.semiparametric.censoring import CensoringCurve
-from riskset.pipelines.semiparametric.influence import BlockScan, blocks_of, score_influence
+from riskset.pipelines.semiparametric.influence import BlockScan, blocks_of, score_products
 from riskset.pipelines.semiparametric.information import Evaluation, Objective
 from riskset.pipelines.semiparametric.likelihood import Scan, evaluate, met
 from riskset.pipelines.semiparametric.records import EXIT, Records
@@ -107,8 +106,7 @@ class HazardProblem:
     def sandwich(self, point: Point, columns: Integers) -> tuple[Floats, Floats]:
         """The information and the meat, for which only these `columns` become dense."""
         here = Evaluation(point.evaluation.scan, self.restricted(columns).x)
-        meat = sum_over_units([(self.weights.sets.blocks, score_influence(here))], gram)
-        return here.curvature.information, meat
+        return here.curvature.information, score_products(here)
 
     def restricted(self, columns: Integers) -> Objective:
         """The objective on a compact copy of `columns`."""

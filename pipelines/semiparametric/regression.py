@@ -7,6 +7,7 @@ import xarray as xr
 
 from riskset.kernels.jit import Floats
 from riskset.pipelines.errors import OptionError, check_choice, check_count, warn
+from riskset.pipelines.execution.progress import report
 from riskset.pipelines.execution.threads import single_threaded_blas
 from riskset.pipelines.inference.criteria import SamplingDesign, fit_criteria
 from riskset.pipelines.inference.resampling import RESAMPLINGS, Replicates, replicates
@@ -26,8 +27,9 @@ from riskset.pipelines.semiparametric.baseline import Baseline, baseline_of, pad
 from riskset.pipelines.semiparametric.blocks import Blocks
 from riskset.pipelines.semiparametric.bootstrap import bootstrap
 from riskset.pipelines.semiparametric.coverage import separated
-from riskset.pipelines.semiparametric.fitting import Estimate, score_products, solve
+from riskset.pipelines.semiparametric.fitting import Estimate, solve
 from riskset.pipelines.semiparametric.hazards import Hazards
+from riskset.pipelines.semiparametric.influence import score_products
 from riskset.pipelines.semiparametric.prediction.model import CauseModel
 from riskset.pipelines.semiparametric.prediction.storage import by_term, store_hazards, to_origin
 from riskset.pipelines.semiparametric.proportionality import proportionality
@@ -109,6 +111,7 @@ def _fit_cause(
     here = solution.point.evaluation
     blocks = here.scan.sets.blocks
     independent = likelihood_holds(rows, hazards.cluster, terms.unit.recurrent)
+    report("Variance")
     meat = None if independent and not outcome.carried else score_products(here)
     covariance, design = sandwich(solution.information, meat), None
     if meat is not None and is_sampled(rows):

@@ -14,6 +14,8 @@ from riskset.pipelines.execution.progress import report
 _CONVERGED = 1e-17
 # Below this a step is statistically nothing: it is taken on trust, as rounding hides its gain.
 _NEGLIGIBLE = 1e-8
+# From here, the information is so nearly the solution's that each step gains several digits.
+_NEAR = 1e-2
 _MOST_STEPS = 100
 _MOST_HALVINGS = 30
 # A term that the others explain to this share of its second moment is collinear.
@@ -50,6 +52,7 @@ def newton(
     start: Point,
     *,
     information: Floats | None = None,
+    guess: Floats | None = None,
     reuse: bool = False,
     tolerance: float | None = None,
     weight: float = 1.0,
@@ -59,9 +62,11 @@ def newton(
     `information` is that of `start`, if the caller has it. With `reuse`, it is corrected by secant
     updates instead of recomputed for as long as the steps shrink quickly. `weight` is the size of a
     case weight: the objective grows with it, and what counts as converged or infinite must not.
+    A `guess` of the information, such as a sample's, serves until the solution is near.
     """
     tolerance = _CONVERGED * weight if tolerance is None else tolerance
-    point, fresh = start, True
+    point, fresh = start, guess is None
+    information = information if fresh else guess
     matrix = point.information() if information is None else information
     first, spread = matrix, np.sqrt(np.abs(np.diagonal(matrix)) / weight)
     infinite = np.zeros(point.coef.size, bool)
@@ -69,8 +74,10 @@ def newton(
     for steps in range(_MOST_STEPS):
         step, decrement = _direction(matrix, point.score)
         report("Newton steps", steps, _last_step(steps, decrement, last, tolerance))
-        if not fresh and not decrement < max(0.05 * last, tolerance):
-            matrix, fresh, reuse = point.information(), True, reuse and last > 1e-3 * weight
+        slow = not decrement < max((0.05 if guess is None else 0.5) * last, tolerance)
+        if not fresh and (slow or (guess is not None and decrement < _NEAR * weight)):
+            reuse = reuse and (guess is not None or last > 1e-3 * weight)
+            matrix, fresh, guess = point.information(), True, None
             step, decrement = _direction(matrix, point.score)
         length = np.abs(step * spread)
         negligible = decrement < _NEGLIGIBLE * weight
@@ -85,7 +92,7 @@ def newton(
         if better is None and fresh:
             break
         if better is None:
-            matrix, fresh, reuse = point.information(), True, False
+            matrix, fresh, reuse, guess = point.information(), True, False, None
             continue
         if reuse:
             matrix = secant_update(matrix, better.coef - point.coef, point.score - better.score)

@@ -88,7 +88,7 @@ def test_a_start_from_a_sample_reaches_the_same_solution(monkeypatch):
     table["rare"] = (np.arange(len(table)) < 12).astype(float)
     formula = "x1 + x2 + x3 + x4 + rare"
     quick = riskset.fine_gray(Cohort(table), formula, 1).dataset
-    monkeypatch.setattr("riskset.pipelines.semiparametric.fitting.LEAST_THINNING", np.inf)
+    monkeypatch.setattr("riskset.pipelines.semiparametric.samples.LEAST_THINNING", np.inf)
     plain = riskset.fine_gray(Cohort(table), formula, 1).dataset
     assert_allclose(quick.coef, plain.coef, atol=1e-9)
     assert_allclose(quick.coef_se, plain.coef_se, rtol=1e-9)
