@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from riskset.kernels.jit import Floats, inline, kernel
+from riskset.kernels.jit import Floats, inline, kernel, reduction
 
 L1, MCP, SCAD = range(3)
 
@@ -69,6 +69,14 @@ def violations(cost: Cost, coef: Floats, gradient: Floats) -> Floats:
     return np.where(coef == 0, at_zero, np.abs(pull - threshold * np.sign(coef)))
 
 
+@inline
+def _shrunk(cost: Cost, j: int, coef: float, pull: float, least: float) -> float:
+    """Term j's `pull` less its threshold at `coef`, or 0."""
+    excess = abs(pull) - cost.factor[j] * _slope(cost, j, abs(coef))
+    # Rounding must not let in the twin of a term that is in already.
+    return np.sign(pull) * excess if excess > least else 0.0
+
+
 @kernel
 def descend(cost: Cost, start: Floats, gradient: Floats, gram: Floats, tolerance: float) -> Floats:
     """Minimise the penalty plus the quadratic with this `gram` and downhill `gradient` at `start`.
@@ -83,10 +91,8 @@ def descend(cost: Cost, start: Floats, gradient: Floats, gram: Floats, tolerance
             stiffness = gram[j, j] + cost.ridge * cost.factor[j]
             if stiffness <= 0.0:
                 continue
-            z = pull[j] + gram[j, j] * coef[j]
-            excess = abs(z) - cost.factor[j] * _slope(cost, j, abs(coef[j]))
-            # Rounding must not let in the twin of a term that is in already.
-            new = np.sign(z) * excess / stiffness if excess > 1e-3 * tolerance else 0.0
+            new = _shrunk(cost, j, coef[j], pull[j] + gram[j, j] * coef[j], 1e-3 * tolerance)
+            new /= stiffness
             change = new - coef[j]
             if change != 0.0:
                 coef[j] = new
@@ -94,5 +100,35 @@ def descend(cost: Cost, start: Floats, gradient: Floats, gram: Floats, tolerance
                 for k in range(coef.size):
                     pull[k] -= change * gram[j, k]
         if largest <= tolerance:
+            break
+    return coef
+
+
+@reduction
+def descend_low_rank(
+    cost: Cost, start: Floats, gradient: Floats, gram: tuple[Floats, Floats, Floats], least: float
+) -> Floats:
+    """`descend` on diag(d) + F diag(s) Fᵀ, for `gram` (d, F, s), until the changes are small."""
+    diagonal, factors, signs = gram
+    coef, moved, first = start.copy(), np.zeros(signs.size), 0.0
+    own = diagonal + (factors * factors * signs).sum(axis=1)
+    for sweep in range(200):
+        largest = 0.0
+        for j in range(coef.size):
+            stiffness = own[j] + cost.ridge * cost.factor[j]
+            if diagonal[j] <= 0.0 or stiffness <= 0.0:
+                continue
+            pull = gradient[j] - diagonal[j] * (coef[j] - start[j]) + own[j] * coef[j]
+            for k in range(signs.size):
+                pull -= factors[j, k] * moved[k]
+            new = _shrunk(cost, j, coef[j], pull, least) / stiffness
+            change = new - coef[j]
+            if change != 0.0:
+                coef[j] = new
+                largest = max(largest, change * change * stiffness)
+                for k in range(signs.size):
+                    moved[k] += change * signs[k] * factors[j, k]
+        first = largest if sweep == 0 else first
+        if largest <= 1e-4 * first:
             break
     return coef

@@ -14,6 +14,7 @@ LIMITS = {
     "n": 10**11,
     "block_rows": 10**11,
     "terms": 50_000,
+    "codes": 1_000_000,
     "seed": 2**128 - 1,
     "bootstrap": 100_000,
     "folds": 10_000,

@@ -59,6 +59,12 @@ def _state(run: Record) -> str:
     return "interrupted" if run.state == "running" and not run.alive else run.state
 
 
+def say_attrition(steps: list[dict[str, Any]]) -> None:
+    """Print who is left after each rule of a built cohort."""
+    rows = [(s["step"], f"{s['people']:>12,}", f"{s['excluded']:>10,}") for s in steps]
+    say_table(("Cohort", f"{'People':>12}", f"{'Excluded':>10}"), rows)
+
+
 def show_run(store: str, run: str) -> None:
     """Print each analysis's table, the warnings, what moved, and where the run is."""
     from riskset.pipelines.models import specification_of
@@ -68,6 +74,8 @@ def show_run(store: str, run: str) -> None:
 
     tree = open_run(store, run)
     changes = json.loads(tree.attrs["changes"]) or {"analyses": {}}
+    if "attrition" in tree.attrs:
+        say_attrition(json.loads(tree.attrs["attrition"]))
     for name in json.loads(tree.attrs["analyses"]):
         group = tree[name].to_dataset()
         fit = rebuild(group)

@@ -1,12 +1,14 @@
 """The commands that take a config: check, run and serve."""
 
 from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 
-from riskset.flows.cli.browse import show_run
+from riskset.flows.cli.browse import say_attrition, show_run
 from riskset.flows.cli.terminal import Terminal, say
 from riskset.flows.config.load import Config, Overrides, load_config
 from riskset.flows.run import faults
+from riskset.flows.run.analysis import recorded_warnings
 from riskset.flows.run.cluster import running_cluster
 from riskset.flows.run.inputs import Inputs
 from riskset.flows.run.preflight import Needs, survey
@@ -38,8 +40,13 @@ def check_config(config: Config) -> None:
     """Print what each analysis would use, then raise every fault."""
     with Terminal():
         inputs = Inputs(config)
-        with running_cluster(config.dask):
+        with running_cluster(config.dask), ExitStack() as previews, recorded_warnings():
+            for each in inputs.built:
+                previews.enter_context(each.previewed())
             found, memory = survey(inputs, config.analyses), worker_memory()
+    if (attrition := inputs.cohort.attrition) is not None:
+        say_attrition(attrition.reset_index().to_dict("records"))
+        say()
     for name, needs in found.needs.items():
         if needs.rows:
             say(f"{name} ({config.analyses[name].model})")

@@ -14,7 +14,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from riskset.flows.cli.terminal import say
-from riskset.pipelines.cohort.cohort import Cohort
+from riskset.flows.run.cohorts import open_cohort
+from riskset.pipelines.cohort.code_column import CODES
 from riskset.pipelines.cohort.profiles import profile_tables
 from riskset.pipelines.errors import DataError, OptionError, RisksetWarning
 from riskset.pipelines.models import specification_of
@@ -35,6 +36,7 @@ def predict_file(
     out: Path | None,
     run: str | None,
     uncertainty: str | None,
+    codes: str | None = None,
 ) -> None:
     """Predict as the stored analysis did, for other profiles and perhaps other times."""
     if out and out.suffix.lower() not in (".csv", ".parquet"):
@@ -44,7 +46,7 @@ def predict_file(
     attrs = open_run(store, run).attrs
     config = json.loads(attrs["config"])
     with warnings.catch_warnings(record=True, action="always", category=RisksetWarning) as caught:
-        cohort = Cohort(**config["cohort"]) if uncertainty == "influence" else None
+        cohort = open_cohort(config["cohort"]) if uncertainty == "influence" else None
         fit = load_fit(store, analysis, attrs["run"], cohort=cohort)
         if specification_of(fit.model).traits.scores:
             raise OptionError(f"`{analysis}` is a score, which gives no risks. Name a model.")
@@ -53,7 +55,8 @@ def predict_file(
         if not horizons:
             raise OptionError("The run has no `times`. Give some, such as --times 12,60.")
         options = settings.get("predict", {}) | {"uncertainty": uncertainty, "band": False}
-        tables = _risk_tables(fit, profiles, config["cohort"].get("id"), horizons, options)
+        id = config["cohort"].get("id", "id" if "build" in config["cohort"] else None)
+        tables = _risk_tables(fit, profiles, id, horizons, options | {"codes": codes})
         if out:
             _write_file(tables, out)
         else:
@@ -75,7 +78,10 @@ def _risk_tables(
     """A row for each profile, cause and time. Profiles are numbered from 0, in the file's order."""
     done, step = 0, max(1, _CELLS_AT_ONCE // len(times))
     axes = ["profile", "cause", "time"]
-    for table in profile_tables(path, profile_columns(fit), id):
+    columns = [name for name in profile_columns(fit) if name != CODES]
+    if CODES in profile_columns(fit) and not options["codes"]:
+        raise OptionError("This analysis has `codes()`. Give the patients' own with --codes.")
+    for table in profile_tables(path, columns, id):
         for start in range(0, len(table), step):
             batch = table[start : start + step]
             cube = fit.predict(batch, times, **options)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from riskset.flows.cli.event_columns import event_columns
 from riskset.pipelines.cohort.outcomes import LIKE_CENSORING
 from riskset.pipelines.errors import DataError, OptionError
 from riskset.pipelines.readers import columns as decode
@@ -68,21 +69,37 @@ class Guess:
         self.roles: dict[str, str | None] = {}
         self.candidates: dict[str, list[str]] = {}
         self._hint = source.hint
+        self.events = {} if status else event_columns(self.kinds, self.sample, _words)
         coded = [name for name in readable if self.sample[name].nunique() <= MOST_CODES]
-        self._choose("status", status, _named("status", coded))
-        spans = [n for n in self._of_kind("number", "duration") if n != self.roles["status"]]
+        in_events = {name for columns in self.events.values() for name in columns}
+        if [
+            name
+            for name in _named("status", coded)
+            if name not in in_events and _words(name) == "status"
+        ]:
+            self.events, in_events = {}, set()
+        if not self.events:
+            self._choose("status", status, _named("status", coded))
+        taken = {self.roles.get("status"), *in_events}
+        spans = [n for n in self._of_kind("number", "duration") if n not in taken]
         self.entry = next(iter(_named("entry", spans)), None)
         spans = [name for name in spans if name != self.entry]
-        self._choose("time", time, _named("time", spans) or _named("end", dates))
-        if self.candidates["time"][0] in dates:
-            others = [name for name in dates if name != self.roles["time"]]
+        dates = [name for name in dates if name not in taken]
+        if time or not self.events or any(len(columns) == 1 for columns in self.events.values()):
+            ends = _named("end", dates)
+            self._choose(
+                "time", time, ends or dates if self.events else _named("time", spans) or ends
+            )
+        self.time = self.candidates.get("time", next(iter(self.events.values()), []))[0]
+        if self.kinds[self.time] == "date":
+            others = [name for name in dates if name != self.roles.get("time")]
             likely = _named("origin", others)
             self.roles["origin"] = likely[0] if len(likely) == 1 else None
             self.candidates["origin"] = likely or others
         if subjects := _named("id", readable):
             self.roles["id"] = subjects[0]
         self.codes: list[Any] = []
-        if name := self.roles["status"]:
+        if name := self.roles.get("status"):
             if name not in readable:
                 raise OptionError(f"`{name}` holds neither numbers nor text, so it is no status.")
             codes = sorted(map(plain, self.sample[name].dropna().unique()), key=str)
@@ -110,7 +127,7 @@ class Guess:
         if given is not None:
             (at,) = positions([given], self.codes)
             return [self.codes[at] if at >= 0 else given]
-        name = _words(self.roles["status"] or "")
+        name = _words(self.roles.get("status") or "")
         if name == "cnsr" and 0 in self.codes:  # CDISC codes the event as 0.
             return [code for code in self.codes if code != 0]
         likely = [code for code in self.codes if canonical(code) in _CENSORING]
@@ -152,11 +169,15 @@ class Guess:
         column = self.sample[name]
         if column.count() < _ENOUGH_ROWS or column.nunique() < 2:
             return False
-        for status in self.candidates["status"] if column.nunique() <= MOST_CODES else ():
+        for status in self.candidates.get("status", ()) if column.nunique() <= MOST_CODES else ():
             table = pd.crosstab(column, self.sample[status]).to_numpy()
             if table.shape[1] > 1 and _lockstep(table):
                 return True
-        times = [self.sample[t] for t in self.candidates["time"] if self.kinds[t] == "number"]
+        times = [
+            self.sample[t]
+            for t in self.candidates.get("time", [self.time])
+            if self.kinds[t] == "number"
+        ]
         return self.kinds[name] == "number" and any(_follows(column, time) for time in times)
 
 

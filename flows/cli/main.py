@@ -162,11 +162,23 @@ def predict(
     uncertainty: Annotated[
         str | None, Option(metavar="KIND", help="influence (reads the cohort), bootstrap or none.")
     ] = None,
+    codes: Annotated[
+        str | None, Option(metavar="PATH", help="A long table of the patients' sparse codes.")
+    ] = None,
 ) -> None:
     """Give the risks of new patients from a stored fit."""
     from riskset.flows.cli.export import predict_file
 
-    predict_file(store, analysis, profiles, times=times, out=out, run=run, uncertainty=uncertainty)
+    predict_file(
+        store,
+        analysis,
+        profiles,
+        times=times,
+        out=out,
+        run=run,
+        uncertainty=uncertainty,
+        codes=codes,
+    )
 
 
 @app.command()

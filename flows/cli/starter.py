@@ -102,12 +102,14 @@ def _sections(guess: Guess, options: ReadOptions) -> dict[str, str]:
     """The parts of the template that come from the data."""
     open_roles = [guess.candidates[role] for role, name in guess.roles.items() if name is None]
     taken = {*guess.roles.values(), *(name for names in open_roles for name in names)}
+    taken |= {name for columns in guess.events.values() for name in columns}
     reasons = {name: guess.why_unused(name) for name in guess.kinds if name not in taken}
     usable = [name for name, reason in reasons.items() if not reason]
     terms = usable[:_MOST_TERMS]
     reasons |= dict.fromkeys(usable[_MOST_TERMS:], "to keep the start short")
     unused = [f"#   {_yaml(name)}: {reason}\n" for name, reason in reasons.items() if reason]
     causes = [code for code in guess.codes if guess.censored and code not in guess.censored]
+    causes = list(guess.events) or causes
     regressions = _REGRESSIONS.format(
         formula=_yaml(" + ".join(name if name.isidentifier() else f"`{name}`" for name in terms)),
         cause=_yaml(causes[0]) if causes else "",
@@ -138,14 +140,20 @@ def _outcome(guess: Guess) -> list[str]:
     code = f"[{code}]" if len(guess.censored) > 1 else code
     advice = "check this" if code else "FILL IN"
     seen = ", ".join(map(_yaml, guess.codes)) or "none yet"
-    lines.append(f"  censored: {code}  # {advice}: every other code is a cause. Seen: {seen}")
-    if guess.kinds[guess.candidates["time"][0]] != "number":
+    if guess.events:
+        lines.append("  events:  # check these: the earliest counts, and on a tie the first listed")
+        for cause, columns in guess.events.items():
+            listed = ", ".join(map(_yaml, columns))
+            lines.append(f"    {_yaml(cause)}: {f'[{listed}]' if columns[1:] else listed}")
+    else:
+        lines.append(f"  censored: {code}  # {advice}: every other code is a cause. Seen: {seen}")
+    if guess.kinds[guess.time] != "number":
         lines.append("  unit: days  # or weeks, months, years")
     return lines
 
 
 def _times(guess: Guess) -> str:
-    if guess.kinds[time := guess.candidates["time"][0]] != "number":
+    if guess.kinds[time := guess.time] != "number":
         return "times: [90, 365]"
     quartiles = guess.sample[time].quantile([0.25, 0.5, 0.75]).dropna()
     return f"times: [{', '.join(dict.fromkeys(_yaml(_rounded(q)) for q in quartiles))}]"

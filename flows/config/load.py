@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, get_args
 from urllib.parse import urlsplit
@@ -10,7 +11,10 @@ from urllib.parse import urlsplit
 from pydantic import BaseModel, ValidationError
 
 from riskset.flows.config import schema
+from riskset.flows.config.cohorts import cohort_keys, source_paths
 from riskset.flows.config.document import Document
+from riskset.pipelines.building.build import COHORT_OPTIONS
+from riskset.pipelines.cohort.events import CENSORED
 from riskset.pipelines.errors import OptionError, listing, nearest
 from riskset.pipelines.models import MODELS, specification_of
 from riskset.pipelines.models.specification import Specification
@@ -125,11 +129,15 @@ class _Reader:
             for name, keys in (given.items() if isinstance(given, dict) else ())
         }
         self._stop_on_faults()
-        cohort = self._cohort(settings.cohort)
+        store = resolve(settings.store, self.base)
+        cohort = self._cohort(settings.cohort, f"{store.rstrip('/')}-cohort")
         analyses = [self._analysis(name, section, settings) for name, section in sections.items()]
         self._check_names(analyses)
-        store = resolve(settings.store, self.base)
-        if f"{store}/".startswith(f"{cohort['source'].rstrip('/')}/"):
+        folders = [
+            *source_paths(cohort),
+            *[cohort.get("build", {}).get("out")] * ("build" in cohort),
+        ]
+        if any(f"{store}/".startswith(f"{folder.rstrip('/')}/") for folder in folders):
             self._fault(("store",), "is inside the cohort's folder, where it would be read as data")
         self._stop_on_faults()
         return Config(
@@ -147,6 +155,12 @@ class _Reader:
         if overrides.store:
             values["store"] = resolve(overrides.store, Path.cwd())
         source = overrides.cohort and resolve(overrides.cohort, Path.cwd())
+        if (
+            source
+            and isinstance(own := values.get("cohort"), dict)
+            and isinstance(own.get("build"), dict)
+        ):
+            values["cohort"], source = own | {"build": own["build"] | {"source": source}}, None
         nested = {("cohort", "source"): source, ("dask", "scheduler"): overrides.scheduler}
         for (section, key), value in nested.items():
             if value and isinstance(keys := values.get(section) or {}, dict):
@@ -166,9 +180,8 @@ class _Reader:
             return self._checked(schema.analysis_section(model), keys, where)
         return None
 
-    def _cohort(self, section: BaseModel) -> dict[str, Any]:
-        keys = dict(section)
-        return keys | {"source": resolve(keys["source"], self.base)}
+    def _cohort(self, section: BaseModel, out: str) -> dict[str, Any]:
+        return cohort_keys(section, partial(resolve, base=self.base), out)
 
     def _analysis(self, name: str, section: Any, settings: schema.Settings) -> Analysis:
         where, keys = ("analyses", name), dict(section)
@@ -190,7 +203,9 @@ class _Reader:
             if predict := keys.pop("predict"):
                 options = schema.predict_section(model)() if predict is True else predict
                 if times or profiles is not None or predict is not True:
-                    extras |= {"profiles": profiles, "predict": dict(options)}
+                    options = dict(options)
+                    options["codes"] = options["codes"] and resolve(options["codes"], self.base)
+                    extras |= {"profiles": profiles, "predict": options}
         if extras and not times:
             self._fault(where, "needs `times`, here or at the top of the config")
         known = specification.options
@@ -206,9 +221,15 @@ class _Reader:
             return {"risk": labelled}
         if validation.cohort is None:
             return {"risk": labelled, "validation": validation.model_dump(exclude={"cohort"})}
-        merged = dict(settings.cohort) | validation.cohort
+        shared = dict(settings.cohort)
+        if "build" in validation.cohort:
+            shared = {name: shared[name] for name in COHORT_OPTIONS}
+        elif settings.cohort.build:
+            shared |= {"censored": CENSORED, "id": "id"}
+        merged = shared | {"source": None, "build": None, "codes": None} | validation.cohort
+        out = f"{resolve(settings.store, self.base).rstrip('/')}-cohort-{where[1]}"
         other = self._checked(schema.CohortSection, merged, (*where, "validation", "cohort"))
-        return {"risk": labelled, "validation": {"cohort": other and self._cohort(other)}}
+        return {"risk": labelled, "validation": {"cohort": other and self._cohort(other, out)}}
 
     def _check_names(self, analyses: Sequence[Analysis]) -> None:
         scores = {each.name for each in analyses if each.risk is not None}

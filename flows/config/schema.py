@@ -20,9 +20,10 @@ from pydantic import (
 
 from riskset.flows.config.cron import check_cron
 from riskset.flows.config.signatures import Count, Number, Section, argument_fields
+from riskset.pipelines.building.build import COHORT_OPTIONS, build_cohort
 from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.display.view import keywords
-from riskset.pipelines.errors import LIMITS, is_number
+from riskset.pipelines.errors import LIMITS, is_number, listing
 from riskset.pipelines.models import MODELS, fit_class, model_function, specification_of
 from riskset.pipelines.results.access import predict_methods
 
@@ -83,9 +84,41 @@ Times = Annotated[
 Profiles = Annotated[list[dict[str, Any]] | dict[str, Any] | str, BeforeValidator(_whole_profiles)]
 Seed = Annotated[Count, Field(ge=0)]
 
+_BUILD = argument_fields(build_cohort) | {
+    "source": (
+        str | dict[str, str | list[str]],
+        Field(description="An OMOP or MEDS folder, or the paths of `people` and `events`."),
+    ),
+    "out": (
+        str | None,
+        Field(None, description="The built cohort's folder. The default is beside the store."),
+    ),
+}
+BuildSection: Any = create_model("Build", __base__=Bounded, **_BUILD)
+
+
+class _Source(Bounded):
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        given = {name for name, value in self if value != type(self).model_fields[name].default}
+        if len(given & {"source", "build"}) != 1:
+            raise ValueError("needs either `source` or `build`")
+        if "build" in given and (others := sorted(given - {"build", *COHORT_OPTIONS})):
+            hint = " Put `filters` and `codes` under it." * bool({"filters", "codes"} & given)
+            raise ValueError(f"cannot have {listing(others)} beside `build`.{hint}")
+        return self
+
+
 _COHORT = argument_fields(Cohort)
-_COHORT["source"] = str, Field(description="A Parquet file, folder or glob, a CSV file, or a URL.")
-CohortSection: Any = create_model("Cohort", __base__=Bounded, **_COHORT)
+_COHORT |= {
+    name: (kind | None, Field(None, description=about))
+    for name, kind, about in [
+        ("source", str, "A Parquet file, folder or glob, a CSV file, or a URL."),
+        ("codes", str, "A long table of sparse codes, with `id`, `code` and perhaps `value`."),
+        ("build", BuildSection, "In place of `source`, the arguments of `build_cohort`."),
+    ]
+}
+CohortSection: Any = create_model("Cohort", __base__=_Source, **_COHORT)
 
 
 class Tls(Section):
@@ -165,8 +198,8 @@ class Validation(Bounded):
     def _check(self) -> Self:
         if (self.share is None) == (self.cohort is None):
             raise ValueError("needs either `share` or `cohort`")
-        if self.cohort is not None and "source" not in self.cohort:
-            raise ValueError("needs a `source` in its `cohort`")
+        if self.cohort is not None and not {"source", "build"} & set(self.cohort):
+            raise ValueError("needs a `source` or a `build` in its `cohort`")
         return self
 
 
@@ -216,6 +249,8 @@ def predict_section(model: str) -> Any:
     """The keys under `predict` for `model`."""
     methods = predict_methods(fit_class(model))
     chosen = {name: argument_fields(each)[name] for each in methods for name in keywords(each)}
+    about = "A long table of the profiles' sparse codes."
+    chosen["codes"] = str | None, Field(None, description=about)
     return create_model(f"{model}_predict", __base__=Bounded, **chosen)
 
 

@@ -34,6 +34,7 @@ def render_report(tree: xr.DataTree) -> str:
     return environment.from_string((home / "report.html.jinja").read_text("utf-8")).render(
         run=run,
         cohort=tables.settings(run["config"]["cohort"]),
+        attrition=tables.attrition(json.loads(run["attrition"])) if "attrition" in run else None,
         rows=tables.rows_used(tree, run["analyses"]),
         sections=sections,
         sheet=sheet,

@@ -61,11 +61,19 @@ def from_frame(title: str, frame: pd.DataFrame, note: str = "") -> TextTable:
 def settings(cohort: Mapping[str, Any]) -> dict[str, str]:
     """The cohort's keys that have a value. Those for dates and weights need their column."""
     needs = {"unit": "origin", "weight_type": "weight"}
+    cohort = {**cohort.get("build", {}), **cohort, "build": None}
+    if cohort.get("events"):
+        cohort |= {"status": None, "censored": None}
     return {
         key: value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
         for key, value in cohort.items()
         if cohort.get(needs.get(key, key)) is not None
     }
+
+
+def attrition(steps: Sequence[Mapping[str, Any]]) -> TextTable:
+    """Who is left after each rule of a built cohort."""
+    return from_frame("Attrition", pd.DataFrame(steps).set_index("step"))
 
 
 def rows_used(tree: xr.DataTree, names: Sequence[str]) -> TextTable:

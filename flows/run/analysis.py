@@ -41,7 +41,9 @@ class AnalysisRun:
             group = groups.join(
                 fit.dataset,
                 cube,
-                cohort_fingerprint=self.inputs.fingerprint,
+                cohort_fingerprint=self.inputs.cohort.fingerprint()
+                if self.inputs.main.build
+                else self.inputs.fingerprint,
                 warnings=json.dumps(list(dict.fromkeys([*fit.notes, *warned()]))),
             )
             report("Writing")
@@ -60,7 +62,7 @@ class AnalysisRun:
         if analysis.risk is None:
             return _fitted(analysis, self.inputs.cohort)
         validation = analysis.validation or {}
-        kept, scored = None, self.inputs.validation_cohorts.get(analysis.name, self.inputs.cohort)
+        kept, scored = None, self.inputs.cohort_of(analysis.name)
         if "share" in validation:
             kept, scored = scored.split(validation["share"], seed=validation["seed"])
         risks = {label: self._risk(name, kept) for label, name in analysis.risk.items()}

@@ -1,5 +1,6 @@
 """The Dask cluster of a run: started on loopback, or joined and checked."""
 
+import gc
 import logging
 import ssl
 import threading
@@ -51,7 +52,12 @@ def running_cluster(settings: Dask) -> Iterator[None]:
     opened = _joined(settings) if settings.scheduler else _started(settings)
     with opened, _watched(active_client(), _PATIENCE * settings.timeout):
         active_client().register_plugin(_discretion(), name="riskset-discretion")
-        yield
+        # The scheduler's garbage sets off full collections, which need not walk every library.
+        gc.freeze()
+        try:
+            yield
+        finally:
+            gc.unfreeze()
 
 
 def check_shared(file: Location) -> None:

@@ -9,7 +9,9 @@ from functools import partial
 from typing import Any
 
 from riskset import __version__
+from riskset.flows.config.cohorts import source_paths
 from riskset.flows.config.load import EVERY_PATIENT, Analysis, Config
+from riskset.flows.run.cohorts import CohortInput
 from riskset.flows.run.faults import InputUnavailable
 from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.errors import DataError, RisksetError
@@ -31,10 +33,10 @@ class Inputs:
         # How to take each input's digest again, and what it was at the start.
         self._watched: list[tuple[Callable[[], str], str]] = []
         self._file_marks: dict[str, str] = {}
-        self.cohort = Cohort(**config.cohort)
-        self.fingerprint = self._watch(self.cohort.fingerprint)
-        self.validation_cohorts = {
-            name: Cohort(**analysis.validation["cohort"])
+        self.main = CohortInput(config.cohort)
+        self.fingerprint = self._mark(self.main)
+        self.validation = {
+            name: CohortInput(analysis.validation["cohort"])
             for name, analysis in config.analyses.items()
             if analysis.validation and "cohort" in analysis.validation
         }
@@ -45,6 +47,38 @@ class Inputs:
             files = [self.fingerprint, *self._other_files(analysis)]
             self.keys[name] = _digest(__version__, config.cohort, settings[name], files, judged)
         self.key = _digest(self.keys)
+
+    @property
+    def cohort(self) -> Cohort:
+        """The config's own cohort."""
+        return self.main.cohort
+
+    def cohort_of(self, analysis: str) -> Cohort:
+        """The cohort whose rows an analysis reads."""
+        return self.validation.get(analysis, self.main).cohort
+
+    @property
+    def built(self) -> list[CohortInput]:
+        """The cohorts that come from dated records."""
+        return [each for each in (self.main, *self.validation.values()) if each.build]
+
+    def build(self, *, force: bool) -> bool:
+        """Build those, unless their records and rules are unchanged. Says whether any was built."""
+        builds = [each.build for each in self.built if each.build]
+        stale = [build for build in builds if force or not build.is_current()]
+        for build in stale:
+            build.run(force=True)
+        self.check_unchanged()
+        for each in self.built:
+            self._watch(each.cohort.fingerprint)
+        return bool(stale)
+
+    def _mark(self, source: CohortInput) -> str:
+        if source.build is None:
+            return self._watch(source.cohort.fingerprint)
+        for url in source_paths(source.keys):
+            self._file_mark(url)
+        return source.build.key
 
     def check_unchanged(self) -> None:
         """Refuse to go on unless every input is seen to be what it was at the start."""
@@ -61,9 +95,10 @@ class Inputs:
 
     def _other_files(self, analysis: Analysis) -> list[str]:
         named = [analysis.profiles, *map(analysis.arguments.get, analysis.specification.files)]
+        named.append((analysis.predict or {}).get("codes"))
         marks = [self._file_mark(p) for p in named if isinstance(p, str) and p != EVERY_PATIENT]
-        if other := self.validation_cohorts.get(analysis.name):
-            marks.append(self._watch(other.fingerprint))
+        if other := self.validation.get(analysis.name):
+            marks.append(self._mark(other))
         return marks
 
     def _file_mark(self, url: str) -> str:

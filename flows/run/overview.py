@@ -45,6 +45,8 @@ def root_attributes(inputs: Inputs, draft: Draft) -> dict[str, str]:
         "warnings": list(_sums_past_one(config, results)),
         "changes": _since_latest(config, results),
     }
+    if inputs.cohort.attrition is not None:
+        tables["attrition"] = inputs.cohort.attrition.reset_index().to_dict("records")
     return {
         "run": draft.name,
         "created": datetime.now(UTC).isoformat(timespec="seconds"),

@@ -10,6 +10,7 @@ from riskset.flows.run import capacity
 from riskset.flows.run.analysis import recorded_warnings
 from riskset.flows.run.faults import collecting
 from riskset.flows.run.inputs import Inputs
+from riskset.pipelines.cohort.code_column import CODES
 from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.cohort.grouping import Grouping
 from riskset.pipelines.cohort.profiles import read_profiles
@@ -84,7 +85,8 @@ class _Look:
         if self.arguments.get("cause") is not None:
             with self.checking():
                 rows.cause_index(self.arguments["cause"])
-        if not all(find_column(column, cohort.columns) for column in reads.covariates):
+        known = [*cohort.columns, *[CODES] * bool(rows.sparse)]
+        if not all(find_column(column, known) for column in reads.covariates):
             return
         # Terms in columns that the model has yet to make can only be named.
         later = [each for each in reads.formulas if set(reads.made) & set(each.columns)]
@@ -100,7 +102,7 @@ class _Look:
             self._size_cube(rows, self._count_profiles(rows, reads, encoders))
 
     def _cohort(self) -> Cohort:
-        return self.inputs.validation_cohorts.get(self.analysis.name, self.inputs.cohort)
+        return self.inputs.cohort_of(self.analysis.name)
 
     def _columns_of(self, risk: str | list[str]) -> list[str]:
         """The columns that one scored model's risks come from: its covariates, or the risks."""
@@ -148,9 +150,12 @@ class _Look:
             needed = self.specification.traits.needs_profiles
             return 0 if needed else Grouping.fit(reads.covariates, rows).size
         try:
-            table = read_profiles(profiles, reads.of_profiles, codes=rows.codes)
+            sparse, id = (self.analysis.predict or {}).get("codes"), rows.cohort.id
+            table = read_profiles(
+                profiles, reads.of_profiles, id=id, codes=rows.codes, sparse=sparse
+            )
             for encoder in encoders:
-                encoder.encode(table)
+                encoder.without_codes().encode(table)
             for grouping in reads.groupings:
                 Grouping.fit(grouping, rows).codes(table, len(table))
         except DataError as error:

@@ -45,7 +45,7 @@ def refit(config: Config, observer: Observer, *, force: bool = False) -> Publish
                 return Published(str(latest(store)), skipped=True)
             if not force:
                 draft.inherit(inputs.keys)
-            _complete(inputs, draft, observer)
+            _complete(inputs, draft, observer, force)
     except BaseException as error:
         if isinstance(error, InputChanged):
             draft.discard()
@@ -63,7 +63,7 @@ def refit(config: Config, observer: Observer, *, force: bool = False) -> Publish
     return Published(draft.name)
 
 
-def _complete(inputs: Inputs, draft: Draft, observer: Observer) -> None:
+def _complete(inputs: Inputs, draft: Draft, observer: Observer, force: bool) -> None:
     config = inputs.config
     waiting = [name for name in config.analyses if name not in draft.record.analyses]
     for name in draft.record.analyses:
@@ -72,12 +72,20 @@ def _complete(inputs: Inputs, draft: Draft, observer: Observer) -> None:
     # Each analysis stores its own warnings. None may reach the standard error, which may be a log.
     with warnings.catch_warnings(record=True), ExitStack() as cluster:
 
-        def check() -> None:
+        def build() -> None:
             cluster.enter_context(running_cluster(config.dask))
+            if not inputs.build(force=force):
+                observer.note("The records and the rules are unchanged, so the cohort is reused.")
+
+        def check() -> None:
+            if not inputs.built:
+                cluster.enter_context(running_cluster(config.dask))
             check_shared(draft.folder / RECORD)
             faults.raise_all(survey(inputs, waiting).faults)
 
         try:
+            if inputs.built:
+                observer.step("build", build)
             if waiting:
                 observer.step("check", check)
             _analyse(inputs, draft, observer, waiting)

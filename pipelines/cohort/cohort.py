@@ -2,13 +2,15 @@
 
 import hashlib
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
 from numbers import Real
 from typing import Any, NamedTuple
 
 import pandas as pd
 
+from riskset.pipelines.cohort.codes import CodeSource
+from riskset.pipelines.cohort.events import CENSORED, Event, parse_events
 from riskset.pipelines.errors import OptionError, check_choice, check_count
 from riskset.pipelines.readers.encodings import checked_encoding
 from riskset.pipelines.readers.files import redacted
@@ -60,7 +62,21 @@ class Cohort:
         sheet: The sheet of a workbook, by name or by number from 1. The default is the first
             visible one.
         tie_times: Tie times that differ only by rounding error, beyond ten significant digits.
+        events: In place of `status`, the columns of each cause: a time that is missing for never,
+            or a list of a time and an indicator. The first-listed cause wins a tie.
+        codes: Sparse covariates, for `codes()` in a formula: a table or a path with `id`, `code`
+            and perhaps `value`, or a SciPy sparse matrix with a row for each row of the source.
     """
+
+    attrition: pd.DataFrame | None = None
+    """For a cohort from `build_cohort`, the people who are left after each rule."""
+
+    # These defaults also serve a cohort that an earlier version pickled.
+    events: Any = None
+    codes: Any = None
+    _code_source: CodeSource | None = None
+    _notes: Sequence[str] = ()
+    _reserved: Sequence[str] = ()
 
     def __init__(
         self,
@@ -81,6 +97,8 @@ class Cohort:
         encoding: str | None = None,
         sheet: str | int | None = None,
         tie_times: bool = True,
+        events: Mapping[str, str | Sequence[str]] | None = None,
+        codes: Any = None,
     ) -> None:
         self.source = source
         self.time = time
@@ -98,6 +116,8 @@ class Cohort:
         self.encoding = encoding
         self.sheet = sheet
         self.tie_times = tie_times
+        self.events = events
+        self.codes = codes
         self.cache: dict[Any, Any] = {}
         self._sides: tuple[Side, ...] = ()
         self._spare_codes = False  # Whether `censored` is expected to list codes that no row has.
@@ -120,6 +140,9 @@ class Cohort:
         check_choice("missing", self.missing, ("error", "drop"))
         check_choice("tie_times", self.tie_times, (True, False))
         parse_filters(self.filters)
+        if self._events and (self.status != "status" or self.censored not in (0, CENSORED)):
+            raise OptionError("`events` gives the status, so leave out `status` and `censored`.")
+        self._open_codes()
         if self.block_rows is not None:
             check_count("block_rows", self.block_rows, 1)
         if self.encoding is not None:
@@ -131,8 +154,27 @@ class Cohort:
 
     @property
     def _censoring_codes(self) -> tuple[Any, ...]:
+        if self.events is not None:
+            return (CENSORED,)
         codes = self.censored if pd.api.types.is_list_like(self.censored) else [self.censored]
         return tuple(code.item() if hasattr(code, "item") else code for code in codes)
+
+    @property
+    def _events(self) -> tuple[Event, ...]:
+        return parse_events(self.events)
+
+    @property
+    def _outcome_columns(self) -> list[str]:
+        """The columns that say when and how follow-up ended."""
+        return [self.time, self.status, *(name for each in self._events for name in each.columns)]
+
+    def _open_codes(self) -> CodeSource | None:
+        known = self._code_source
+        if self.codes is None:
+            self._code_source = None
+        elif known is None or known.given is not self.codes or known.id != self.id:
+            self._code_source = CodeSource(self.codes, self.id, self.encoding)
+        return self._code_source
 
     @property
     def _settings(self) -> tuple[Any, ...]:
@@ -144,6 +186,7 @@ class Cohort:
             self._sides,
             self._options,
             self.tie_times,
+            self._events,
         )
 
     @property
@@ -165,7 +208,8 @@ class Cohort:
         Files count by their size and version. Tables, and files without a version, count by value.
         """
         given = [self._options] if self._options != ReadOptions() else []
-        parts = (self._open().fingerprint(), self._sides, *given)
+        codes = [source.fingerprint()] if (source := self._open_codes()) else []
+        parts = (self._open().fingerprint(), self._sides, *given, *codes)
         return hashlib.sha256(repr(parts).encode()).hexdigest()
 
     def split(self, share: float, *, seed: int = 0) -> tuple["Cohort", "Cohort"]:
@@ -199,5 +243,10 @@ class Cohort:
     def __repr__(self) -> str:
         is_path = isinstance(self.source, str | os.PathLike)
         shown = repr(redacted(self.source)) if is_path else f"<{form_of(self.source)} table>"
-        roles = [f"{role}={getattr(self, role)!r}" for role in ROLES if getattr(self, role)]
-        return f"Cohort({', '.join([shown, *roles])}, censored={self.censored!r})"
+        named = [*ROLES, "censored"] if self.events is None else [*ROLES, "events"]
+        given = [
+            f"{role}={value!r}"
+            for role in named
+            if (value := getattr(self, role)) is not None and not (self.events and role == "status")
+        ]
+        return f"Cohort({', '.join([shown, *given])})"

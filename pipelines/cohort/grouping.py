@@ -132,7 +132,9 @@ def _check_spellings(name: str, rows: Rows) -> None:
 
 
 def _combinations(partition: Partition, names: list[str]) -> Any:
-    values = [getattr(partition.columns[name], "codes", partition.columns[name]) for name in names]
+    values: Any = [
+        getattr(partition.columns[name], "codes", partition.columns[name]) for name in names
+    ]
     return _distinct_rows(np.column_stack(values).astype(float))
 
 

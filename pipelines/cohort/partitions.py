@@ -8,6 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
+from pandas.api.extensions import ExtensionArray
 
 from riskset.kernels.jit import Floats, Integers, Keys
 from riskset.kernels.tallies import look_up
@@ -18,8 +19,8 @@ from riskset.pipelines.readers.columns import Labels
 from riskset.pipelines.readers.labels import plain
 from riskset.pipelines.readers.source import RawPartition
 
-Columns = Mapping[str, np.ndarray | pd.Categorical]
-"""Numbers as float64, which may be read-only views, and text as categories on the global levels."""
+Columns = Mapping[str, Any]
+"""Numbers as float64, which may be read-only views, and text as categories, and perhaps `CODES`."""
 
 
 class Partition(NamedTuple):
@@ -107,7 +108,7 @@ class LazyColumns(Columns):
                 column = pd.Categorical.from_codes(codes, dtype=dtype, validate=False)
             elif isinstance(column, Narrow):
                 column = column.widened()
-            self._found[name] = column if isinstance(column, pd.Categorical) else _floats(column)
+            self._found[name] = column if isinstance(column, ExtensionArray) else _floats(column)
         return self._found[name]
 
     def __contains__(self, name: object) -> bool:

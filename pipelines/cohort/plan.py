@@ -9,6 +9,7 @@ import numpy as np
 
 from riskset.kernels.jit import Flags, Floats
 from riskset.pipelines.cohort.cohort import ROLES, UNIT_SECONDS, Cohort, Side
+from riskset.pipelines.cohort.events import Ending, Event, indicated
 from riskset.pipelines.cohort.subjects import on_sides, subject_keys
 from riskset.pipelines.cohort.ties import tied
 from riskset.pipelines.errors import DataError
@@ -27,6 +28,8 @@ from riskset.pipelines.readers.labels import Faults, absent_column, find_column
 from riskset.pipelines.readers.source import RawPartition, Source
 from riskset.pipelines.readers.untyped import settle
 
+_NO_END = "With `events`, `time` names the column of the end of follow-up, such as last contact."
+
 
 class Plan(NamedTuple):
     """The columns of an analysis, under the names that the user gave them."""
@@ -41,6 +44,7 @@ class Plan(NamedTuple):
     filters: Filters
     sides: tuple[Side, ...]
     tied: frozenset[str]
+    events: tuple[Event, ...] = ()
 
 
 def locate(
@@ -51,9 +55,18 @@ def locate(
     roles = {role: name for role, name in given.items() if name is not None}
     filtered = [condition.column for group in parse_filters(cohort.filters) for condition in group]
     known = dict.fromkeys(source.names)
-    found = {name: find_column(name, known) for name in (*roles.values(), *columns, *filtered)}
+    events = cohort._events
+    paired = bool(events) and all(event.indicator for event in events)
+    if paired and cohort.time == "time" and not find_column("time", known):
+        roles["time"] = events[0].time
+    # With `events`, the status is no column of the source.
+    read = [name for role, name in roles.items() if role != "status" or not events]
+    read += [name for event in events for name in event.columns]
+    found = {name: find_column(name, known) for name in (*read, *columns, *filtered)}
     faults = [
-        absent_column(name, known, hint=source.hint) for name, own in found.items() if own is None
+        absent_column(name, known, hint=_NO_END if events and name == cohort.time else source.hint)
+        for name, own in found.items()
+        if own is None
     ]
     return roles, {name: own for name, own in found.items() if own is not None}, faults
 
@@ -74,9 +87,12 @@ def make_plan(
     """
     filters = parse_filters(cohort.filters)
     measures = {roles[role] for role in ("time", "entry", "origin", "weight") if role in roles}
+    events = cohort._events
+    measures |= {event.time for event in events}
+    indicators = {event.indicator for event in events if event.indicator}
     keys = {roles[role] for role in ("id", "cluster") if role in roles}
     filtered = {condition.column for group in filters for condition in group}
-    valued = {*measures, *filtered, *columns}
+    valued = {*measures, *indicators, *filtered, *columns}
     fields, bad = settle(source, {n: names[n] for n in names if n in valued}, measures=measures)
     key_fields, bad_keys = settle(source, {n: names[n] for n in names if n in keys}, keys=keys)
     faults += [*bad, *bad_keys]
@@ -85,20 +101,27 @@ def make_plan(
         # Without an origin a date is no number, so one that is marked as text is a label.
         if fields[name].kind == "date" and (own := source.field(names[name])).quoted:
             fields[name] = own
-    if (status := roles["status"]) in names:
+    if (status := roles["status"]) and events:
+        key_fields[status] = Field("text", declared=True)
+    elif status in names:
         try:
             key_fields.setdefault(status, source.field(names[status]))
         except DataError as error:
             faults.append(error)
     for settled in (fields, key_fields):
         for name in list(settled):
-            if fault := _kind_fault(name, settled[name], roles, fields):
+            if fault := _kind_fault(name, settled[name], roles, fields, events):
                 faults.append(fault)
                 del settled[name]
-    needed = (measures | filtered) - fields.keys(), (keys | {status}) - key_fields.keys()
+    needed = (
+        (measures | indicators | filtered) - fields.keys(),
+        (keys | {status}) - key_fields.keys(),
+    )
     if any(needed):
         raise Faults(faults)
-    named = {roles["time"], roles.get("entry"), *(to_tie or ())}
+    named = {roles["time"], roles.get("entry"), *(to_tie or ()), *(event.time for event in events)}
+    never = {event.time for event in events if not event.indicator}
+    never -= {event.time for event in events if event.indicator}
     times = {
         n
         for n, f in fields.items()
@@ -107,7 +130,7 @@ def make_plan(
     return Plan(
         roles,
         tuple(name for name in columns if name in fields),
-        frozenset(nullable) - {*roles.values()},
+        frozenset({*nullable, *never}) - {*roles.values()},
         fields,
         key_fields,
         UNIT_SECONDS[cohort.unit],
@@ -115,6 +138,7 @@ def make_plan(
         typed(filters, fields, _known_labels(source, names, fields, filters)),
         cohort._sides,
         frozenset(() if to_tie is None else times),
+        events,
     )
 
 
@@ -151,12 +175,17 @@ def _labels_in(partition: RawPartition, fields: dict[str, Field]) -> dict[str, t
 
 
 def _kind_fault(
-    name: str, field: Field, roles: dict[str, str], fields: dict[str, Field]
+    name: str,
+    field: Field,
+    roles: dict[str, str],
+    fields: dict[str, Field],
+    events: Sequence[Event],
 ) -> DataError | None:
     origin = fields.get(roles.get("origin", ""))
+    plain = roles.get("weight"), roles["status"], *(event.indicator for event in events)
     if field.kind == "other":
         return DataError(f"`{name}` holds neither numbers, text, dates nor durations. Convert it.")
-    if field.kind in ("date", "duration") and name in (roles.get("weight"), roles["status"]):
+    if field.kind in ("date", "duration") and name in plain:
         return DataError(f"`{name}` holds {field.kind}s, so it cannot be a status or a weight.")
     serial = (
         "If its numbers are a spreadsheet's serial dates, format them as dates and save again, or"
@@ -165,7 +194,8 @@ def _kind_fault(
     if name == roles.get("origin") and field.kind not in ("date", "empty"):
         return DataError(f"`origin` must name a column of dates, and `{name}` is not one. {serial}")
     dated = origin and origin.kind in ("date", "empty")
-    if name == roles["time"] and dated and field.kind not in ("date", "empty"):
+    ends = roles["time"], *(event.time for event in events)
+    if name in ends and dated and field.kind not in ("date", "empty"):
         return DataError(
             f"`origin` is for a `time` of dates, and `{name}` is not. {serial} If they are"
             " follow-up times already, give no `origin`."
@@ -195,7 +225,8 @@ def date_faults(plan: Plan) -> list[DataError]:
 
 def _measured(plan: Plan) -> list[str]:
     roles = [plan.roles[role] for role in ("time", "entry", "weight") if role in plan.roles]
-    return list(dict.fromkeys([*roles, *plan.columns]))
+    events = [name for event in plan.events for name in event.columns]
+    return list(dict.fromkeys([*roles, *events, *plan.columns]))
 
 
 class Reading(NamedTuple):
@@ -223,19 +254,25 @@ def read_partition(
         origin = decode.moments(raw[roles["origin"]], plan.fields[roles["origin"]])
     values = {name: _values(raw[name], name, origin, plan) for name in _measured(plan)}
     values |= {n: tied(np.asarray(values[n])) for n in plan.tied & values.keys()}
-    status = decode.labels(raw[roles["status"]], plan.key_fields[roles["status"]])
+    ending = Ending.of(plan.events, roles["time"], values) if plan.events else None
+    if ending:
+        status = ending.status
+    else:
+        status = decode.labels(raw[roles["status"]], plan.key_fields[roles["status"]])
     ids, absent = {}, {}
     for name in {roles[role] for role in ("id", "cluster") if role in roles}:
         ids[name], absent[name] = decode.identifiers(raw[name], plan.key_fields[name])
     reading = Reading(values, status, ids, partition.places, Counter(), {})
-    if clean:
-        return reading
-    keep = _chosen(raw, reading, plan, absent)
-    absent[roles["status"]] = status.codes < 0
-    if origin is not None:
-        absent[roles["origin"]] = np.isnat(origin)
-    keep = _check_values(reading, plan, keep, absent)
-    if keep.all():
+    if not clean:
+        keep = _chosen(raw, reading, plan, absent)
+        absent[roles["status"]] = status.codes < 0
+        if origin is not None:
+            absent[roles["origin"]] = np.isnat(origin)
+        keep = _check_values(reading, plan, keep, absent, ending)
+        reading.problems.update(ending.counts(plan.events, keep) if ending else {})
+    if ending:
+        values[roles["time"]] = ending.time
+    if clean or keep.all():
         return reading
     return Reading(
         {name: _take(column, keep) for name, column in values.items()},
@@ -252,7 +289,8 @@ def _values(raw: Raw, name: str, origin: Any, plan: Plan) -> Floats | Labels:
     if field.kind == "text":
         return decode.labels(raw, field)
     if field.kind not in ("date", "duration"):
-        covariate = name not in plan.tied and name not in plan.roles.values()
+        times = (event.time for event in plan.events)
+        covariate = name not in (*plan.tied, *plan.roles.values(), *times)
         whole = decode.whole_numbers(raw) if covariate and field.whole else None
         return decode.numbers(raw, field) if whole is None else whole
     span = (
@@ -283,7 +321,9 @@ def _chosen(
     return keep
 
 
-def _check_values(reading: Reading, plan: Plan, keep: Flags, absent: dict[str, Flags]) -> Flags:
+def _check_values(
+    reading: Reading, plan: Plan, keep: Flags, absent: dict[str, Flags], ending: Ending | None
+) -> Flags:
     """Count what is wrong with the rows in `keep`. Gives those of them that lack no value."""
     values = reading.values
 
@@ -313,10 +353,12 @@ def _check_values(reading: Reading, plan: Plan, keep: Flags, absent: dict[str, F
     for name in doubtful:
         count("infinite", name, np.isinf(values[name]))
     time, entry, weight = (plan.roles.get(role) for role in ("time", "entry", "weight"))
-    for name in filter(None, dict.fromkeys((time, entry, weight))):
+    for name in filter(None, dict.fromkeys((time, entry, weight, *(e.time for e in plan.events)))):
         count("early" if plan.fields[name].kind == "date" else "negative", name, values[name] < 0)
     if entry and time:
-        count("late", entry, values[entry] >= values[time])
+        count("late", entry, values[entry] >= (ending.time if ending else values[time]))
+    for name in {event.indicator for event in plan.events if event.indicator}:
+        count("indicator", name, ~np.isin(indicated(values[name]), (0, 1)))
     if weight and plan.frequency:
         count("fractional", weight, values[weight] != np.floor(values[weight]))
     return keep

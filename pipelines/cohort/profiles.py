@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from riskset.pipelines.cohort.code_column import CODES, CodeColumn
+from riskset.pipelines.cohort.codes import codes_of_profiles
 from riskset.pipelines.errors import DataError, OptionError
 from riskset.pipelines.readers import columns as decode
 from riskset.pipelines.readers.columns import Field
@@ -27,13 +29,23 @@ Codes = Mapping[str, Sequence[Sequence[Any]]]
 
 
 def read_profiles(
-    profiles: Any, columns: Sequence[str], *, id: str | None = None, codes: Codes | None = None
+    profiles: Any,
+    columns: Sequence[str],
+    *,
+    id: str | None = None,
+    codes: Codes | None = None,
+    sparse: Any = None,
 ) -> pd.DataFrame:
     """A row for each profile, with `columns`, and the cohort's `id` or "id" if they have one.
 
     `profiles` is a dict, a list of dicts, a table or a file. None is one profile with no columns.
-    A level that has `codes` may be given as its code.
+    A level that has `codes` may be given as its code. Sparse codes come from the long table or
+    matrix `sparse`, or else from a list for each profile under "codes".
     """
+    if CODES in columns:
+        return _with_sparse(profiles, columns, id, codes, sparse)
+    if sparse is not None:
+        raise OptionError("This fit has no `codes()` in its formula, so it takes no `codes`.")
     if profiles is None or isinstance(profiles, Mapping | pd.Series | list | tuple):
         profiles = _from_records(profiles)
     if isinstance(profiles, pd.DataFrame):
@@ -56,6 +68,32 @@ def read_profiles(
                 table[name], with_codes(dict.fromkeys(t for _, t in pairs), pairs)
             )
     return table
+
+
+def _with_sparse(
+    profiles: Any, columns: Sequence[str], id: str | None, codes: Codes | None, sparse: Any
+) -> pd.DataFrame:
+    if isinstance(profiles, Mapping) and _is_one_patient(profiles.get("codes")):
+        profiles = [profiles]
+    if isinstance(profiles, Mapping | pd.Series | list | tuple):
+        profiles = _from_records(profiles)
+    others = [name for name in columns if name != CODES]
+    table = read_profiles(profiles, others, id=id, codes=codes)
+    if sparse is not None:
+        column = codes_of_profiles(sparse, table, id)
+    elif isinstance(profiles, pd.DataFrame) and "codes" in profiles:
+        column = CodeColumn._from_sequence(profiles["codes"])
+    else:
+        raise DataError(
+            "This fit has `codes()`, so each profile needs a list under `codes`, which may be "
+            "empty. Or pass a long table or a matrix as `codes=`, or a Cohort that has them."
+        )
+    return table.assign(**{CODES: column})
+
+
+def _is_one_patient(codes: Any) -> bool:
+    several = pd.api.types.is_list_like
+    return isinstance(codes, Mapping) or (several(codes) and not any(map(several, codes)))
 
 
 def _labelled(values: pd.Series, labels: list[Any]) -> Any:

@@ -2,16 +2,19 @@
 
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from operator import attrgetter, itemgetter
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from riskset.pipelines.cohort import survey as checks
+from riskset.pipelines.cohort.code_column import CODES, CodeColumn
+from riskset.pipelines.cohort.codes import CodeSource, Joined
 from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.cohort.narrow import ValueCounts, joined_tally
 from riskset.pipelines.cohort.outcomes import outcomes
-from riskset.pipelines.cohort.partitions import Coding, Loader
+from riskset.pipelines.cohort.partitions import Coding, LazyColumns, Loader
 from riskset.pipelines.cohort.partitions import Columns as Columns
 from riskset.pipelines.cohort.partitions import Partition as Partition
 from riskset.pipelines.cohort.placeholders import placeholder_faults
@@ -25,8 +28,10 @@ from riskset.pipelines.cohort.plan import (
 from riskset.pipelines.cohort.subjects import Repeats, count_repeats
 from riskset.pipelines.errors import DataError, OptionError, listing, nearest, warn
 from riskset.pipelines.execution.deferred import Deferred
+from riskset.pipelines.execution.exchange import deliver
 from riskset.pipelines.execution.memory import free_memory
 from riskset.pipelines.execution.parts import Parts
+from riskset.pipelines.execution.ragged import Ragged
 from riskset.pipelines.execution.tasks import active_client, cluster_identity
 from riskset.pipelines.readers.labels import Faults, plain, positions, rows_of, with_codes
 from riskset.pipelines.readers.source import RawPartition, Source
@@ -81,6 +86,7 @@ class Rows:
     undeclared: frozenset[str] = frozenset()
     distinct_times: int = 0
     first_pass: _FirstPass | None = None
+    sparse: Joined | None = None
 
     @property
     def tallies(self) -> dict[str, ValueCounts]:
@@ -91,11 +97,30 @@ class Rows:
     @property
     def partitions(self) -> Deferred[Partition]:
         """Each partition's rows: from what the checking pass kept, or else from the source."""
-        return _partitions(self.loaders, self.first_pass)
+        return self._with_codes(_partitions(self.loaders, self.first_pass))
 
     def some_partitions(self, wanted: Sequence[bool]) -> Deferred[Partition | None]:
         """`partitions`, with None for those that are not `wanted`."""
-        return _partitions(self.loaders, self.first_pass, Parts(wanted))
+        return self._with_codes(_partitions(self.loaders, self.first_pass, Parts(wanted)))
+
+    def filled_partitions(self) -> Deferred[Partition]:
+        """The `partitions` that have rows."""
+        filled = np.flatnonzero(self.partition_rows)
+        if filled.size == len(self.loaders):
+            return self.partitions
+        partitions = _partitions([self.loaders[i] for i in filled], None)
+        if self.sparse is None:
+            return partitions
+        routed = Deferred(
+            _to_place, self.sparse.matrices, Parts(np.cumsum(np.sign(self.partition_rows)) - 1)
+        )
+        codes = deliver([routed], filled.size, itemgetter("codes"))
+        return partitions.then(with_codes_of, codes, self.sparse.names)
+
+    def _with_codes(self, partitions: Deferred[Any]) -> Deferred[Any]:
+        if self.sparse is None:
+            return partitions
+        return partitions.then(with_codes_of, self.sparse.matrices, self.sparse.names)
 
     @property
     def n_records(self) -> int:
@@ -160,6 +185,20 @@ def _partitions(
     return Deferred(_if_wanted, wanted, Parts(loaders))
 
 
+def with_codes_of(partition: Partition | None, matrix: Ragged, names: Any) -> Any:
+    """`partition` with its sparse codes as one more column."""
+    if partition is None:
+        return None
+    own = partition.columns
+    assert isinstance(own, LazyColumns)
+    stored = own.stored | {CODES: CodeColumn(matrix, names)}
+    return partition._replace(columns=LazyColumns(stored, own.coding))
+
+
+def _to_place(codes: Ragged, place: int) -> tuple[dict[str, Ragged], Any]:
+    return {"codes": codes}, np.full(len(codes), place)
+
+
 def _if_wanted(wanted: bool, load: Callable[..., Partition], *reading: Reading) -> Partition | None:
     return load(*reading) if wanted else None
 
@@ -190,6 +229,10 @@ def select_rows(
         raise OptionError("`cluster` must name one column.")
     cohort._check()
     source, columns = cohort._open(), list(dict.fromkeys([*columns, *nullable]))
+    codes = cohort._open_codes() if CODES in columns else None
+    if CODES in columns and codes is None:
+        raise OptionError("`codes()` needs the patients' codes. Give the cohort its `codes`.")
+    columns = [name for name in columns if name != CODES]
     roles, names, faults = locate(cohort, source, columns, cluster)
     to_tie = frozenset(times) if ties and cohort.tie_times else None
     request = (
@@ -199,8 +242,11 @@ def select_rows(
         cluster,
         frozenset(nullable),
         to_tie,
+        codes is not None,
     )
     state = None if faults else source.state(list(names.values()))
+    if codes and state is not None:  # The joined codes stay on the workers.
+        state = None if (own := codes.state()) is None else (state, own, cluster_identity())
     token = None if state is None else (state, request)
     kept = cohort._selections
     rows = kept.pop(request, None)
@@ -208,7 +254,13 @@ def select_rows(
         for earlier in kept.values():
             earlier.release()
         plan = make_plan(cohort, source, roles, names, columns, nullable, to_tie, faults)
+        kept_codes = [key for key, earlier in kept.items() if codes and earlier.sparse]
+        for key in kept_codes[:-1]:
+            del kept[key]
         rows = replace(_checked(cohort, source, plan, names, faults), token=token)
+        if codes:
+            rows.sparse = _joined_codes(codes, rows, plan, source, names)
+            rows.notes += rows.sparse.notes
     if token is not None:
         kept[request] = rows
         while len(kept) > _KEPT_SELECTIONS:
@@ -246,7 +298,9 @@ def _checked(
         surveys, readings = _surveyed(partitions, source, plan)
     bad_rows, notes = checks.row_faults(surveys, plan, cohort.missing == "drop")
     odd_dates = [each for part in surveys for each in part.placeholders]
-    bad_dates, doubtful_dates = placeholder_faults(odd_dates, set(plan.roles.values()))
+    bad_dates, doubtful_dates = placeholder_faults(
+        odd_dates, {*plan.roles.values(), *cohort._outcome_columns}
+    )
     faults += [*bad_dates, *bad_rows]
     try:
         codes, spare = cohort._censoring_codes, cohort._spare_codes
@@ -275,7 +329,7 @@ def _checked(
             [*faults, *(DataError("A date may be a placeholder.", d) for d in doubtful_dates)]
         )
     warnings += [*doubtful_dates, *status.warnings]
-    for name in dict.fromkeys([cohort.time, *plan.columns]):
+    for name in dict.fromkeys([plan.roles["time"], *plan.columns]):
         warnings += checks.label_warnings(name, plan.fields[name], levels.get(name), surveys)
     fields = plan.fields | plan.key_fields
     warnings += checks.label_warnings(cohort.status, fields[cohort.status], status.causes, surveys)
@@ -293,7 +347,7 @@ def _checked(
         levels={n: with_codes(map(plain, each), fields[n].codes) for n, each in levels.items()},
         max_time=max(part.max_time for part in surveys),
         start_stop=repeats.rows > 0,
-        notes=[*notes, *warnings, *(n for _, ns in found.values() for n in ns)],
+        notes=[*cohort._notes, *notes, *warnings, *(n for _, ns in found.values() for n in ns)],
         frequency=plan.frequency,
         doubts={name: doubt for name, doubt in doubts.items() if doubt},
         warnings=warnings,
@@ -302,6 +356,20 @@ def _checked(
         distinct_times=checks.distinct_times(surveys),
         first_pass=first_pass,
     )
+
+
+def _joined_codes(
+    codes: CodeSource, rows: Rows, plan: Plan, source: Source, names: Mapping[str, str]
+) -> Joined:
+    if codes.is_matrix:
+        read: list[Any] = rows.loaders
+        spans = [
+            range(each.partition.first, each.partition.first + each.partition.rows) for each in read
+        ]
+        total = sum(each.rows for each in source.partitions({"": names[plan.roles["time"]]}, 2**30))
+        return codes.by_place(rows.map(attrgetter("place")), spans, total)
+    some = bool(plan.filters or plan.sides or rows.n_dropped)
+    return codes.by_id(rows.map(attrgetter("subject")), plan.key_fields[plan.roles["id"]], some)
 
 
 def _surveyed(

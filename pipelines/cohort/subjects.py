@@ -9,8 +9,10 @@ import pandas as pd
 from riskset.kernels.hashing import mixed, streams, uniforms
 from riskset.kernels.jit import Flags, Integers, Keys
 from riskset.pipelines.cohort.ties import slack
+from riskset.pipelines.errors import DataError
 from riskset.pipelines.execution.deferred import Deferred
 from riskset.pipelines.execution.exchange import Arrays, by_key, deliver
+from riskset.pipelines.readers.columns import Field
 
 _ROWS_PER_PART = 2**21
 
@@ -24,6 +26,19 @@ def subject_keys(ids: Any) -> Keys:
         whole = (ids == np.floor(ids)) & (np.abs(ids) < 2.0**63)
         ids = np.where(whole, np.where(whole, ids, 0).astype(np.int64), ids.view(np.int64))
     return mixed(ids.astype(np.int64).view(np.uint64))
+
+
+def same_kind(field: Field, other: Field, where: str, elsewhere: str) -> Field:
+    """How to read a column of ids so that they match `other` ids. Numbers never match text."""
+    numeric = [own.kind == "number" or own.whole for own in (field, other)]
+    if numeric[0] == numeric[1] or field.kind == "empty":
+        return field
+    if field.spelled and numeric[0]:  # Digits in a text file may as well be text.
+        return field._replace(whole=False)
+    kinds = ["numbers" if own else "text" for own in numeric]
+    raise DataError(
+        f"The ids are {kinds[0]} in {where}, and {kinds[1]} in {elsewhere}. Give them one type."
+    )
 
 
 def on_sides(keys: Keys, sides: Sequence[tuple[float, int, bool]]) -> Flags:

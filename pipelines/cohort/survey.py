@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 
 from riskset.kernels.hashing import mixed
 from riskset.kernels.jit import Floats, Integers, Keys
+from riskset.pipelines.cohort.events import ending_notes
 from riskset.pipelines.cohort.narrow import ValueCounts, narrowed, tally_of
 from riskset.pipelines.cohort.placeholders import Placeholder, far_apart, placeholders
 from riskset.pipelines.cohort.plan import Plan, Reading, read_partition
@@ -52,6 +53,8 @@ _PROBLEMS = {
     "negative": "`{name}` is negative in {rows}. Correct them, or leave them out with `filters`.",
     "early": "`{name}` is before the index date `{origin}` in {rows}. Correct the dates.",
     "late": "`{name}` is not before `{time}` in {rows}. A row must enter before it exits.",
+    "indicator": "`{name}` is neither 0 nor 1 in {rows}. In `events`, the time comes first, and"
+    " then an indicator that is 1, true or yes for an event.",
     "fractional": "`{name}` is not a whole number in {rows}, as frequency weights must be."
     ' Round it, or pass weight_type="sampling".',
 }
@@ -232,7 +235,7 @@ def row_faults(
         notes.append(f"Dropped {rows_of(dropped)} with missing values ({', '.join(counts)}).")
     if weightless := problems["weightless", plan.roles.get("weight", "")]:
         notes.append(f"Ignored {rows_of(weightless)} of zero weight.")
-    return faults, notes
+    return faults, notes + ending_notes(problems)
 
 
 def global_levels(

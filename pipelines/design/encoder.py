@@ -3,6 +3,7 @@
 import ast
 import itertools
 import math
+from bisect import bisect_left
 from collections.abc import Iterable, Mapping
 from copy import copy
 from functools import cached_property, reduce
@@ -12,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from riskset.kernels.jit import Floats
+from riskset.pipelines.cohort.code_column import CODES, CodeColumn
 from riskset.pipelines.cohort.partitions import LazyColumns
 from riskset.pipelines.cohort.rows import Columns, Partition, Rows
 from riskset.pipelines.cohort.survey import MOST_LEVELS
@@ -32,6 +34,7 @@ from riskset.pipelines.design.transforms import Range, basis, learn
 from riskset.pipelines.errors import LIMITS, OptionError, warn
 from riskset.pipelines.execution.deferred import Deferred
 from riskset.pipelines.execution.parts import Parts
+from riskset.pipelines.execution.ragged import Ragged
 from riskset.pipelines.execution.threads import as_task
 from riskset.pipelines.readers.columns import side_by_side
 from riskset.pipelines.readers.labels import absent_column, level_codes, plain, with_codes
@@ -70,6 +73,9 @@ class Encoder:
                     raise OptionError(f"`formula` expands to over {_MOST_TERMS:,} terms.")
                 self.terms += [":".join(reversed(names)) for names in itertools.product(*labels)]
             self.sources += [":".join(term)] * (len(self.terms) - len(self.sources))
+        self._first_code, self._codes = len(self.terms), state.get(CODES, {}).get("codes", [])
+        self.terms += [f"codes[{code}]" for code in self._codes]
+        self.sources += [CODES] * len(self._codes)
         self.centre = np.zeros(len(self.terms))
         # The places of `terms` among all that the formula expands to.
         self.kept = list(range(len(self.terms)))
@@ -82,6 +88,31 @@ class Encoder:
         for name in ("terms", "sources", "kept"):
             setattr(narrowed, name, [getattr(self, name)[j] for j in chosen])
         return narrowed
+
+    @property
+    def n_codes(self) -> int:
+        """How many of `terms`, which are the last ones, are sparse codes."""
+        return len(self.kept) - bisect_left(self.kept, self._first_code)
+
+    def without_codes(self) -> "Encoder":
+        """The encoder of the other terms."""
+        if CODES not in self.columns:
+            return self
+        narrowed = self.keeping(range(len(self.terms) - self.n_codes))
+        narrowed.columns = self.columns[:-1]
+        return narrowed
+
+    def sparse(self, columns: Columns | pd.DataFrame) -> Ragged:
+        """The terms that are codes, not centred. A code that the fit never saw is left out."""
+        column = _code_column(columns)
+        kept = np.array(self.kept[len(self.kept) - self.n_codes :], int) - self._first_code
+        place = np.full(len(self._codes) + 1, -1)
+        place[kept] = np.arange(kept.size)
+        return column.matrix.renumbered(place[column.places_among(self._known_codes)], kept.size)
+
+    @property
+    def _known_codes(self) -> pd.Index:
+        return pd.Index(self._codes, object)
 
     def terms_at(self, which: Iterable[int], columns: Columns) -> Floats:
         """Some terms, not centred, from just the columns that they read."""
@@ -105,10 +136,12 @@ class Encoder:
             _learn(node, rows, state, bounds or {}, whole=True)
         kinds = {name: state.get(_key(node), {}) for name, node in formula.factors.items()}
         layout = products(formula.terms, {name for name in kinds if "contrast" in kinds[name]})
+        means = _learn_codes(rows, state) if formula.has_codes else np.empty(0)
         encoder = cls(formula, state, layout, intercept)
+        encoder.centre[encoder._first_code :] = means
         if formula.terms:
-            sums, counts = _thinned(rows).then(_sample_sums, encoder).sum()
-            encoder.centre = sums / np.maximum(counts, 1)
+            sums, counts = _thinned(rows).then(_sample_sums, encoder.without_codes()).sum()
+            encoder.centre[: encoder._first_code] = sums / np.maximum(counts, 1)
             encoder.centre[: int(intercept)] = 0
         return encoder
 
@@ -160,6 +193,8 @@ class Encoder:
                 for j, parts in zip(own, each, strict=True):
                     if j in rows:
                         rows[j][:] = reduce(np.multiply, parts)
+        if self.n_codes:
+            x[-self.n_codes :] = self.sparse(columns).dense().T
         return x.T
 
     @cached_property
@@ -224,6 +259,27 @@ class Encoder:
 
 def _key(node: ast.expr) -> str:
     return node.id if isinstance(node, ast.Name) else ast.unparse(node)
+
+
+def _code_column(columns: Columns | pd.DataFrame) -> CodeColumn:
+    column = columns[CODES]
+    return column.array if isinstance(column, pd.Series) else column
+
+
+def _learn_codes(rows: Rows, state: State) -> Floats:
+    """Add to `state` the codes that some row has, and give their means."""
+    assert rows.sparse is not None
+    sizes, sums = rows.sparse.matrices.sum(_code_sums)
+    used = np.flatnonzero(sizes)
+    if used.size > LIMITS["codes"]:
+        raise OptionError(f"There are over {LIMITS['codes']:,} codes. Leave out the rarest.")
+    state[CODES] = {"codes": rows.sparse.names[used].tolist()}
+    return sums[used] / rows.n_rows
+
+
+def _code_sums(matrix: Ragged) -> tuple[Floats, Floats]:
+    ones, sizes = np.ones((len(matrix), 1)), matrix.with_values(np.abs(matrix.entries.values))
+    return sizes.transposed_times(ones)[:, 0], matrix.transposed_times(ones)[:, 0]
 
 
 def _labels_of(node: ast.expr, columns: Mapping[str, Any], state: State) -> Any:

@@ -160,6 +160,8 @@ def _check(node: ast.expr, whole: bool = False) -> None:
 
 def _check_call(node: ast.Call, whole: bool) -> None:
     name, known = called(node), [*_FUNCTIONS, *TRANSFORMS, "offset"]
+    if name == "codes":
+        raise refusal(node, "codes() takes nothing in its brackets, and stands alone after a +")
     if name not in known:
         raise refusal(
             node, f"the functions are {', '.join(known)}. Compute anything else in the data"

@@ -5,6 +5,7 @@ import re
 from collections.abc import Collection, Iterator
 from typing import Any
 
+from riskset.pipelines.cohort.code_column import CODES
 from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.design.expressions import (
     check_factor,
@@ -33,7 +34,8 @@ class Formula:
 
     `text` is the formula in riskset's own spelling, with `.` written out as the columns of `cohort`
     that have no role and are not `reserved`. `terms` are in formulaic's order, `offsets` are the
-    factors written as offset(...), and `factors` gives the syntax tree of each. `notes` say where
+    factors written as offset(...), and `factors` gives the syntax tree of each. `codes()` is in
+    neither, and is the last of `columns`. `notes` say where
     the formula may not mean what its writer thinks.
     """
 
@@ -50,6 +52,12 @@ class Formula:
         # `. - id` removes nothing, and is what R would need.
         self.notes = [*([] if translation.has_dot else self._idle), *self._doubts()]
 
+    def dense_only(self) -> "Formula":
+        """This formula, for a model that takes no sparse codes."""
+        if self.has_codes:
+            raise OptionError("`codes()` is for Fine-Gray and Cox models and their paths.")
+        return self
+
     @classmethod
     def stored(cls, text: str) -> "Formula":
         """The formula of a stored fit, whose `text` is read as it stands, in Python's precedence.
@@ -65,12 +73,15 @@ class Formula:
         self.notes = []
         self._idle: list[str] = []
         self.factors: dict[str, ast.expr] = {}
-        self.has_intercept = True
+        self.has_intercept, self.has_codes = True, False
         terms: dict[frozenset[str], Term] = {}
         # Formulaic's parser recurses on each +, so it is given one summand at a time.
         for sign, summand in _summands(text.strip().removeprefix("~")):
             if summand in ("0", "1"):
                 self.has_intercept = (summand == "1") == (sign == "+")
+                continue
+            if summand == CODES:
+                self.has_codes = sign == "+"
                 continue
             before = len(terms)
             for term in self._expand(summand):
@@ -90,7 +101,7 @@ class Formula:
             raise OptionError("An offset cannot be part of an interaction in `formula`.")
         self.terms = [term for term in ordered if term[0] not in self.offsets]
         used = (column for node in self.factors.values() for column in columns_in(node))
-        self.columns = list(dict.fromkeys(used))
+        self.columns = list(dict.fromkeys(used)) + [CODES] * self.has_codes
 
     def _doubts(self) -> Iterator[str]:
         for sign, summand in _summands(self.text):

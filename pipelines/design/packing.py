@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,8 @@ from riskset.pipelines.cohort.rows import Columns, Rows
 from riskset.pipelines.design.blocks import DenseBlock, DesignBlock, NarrowBlock, code_book
 from riskset.pipelines.design.encoder import Encoder
 from riskset.pipelines.design.expressions import columns_in
+from riskset.pipelines.design.sparse_block import SparseBlock
+from riskset.pipelines.execution.ragged import Ragged
 
 _MOST_LEVELS = 256
 # Codes are slower to multiply than numbers, so they must at least halve a row.
@@ -30,11 +33,16 @@ class _Code(NamedTuple):
 class Packing:
     """How the rows of an encoder's design are held: as `codes` and `numbers`, both (row, …).
 
-    A registry's row of 34 terms takes 20 bytes in place of 272.
+    A registry's row of 34 terms takes 20 bytes in place of 272. The terms of `codes()`, which are
+    another thing than these codes, are held apart as a sparse matrix.
     """
 
     def __init__(self, encoder: Encoder, rows: Rows) -> None:
+        self.whole, encoder = encoder, encoder.without_codes()
         self.width = width = len(encoder.terms)
+        self.sparse_bytes = 0
+        if self.whole.n_codes and rows.sparse:
+            self.sparse_bytes = rows.sparse.matrices.sum(attrgetter("nbytes")) // rows.n_rows + 1
         self.values = _few_values(encoder, rows)
         self.codes = _codes(encoder, self.values)
         as_numbers = width - sum(len(code.terms) for code in self.codes)
@@ -49,7 +57,7 @@ class Packing:
     @property
     def row_bytes(self) -> int:
         """What one row takes."""
-        return len(self.codes) + 8 * self.book.number_terms.size
+        return len(self.codes) + 8 * self.book.number_terms.size + self.sparse_bytes
 
     def encode(self, columns: Columns, n: int) -> tuple[Integers, Floats, Floats | None]:
         """The codes, the numbers before centring, and the offset of `n` rows."""
@@ -64,14 +72,17 @@ class Packing:
             return codes, np.empty((n, 0)), None
         return codes, *self.numbers.encode(columns, n)
 
-    def block(self, codes: Integers, numbers: Floats) -> DesignBlock:
-        """The block with these codes and centred numbers."""
-        return NarrowBlock(self.book, codes, numbers) if self.codes else DenseBlock(numbers)
+    def block(self, codes: Integers, numbers: Floats, sparse: Ragged | None = None) -> DesignBlock:
+        """The block with these codes, centred numbers and `sparse` terms."""
+        left = NarrowBlock(self.book, codes, numbers) if self.codes else DenseBlock(numbers)
+        return (
+            left if sparse is None else SparseBlock(left, sparse, self.whole.centre[self.width :])
+        )
 
     def _levels(self, columns: Columns, name: str) -> Integers:
         known = self.values[name]
         if isinstance(known, pd.Categorical):
-            return columns[name].codes.astype(np.uint8)  # type: ignore[union-attr]
+            return columns[name].codes.astype(np.uint8)
         column = as_narrow(columns, name)
         levels = np.searchsorted(known, column.low + np.arange(column.span))
         if (levels == np.arange(column.span)).all():

@@ -138,6 +138,7 @@ class Translation:
     def _others(self) -> str:
         columns = self._columns
         named = [*(getattr(self.cohort, role) for role in ROLES), *self.reserved]
+        named += [*self.cohort._outcome_columns, *self.cohort._reserved] if self.cohort else []
         taken = {find_column(name, columns) for name in named if isinstance(name, str)}
         others = [name for name in columns if name not in taken]
         if any("`" in name or not name for name in others):

@@ -20,11 +20,12 @@ from riskset.kernels.sorting import by_group
 from riskset.pipelines.execution.deferred import Deferred
 from riskset.pipelines.execution.memory import portion_bytes
 from riskset.pipelines.execution.parts import Calls, Parts, even_bounds
+from riskset.pipelines.execution.ragged import Ragged
 from riskset.pipelines.execution.tasks import Placed, active_client, counted, submit
 from riskset.pipelines.execution.threads import run_here
 
 Arrays = dict[str, Any]
-"""Arrays that share their first axis."""
+"""Arrays that share their first axis. One may be `Ragged`."""
 Routed = Deferred[tuple[Arrays, Integers]]
 """Each item's records, with the target of each."""
 
@@ -48,7 +49,12 @@ def take(records: Arrays, which: Any) -> Arrays:
 
 def concatenate(*several: Arrays) -> Arrays:
     """The records of all of `several`, in order."""
-    return {name: np.concatenate([each[name] for each in several]) for name in several[0]}
+    return {
+        name: (Ragged.joined if isinstance(first, Ragged) else np.concatenate)(
+            [each[name] for each in several]
+        )
+        for name, first in several[0].items()
+    }
 
 
 def by_key(keys: Keys, count: int) -> Integers:

@@ -25,6 +25,7 @@ class WeightTotals(NamedTuple):
         event_effect: Each cause's design effect from its events' weights alone, Σv²/Σv.
         design_based: Whether the rows lie in clusters, or have unequal sampling weights.
         partial: Whether the likelihood is a partial one.
+        sparse: Whether the design has sparse codes.
     """
 
     total: float
@@ -33,11 +34,12 @@ class WeightTotals(NamedTuple):
     event_effect: Floats
     design_based: bool
     partial: bool
+    sparse: bool = False
 
     def scaling(self, sd: Floats, factor: Floats, standardize: bool) -> Scaling:
         """How the solver is to scale columns with these standard deviations."""
         scale, spread = (sd, 1.0) if standardize else (np.sign(sd), sd)
-        return Scaling(scale, factor, self.total, spread)
+        return Scaling(scale, factor, self.total, spread, self.sparse)
 
 
 def unequal(count: float, total: float, squares: float) -> bool:

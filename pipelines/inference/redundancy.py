@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from riskset.kernels.jit import Floats, Integers
+from riskset.pipelines.cohort.code_column import CODES
 from riskset.pipelines.design.encoder import Encoder
 from riskset.pipelines.errors import listing, warn
 from riskset.pipelines.inference.support import Directions
@@ -86,7 +87,7 @@ def redundancy(
 
 def cell_terms(encoder: Encoder) -> list[int]:
     """By term: 2 for an interaction, 1 for a category's level or the intercept, and else 0."""
-    kinds = {"1": 1}
+    kinds = {"1": 1, CODES: 0}
     for term in encoder.formula.terms:
         node = encoder.formula.factors[term[0]]
         learned = encoder.state.get(

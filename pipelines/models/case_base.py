@@ -58,7 +58,7 @@ def _checked(given: Given) -> Options:
 
 def _formula(given: Given) -> Formula:
     reserved = [given.cluster, *exposures(given.exposure).values()]
-    return Formula(given.formula, given.cohort, reserved)
+    return Formula(given.formula, given.cohort, reserved).dense_only()
 
 
 def _reads(given: Given) -> Reads:

@@ -32,7 +32,7 @@ def _methods(given: Given, data: xr.Dataset) -> Iterator[str]:
 @Specification(
     fit=ParametricFit,
     check=_check,
-    reads=lambda given: Reads([Formula(given.formula, given.cohort)], ties=False),
+    reads=lambda given: Reads([Formula(given.formula, given.cohort).dense_only()], ties=False),
     memory=lambda given: Memory(square_matrices=True),
     methods=_methods,
 )

@@ -52,7 +52,7 @@ def fit_posterior(
     posterior: Any,
 ) -> "BayesianFit":
     """The work of `riskset.bayesian_weibull`."""
-    parsed, stated = Formula(formula, cohort), Prior.of(prior)
+    parsed, stated = Formula(formula, cohort).dense_only(), Prior.of(prior)
     rows = select_rows(cohort, parsed.columns, ties=False)
     encoder = Encoder.fit(parsed, rows, intercept=True)
     state: dict[str, Any] = {}

@@ -46,7 +46,7 @@ def fit_parametric(
     cohort: Cohort, formula: str, distribution: str | Sequence[str] | Mapping[Any, str]
 ) -> "ParametricFit":
     """The work of `riskset.parametric`."""
-    parsed = Formula(formula, cohort)
+    parsed = Formula(formula, cohort).dense_only()
     rows = select_rows(cohort, parsed.columns, ties=False)
     encoder = Encoder.fit(parsed, rows, intercept=True)
     with single_threaded_blas():

@@ -5,7 +5,6 @@ import socket
 import uuid
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -14,10 +13,9 @@ import pandas as pd
 import xarray as xr
 from dask.delayed import delayed
 
-from riskset.pipelines.cohort.cohort import Cohort
-from riskset.pipelines.cohort.rows import Partition, Rows, select_rows
+from riskset.pipelines.cohort.rows import Partition, Rows, with_codes_of
 from riskset.pipelines.errors import ResourceError, RisksetError, RisksetWarning
-from riskset.pipelines.execution.parts import Parts
+from riskset.pipelines.execution.parts import Span
 from riskset.pipelines.execution.progress import report
 from riskset.pipelines.execution.threads import as_task
 
@@ -33,17 +31,17 @@ _LABEL = "\0label"
 
 def cohort_cube(
     risks: Callable[[pd.DataFrame], xr.Dataset],
-    cohort: Cohort,
+    rows: Rows,
     columns: Sequence[str],
     *,
     needs_fitted_rows: bool,
 ) -> xr.Dataset:
-    """The `risks` of every row of `cohort`, in source order, labelled by id or else row number.
+    """The `risks` of every one of `rows`, in source order, labelled by id or else row number.
 
     `risks` takes profiles with these `columns`. It goes to the workers, unless it needs the rows
     that were fitted.
     """
-    rows, predict = select_rows(cohort, columns, start_stop=True), _Predictor(risks, columns)
+    cohort, predict = rows.cohort, _Predictor(risks, columns)
     cube = _from_driver(predict, rows) if needs_fitted_rows else _lazy(predict, rows)
     label = "row" if cohort.id is None else str(cohort.id)
     taken = label in cube.variables or label in cube.dims
@@ -98,7 +96,8 @@ def _lazy(predict: _Predictor, rows: Rows) -> xr.Dataset:
     columns = predict.columns
     # A few rows show the cube's layout, and raise the errors and warnings that all rows share.
     first = next(i for i, count in enumerate(rows.partition_rows) if count)
-    [samples] = Parts([rows.loaders[first]]).collect(_load, columns, _PROBE_ROWS)
+    wanted = rows.some_partitions([i == first for i in range(len(rows.loaders))])
+    samples: Any = wanted.then(_probe, columns).collect()[first]
     probe = predict(samples)
     if probe[_LABEL].dtype.kind == "U":
         # xarray gathers text in one process to write it, unless its width is known.
@@ -111,8 +110,11 @@ def _lazy(predict: _Predictor, rows: Rows) -> xr.Dataset:
     token = uuid.uuid4().hex
     shared = delayed(predict, name=f"fit-{token}", traverse=False)
     # Keys that differ only in a number form a group, which Dask loads no faster than it is used.
-    read = delayed(_Step(partial(_load, columns=columns)), name="load")
-    tables = [read(each, dask_key_name=(f"load-{token}", i)) for i, each in enumerate(rows.loaders)]
+    read = delayed(_Step(_load, columns), name="load")
+    tables = [
+        read(load, *futures, dask_key_name=(f"load-{token}", i))
+        for i, (load, futures) in enumerate(_loaders(rows))
+    ]
     blocks: dict[Any, list[da.Array]] = {name: [] for name in by_profile}
     for j, pieces in enumerate(_even_chunks(rows.partition_rows, size)):
         task = delayed(_Step(_predict, [span for _, span in pieces], dtypes), name="predict")
@@ -154,10 +156,31 @@ def _even_chunks(lengths: Sequence[int], size: int) -> Iterator[list[tuple[int, 
         yield pieces
 
 
-def _load(
-    load: Callable[[], Partition], columns: Sequence[str], stop: int | None = None
-) -> pd.DataFrame:
-    return _profiles(load(), columns, stop)
+def _probe(partition: Partition | None, columns: Sequence[str]) -> pd.DataFrame | None:
+    return None if partition is None else _profiles(partition, columns, _PROBE_ROWS)
+
+
+class _WithCodes:
+    """Loads a partition, and takes its sparse codes from where the cohort joined them."""
+
+    def __init__(self, load: Callable[[], Partition], codes: Span, names: Any) -> None:
+        self.load, self.codes, self.names = load, codes, names
+
+    def __call__(self, *shards: Any) -> Any:
+        return with_codes_of(self.load(), next(self.codes.read(shards)), self.names)
+
+
+def _loaders(rows: Rows) -> Iterator[tuple[Callable[..., Partition], dict[Any, int]]]:
+    """Each partition's loader, and the futures that it takes."""
+    for i, load in enumerate(rows.loaders):
+        futures: dict[Any, int] = {}
+        if rows.sparse:
+            load = _WithCodes(load, rows.sparse.matrices.span(i, i + 1, futures), rows.sparse.names)
+        yield load, futures
+
+
+def _load(columns: Sequence[str], load: Callable[..., Partition], *shards: Any) -> pd.DataFrame:
+    return _profiles(load(*shards), columns)
 
 
 def _predict(

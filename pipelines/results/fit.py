@@ -14,9 +14,10 @@ import xarray as xr
 from scipy.special import ndtr
 
 from riskset.kernels.jit import Floats
+from riskset.pipelines.cohort.code_column import CODES
 from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.cohort.profiles import read_profiles
-from riskset.pipelines.cohort.rows import Rows
+from riskset.pipelines.cohort.rows import Rows, select_rows
 from riskset.pipelines.cohort.ties import tied
 from riskset.pipelines.display.view import Method, View
 from riskset.pipelines.errors import (
@@ -119,6 +120,7 @@ class Fit:
         uncertainty: str | None = None,
         extrapolate: bool = False,
         seed: int = 0,
+        codes: Any = None,
         **options: Any,
     ) -> xr.Dataset:
         """Cumulative incidence by profile, cause and time.
@@ -135,6 +137,7 @@ class Fit:
                 can give, and "none" for a whole cohort.
             extrapolate: Carry a step function forward past the last follow-up, instead of NaN.
             seed: Of the draws behind a band.
+            codes: For a fit with `codes()`, the profiles' own, in a form that `Cohort` takes.
             **options: The model's own, such as `product_limit` for Cox.
         """
         self._check_options(options)
@@ -149,11 +152,16 @@ class Fit:
         uncertainty = self._uncertainty(uncertainty, covered is not None, whole_cohort)
         request = Request(uncertainty, float(level), transform, covered, bool(extrapolate), seed)
         with single_threaded_blas():
+            if whole_cohort and codes is not None:
+                raise OptionError("A cohort brings its own `codes`. Give them to `Cohort`.")
             if whole_cohort:
                 cube = self._cohort_cube(profiles, grid, request, options)
             else:
-                table = self._read_profiles(profiles)
+                table = self._read_profiles(profiles, codes)
                 cube = self._cube(table, grid, request, options)
+                if CODES in table:
+                    own = table[CODES].array
+                    cube = self._with_unseen(cube, own.names[own.matrix.counts() > 0])
         if not np.array_equal(asked, grid):
             cube = cube.isel(time=np.searchsorted(grid, horizons))
             cube = cube.assign_coords(time=cube.time.copy(data=asked))
@@ -225,9 +233,16 @@ class Fit:
         """Horizons, rounded as the times of the fitted cohort were."""
         return tied(times) if self._reading.get("tie_times") else times
 
-    def _read_profiles(self, profiles: Any) -> pd.DataFrame:
-        known = self._reading
-        return read_profiles(profiles, self._columns, id=known.get("id"), codes=known.get("codes"))
+    def _read_profiles(self, profiles: Any, sparse: Any = None) -> pd.DataFrame:
+        id, codes = map(self._reading.get, ("id", "codes"))
+        return read_profiles(profiles, self._columns, id=id, codes=codes, sparse=sparse)
+
+    def _with_unseen(self, cube: xr.Dataset, codes: Any) -> xr.Dataset:
+        """`cube` with the number of the profiles' distinct `codes` that are no terms of the fit."""
+        known = set(self.dataset.term.values)
+        if count := sum(f"codes[{code}]" not in known for code in codes):
+            warn(f"Ignored {count:,} of the {len(codes):,} codes, which the fit never saw.")
+        return cube.assign_attrs(unseen_codes=count)
 
     def _wald_table(self, coef: xr.DataArray, se: xr.DataArray, level: float) -> pd.DataFrame:
         table = pd.DataFrame({"coef": coef.to_series(), "se": se.to_series()}).dropna(subset="coef")
@@ -294,6 +309,7 @@ class Fit:
         covariates = {
             f"{name}_" if name in taken else str(name): ("profile", np.asarray(column))
             for name, column in profiles.items()
+            if name != CODES
         }
         axes = {"profile": np.arange(len(profiles)), "cause": self.dataset.cause.values}
         return cube.assign_coords(labelled({}, **axes, time=times, **covariates).coords)
@@ -307,7 +323,10 @@ class Fit:
         needs_rows = request.uncertainty not in (*bare._uncertainties, "none")
         source = self if needs_rows else bare
         risks = partial(source._cube, times=times, request=request, options=options)
-        cube = cohort_cube(risks, cohort, self._columns, needs_fitted_rows=needs_rows)
+        rows = select_rows(cohort, self._columns, start_stop=True)
+        cube = cohort_cube(risks, rows, self._columns, needs_fitted_rows=needs_rows)
+        if rows.sparse:
+            cube = self._with_unseen(cube, rows.sparse.used_names())
         # Tasks cannot warn, and the first rows need not be in the stratum that ends soonest.
         ends = None if needs_rows or request.extrapolate else self.dataset.get("follow_up")
         if ends is not None and ends.min() < times[-1] <= ends.max():

@@ -9,6 +9,7 @@ from riskset.kernels.jit import Floats, Integers
 from riskset.kernels.risk_sets import Layout
 from riskset.kernels.scans import sum_before
 from riskset.kernels.sorting import group_starts, group_sums, search
+from riskset.pipelines.execution.deferred import Deferred
 from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.semiparametric.likelihood import Scan, StepHazard
 from riskset.pipelines.semiparametric.records import EXIT, Records
@@ -63,7 +64,8 @@ class Baseline(NamedTuple):
 def baseline_of(scan: Scan, strata: int) -> Baseline:
     """The baseline of a batch of one."""
     sets = scan.sets
-    found = sets.layouts.collect(_jumps, scan.weights.events, scan.hazards, sets.blocks.records)
+    each = sets.layouts, scan.weights.events, scan.step_hazards, sets.blocks.records
+    found = Deferred(_jumps, *each).collect()
     stratum, time, jump, ended, last = (np.concatenate(field) for field in zip(*found, strict=True))
     follow_up = np.zeros(strata)
     np.maximum.at(follow_up, ended, last)

@@ -124,6 +124,8 @@ def sorted_blocks(
 
 def _span(packing: Packing, narrowed: bool) -> int:
     """About how many numbers a pass handles for each record."""
+    if packing.whole.n_codes:
+        return packing.row_bytes // 8 if narrowed else len(packing.whole.terms) // 2
     if packing.codes:
         return max(packing.row_bytes // 8, packing.width // 3)
     return min(packing.width, max(20, packing.width // 4)) if narrowed else packing.width

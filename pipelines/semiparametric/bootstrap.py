@@ -53,7 +53,7 @@ def bootstrap(solution: Solution, baseline: Baseline, counts: Replicates) -> tup
         _run_batch,
         task,
         [counts.only(slice(*pair)) for pair in pairwise(cuts)],
-        nbytes=blocks.nbytes + 8 * 6 * size * sum(blocks.sizes),
+        nbytes=blocks.nbytes + 8 * 6 * int(np.diff(cuts).max()) * sum(blocks.sizes),
         stage=f"Bootstrap of cause {sets.outcome.cause}",
     )
     coef, totals = (

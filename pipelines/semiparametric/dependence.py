@@ -24,9 +24,10 @@ def dependence_notes(
     records: Records, x: DesignBlock, cause: int, terms: Sequence[str]
 ) -> list[str]:
     """Warn of the `terms` that censoring or entry depends on in a sample, and return the texts."""
-    notes = []
+    # Among thousands of terms, some would pass by chance.
+    notes, clear = [], max(_CLEAR, np.sqrt(2 * np.log(len(terms))) + 1)
     for process, (z, bias) in dependence(records, x, cause).items():
-        if (found := np.flatnonzero((np.abs(z) > _CLEAR) & (bias > _MATTERS))).size:
+        if (found := np.flatnonzero((np.abs(z) > clear) & (bias > _MATTERS))).size:
             names = listing(terms[j] for j in found[np.argsort(-bias[found])])
             notes.append(
                 warn(

@@ -66,8 +66,8 @@ def solve(blocks: Blocks, outcome: Outcome, terms: Terms, label: Any, events: fl
         terms = terms._replace(encoder=terms.encoder.keeping(redundant.kept))
         estimate = solve(blocks.columns(redundant.kept), outcome, terms, label, events)
         return estimate._replace(redundant=redundant)
-    # This leaves an error near 3e-11 standard deviations of a column, whatever the cohort's size.
-    tolerance = 1e-21 * objective.weights.event_total() * max(1.0, 100 / events)
+    # This leaves an error near 1e-11 standard deviations of a column, whatever the cohort's size.
+    tolerance = 1e-22 * objective.weights.event_total() * max(1.0, 100 / events)
     # From a good start, one information matrix serves for all steps.
     reuse, weight = bool(start.coef.any()) and not objective.eager, blocks.mean_weight
     solution = newton(
@@ -94,7 +94,7 @@ def censoring_notes(
     if not (outcome.carried and blocks.width):
         return []
     size = sum(blocks.sizes)
-    every = max(1, size // SAMPLE_ROWS, size * blocks.width // MOST_SAMPLE_VALUES)
+    every = max(1, size // SAMPLE_ROWS, size * blocks.row_bytes // 8 // MOST_SAMPLE_VALUES)
     with as_task() if pilot else nullcontext():
         sample = thinned(pilot or blocks, every)
     if sample is None:

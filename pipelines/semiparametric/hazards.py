@@ -151,7 +151,7 @@ def _rows(
     times: Sequence[str] = (),
 ) -> Rows:
     rows = select_rows(cohort, columns, cluster=cluster, start_stop=start_stop, times=times)
-    if outcome := {cohort.time, cohort.status}.intersection(columns):
+    if outcome := set(cohort._outcome_columns).intersection(columns):
         raise OptionError(
             f"{listing(sorted(outcome))} is the outcome, and cannot be a covariate or a stratum. "
             "For an effect that changes with time, use start-stop rows or `case_base`."

@@ -10,7 +10,7 @@ from riskset.kernels.sorting import place_codes, place_rows, stable_order
 from riskset.pipelines.cohort.rows import Partition, Rows
 from riskset.pipelines.design.blocks import DesignBlock
 from riskset.pipelines.design.packing import Packing
-from riskset.pipelines.execution.exchange import Arrays, concatenate
+from riskset.pipelines.execution.exchange import Arrays, concatenate, take
 from riskset.pipelines.execution.memory import record_bytes
 from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.execution.sorting import sort_parts
@@ -52,7 +52,21 @@ def _with_designs(partition: Partition, terms: Terms, packings: Sequence[Packing
     records, source = make_records(partition, terms)
     designs = _allocate(source.size, packings)
     _place(partition, packings, source, np.arange(source.size), designs)
-    return records | designs
+    return records | designs | take(_sparse(partition, packings), source)
+
+
+def _sparse(partition: Partition, packings: Sequence[Packing]) -> Arrays:
+    return {
+        f"sparse {k}": packing.whole.sparse(partition.columns)
+        for k, packing in enumerate(packings)
+        if packing.whole.n_codes
+    }
+
+
+def _sparse_records(partition: Partition, terms: Terms, packings: Sequence[Packing]) -> Arrays:
+    records, source = make_records(partition, terms)
+    own = _sparse(partition, packings)
+    return records | (own if source.size == partition.time.size else take(own, source))
 
 
 def _allocate(n: int, packings: Sequence[Packing]) -> Arrays:
@@ -83,7 +97,7 @@ def _place(
 
 def _apart(packings: Sequence[Packing], fields: Arrays) -> tuple[Records | DesignBlock, ...]:
     designs = [
-        packing.block(fields.pop(f"codes {k}"), fields.pop(f"numbers {k}"))
+        packing.block(*(fields.pop(f"{kind} {k}", None) for kind in ("codes", "numbers", "sparse")))
         for k, packing in enumerate(packings)
     ]
     return Records(**fields), *designs
@@ -91,12 +105,16 @@ def _apart(packings: Sequence[Packing], fields: Arrays) -> tuple[Records | Desig
 
 def _sort_here(rows: Rows, terms: Terms, packings: Sequence[Packing], size: int) -> Sorted:
     """Sort the keys alone, and then write each encoded row straight to its place."""
-    keys = rows.collect(_keys, terms)
+    keys = rows.collect(_sparse_records, terms, packings)
     ends = np.cumsum([each["time"].size for each in keys])
     fields = concatenate(*keys)
     del keys
     order = stable_order(fields["stratum"], fields["time"])
+    sparse = {name: fields.pop(name) for name in list(fields) if name.startswith("sparse")}
     fields = dict(zip(fields, Parts(fields.values()).collect(np.take, order), strict=True))
+    starts = range(0, order.size, size)
+    by_block = Parts(order[start : start + size] for start in starts).collect(partial(take, sparse))
+    del sparse
     target = np.empty_like(order)
     target[order] = np.arange(order.size)
     del order
@@ -104,8 +122,8 @@ def _sort_here(rows: Rows, terms: Terms, packings: Sequence[Packing], size: int)
     rows.collect(_place_own, terms, packings, Parts(np.split(target, ends[:-1])), designs)
     fields |= designs
     found = Parts(
-        _apart(packings, {name: values[start : start + size] for name, values in fields.items()})
-        for start in range(0, target.size, size)
+        _apart(packings, take(fields, slice(start, start + size)) | own)
+        for start, own in zip(starts, by_block, strict=True)
     )
     return found.pick(0), [found.pick(1 + k) for k in range(len(packings))]
 

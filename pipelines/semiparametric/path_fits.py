@@ -5,8 +5,11 @@ import pandas as pd
 import xarray as xr
 
 from riskset.kernels.jit import Floats
+from riskset.pipelines.cohort.code_column import CODES
+from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.errors import DataError, OptionError, is_number
 from riskset.pipelines.inference.intervals import Request
+from riskset.pipelines.results.mostly_zero import held_sparse
 from riskset.pipelines.semiparametric.baseline import Baseline, baseline_of
 from riskset.pipelines.semiparametric.fits import StepFit
 from riskset.pipelines.semiparametric.path_problem import HazardProblem
@@ -19,6 +22,11 @@ from riskset.pipelines.solvers.penalty import Penalty
 
 class PathFit(StepFit):
     """A penalised path. `coef` is the chosen model, and `predict` takes `lambda_` for another."""
+
+    def __init__(self, dataset: xr.Dataset, cohort: Cohort | None = None) -> None:
+        super().__init__(dataset, cohort)
+        if any(CODES in each["encoder"]["state"] for each in self._state["terms"]):
+            self.dataset = held_sparse(dataset, "coef_path")
 
     def summary(self, *, level: float = 0.95) -> pd.DataFrame:
         """The chosen model's coefficients and ratios. A penalised fit has no valid intervals."""

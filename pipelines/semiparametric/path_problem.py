@@ -8,6 +8,7 @@ import numpy as np
 from riskset.kernels import risk_sets as kernels
 from riskset.kernels.jit import Flags, Floats, Integers
 from riskset.pipelines.design.blocks import DesignBlock
+from riskset.pipelines.design.sparse_block import SparseBlock
 from riskset.pipelines.execution.deferred import Deferred
 from riskset.pipelines.inference.folds import Folds
 from riskset.pipelines.inference.path_model import WeightTotals, unequal
@@ -54,7 +55,7 @@ class HazardProblem:
         sums, first, second = blocks.records.sum(
             _moments, weights.case, blocks.x, weights.sets.outcome.cause
         )
-        rows, total, squares, event_squares = sums
+        rows, total, squares, event_squares, sparse = sums
         self.n = total if blocks.frequency else rows
         self.mean = first / total
         variance = second / total - self.mean**2
@@ -67,6 +68,7 @@ class HazardProblem:
             event_squares / events if sampled and events.all() else np.ones(1),
             design_based=related or (sampled and unequal(rows, total, squares)),
             partial=True,
+            sparse=sparse > 0,
         )
 
     @cached_property
@@ -134,7 +136,11 @@ def _moments(
     weight = case[:, 0] * (records.kind == EXIT)
     events = weight[records.cause == cause]
     sums = np.count_nonzero(weight), weight.sum(), weight @ weight, events @ events
-    return np.array(sums), x.transposed_times(weight[:, None])[:, 0], x.squares(weight)
+    return (
+        np.array([*sums, isinstance(x, SparseBlock)]),
+        x.transposed_times(weight[:, None])[:, 0],
+        x.squares(weight),
+    )
 
 
 def _squared(block: BlockScan) -> tuple[CensoringCurve, Floats, Floats | None]:

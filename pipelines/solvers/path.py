@@ -9,14 +9,16 @@ from riskset.kernels import penalties
 from riskset.kernels.jit import Flags, Floats, Integers
 from riskset.kernels.penalties import Cost
 from riskset.pipelines.execution.progress import report
+from riskset.pipelines.solvers.low_rank import LowRank
 from riskset.pipelines.solvers.newton import Point, aliased, inverse, secant_update
 from riskset.pipelines.solvers.penalty import Penalty
 
 # On the optimality conditions, in units of the standardised score per row.
 _TOLERANCE = 1e-9
-# A larger working set takes spectral gradient steps, which need no Gram matrix.
-MOST_GRAM = 1000
-_MOST_STEPS, _MOST_GRADIENT_STEPS = 200, 5000
+# A larger working set takes limited-memory steps, which need no Gram matrix. A sparse one does so
+# sooner, for as long as they get on well, since its passes cost so much less than that matrix.
+MOST_GRAM, _MOST_SPARSE_GRAM, _SPARSE_PATIENCE = 1000, 32, 60
+_MOST_STEPS, _MOST_LOW_RANK_STEPS = 200, 5000
 _PROBES, _PATIENCE = 4, 10
 
 
@@ -44,6 +46,7 @@ class Scaling(NamedTuple):
     factor: Floats
     n: float
     spread: Floats | float = 1.0
+    sparse: bool = False
 
 
 class PathPoint(NamedTuple):
@@ -81,6 +84,8 @@ class PathSolver:
         self.scale = np.where(self.usable, scaling.scale, 1.0)
         self.factor = np.where(self.usable, scaling.factor, 1.0)
         self.spread = np.where(self.usable, scaling.spread, 1.0)
+        self.low_rank: LowRank | None = None
+        self.most_gram = _MOST_SPARSE_GRAM if scaling.sparse else MOST_GRAM
         self._work_on(np.flatnonzero(self.usable & ((start != 0) | (self.factor == 0))), start)
         self.gradient = self._whole_gradient()
         self.level = np.inf
@@ -138,7 +143,7 @@ class PathSolver:
         room = 16 + self.columns.size
         count = wanted if self.penalty.l1_ratio == 0 else min(wanted + room // 3, 2 * room)
         # Past half of the terms, a copy of the working set costs memory and saves no time.
-        if self.scale.size <= min(2 * (self.columns.size + count), MOST_GRAM):
+        if self.scale.size <= min(2 * (self.columns.size + count), self.most_gram):
             count = self.scale.size
         pull = np.abs(self.gradient) / np.maximum(self.factor, 1e-300)
         candidates = np.flatnonzero(outside)
@@ -158,19 +163,29 @@ class PathSolver:
         shrink = self.moving[self.columns] / self.scale[self.columns]
         return self.point.information() * np.outer(shrink, shrink) / self.scaling.n
 
+    def _low_rank(self) -> LowRank:
+        if self.low_rank is None or self.low_rank.columns is not self.columns:
+            diagonal = self._diagonal() * self.moving[self.columns]
+            self.low_rank = LowRank(self.columns, diagonal, self.low_rank)
+        return self.low_rank
+
     def _solve_working_set(self, lambda_: float) -> bool:
         scale, n = self.scale[self.columns], self.scaling.n
-        large, spread = self.columns.size > MOST_GRAM, self.spread[self.columns]
-        stiffness, last, moving = 1.0, np.inf, self.moving[self.columns]
+        spread, last, moving = self.spread[self.columns], np.inf, self.moving[self.columns]
+        large = self.columns.size > self.most_gram
         pace, before = 1.0, np.zeros(scale.size)
-        for steps in range(_MOST_GRADIENT_STEPS if large else _MOST_STEPS):
+        for steps in range(_MOST_LOW_RANK_STEPS if large else _MOST_STEPS):
             coef, gradient = self.point.coef * scale, moving * self.point.score / (n * scale)
             cost = self._cost(lambda_)
             violation = (penalties.violations(cost, coef, gradient) / spread).max(initial=0.0)
             if violation <= _TOLERANCE:
                 return True
+            if large and steps == _SPARSE_PATIENCE and self.columns.size <= MOST_GRAM:
+                self.most_gram = MOST_GRAM
+                return self._solve_working_set(lambda_)
             if large:
-                target = _proximal_step(cost, coef, gradient, stiffness)
+                least = 2e-5 * _TOLERANCE * spread.min()
+                target = self._low_rank().descend(cost, coef, gradient, least)
             else:
                 if self.gram is None or violation > 0.25 * last:
                     self.gram = self._fresh_gram()
@@ -187,15 +202,15 @@ class PathSolver:
                 target = target if pace == 1 else np.where(target, coef + pace * (target - coef), 0)
             trial = self._line_search(cost, coef, target)
             if trial is None:
-                if large or last == 0:
+                if last == 0:
                     return False
-                last = 0.0  # Try once more, with a fresh Gram matrix.
+                last, self.low_rank = 0.0, None  # Try once more, with a fresh matrix.
                 continue
             moved, fall = trial.coef * scale - coef, gradient - moving * trial.score / (n * scale)
-            if self.gram is not None:
+            if large:
+                self._low_rank().update(moved, fall)
+            elif self.gram is not None:
                 self.gram = secant_update(self.gram, moved, fall)
-            elif moved @ fall > 0:
-                stiffness = float(fall @ fall / (moved @ fall))
             self.point, last, before = trial, violation, moved
         return False
 
@@ -258,9 +273,3 @@ def _on_support(cost: Cost, coef: Floats, gradient: Floats, gram: Floats) -> Flo
     target = coef.copy()
     target[used] += inverse(stiffness) @ (gradient - slopes * np.sign(coef) - ridge * coef)[used]
     return coef if (target * coef < 0)[slopes > 0].any() else target
-
-
-def _proximal_step(cost: Cost, coef: Floats, gradient: Floats, stiffness: float) -> Floats:
-    z = gradient + stiffness * coef
-    excess = np.maximum(np.abs(z) - penalties.slopes(cost, coef), 0.0)
-    return np.sign(z) * excess / (stiffness + cost.ridge * cost.factor)

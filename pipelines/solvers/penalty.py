@@ -124,7 +124,8 @@ def penalty_factors(given: Factors, terms: Sequence[str], sources: Sequence[str]
     if given is None:
         return np.ones(len(terms))
     if isinstance(given, Mapping):
-        if unknown := [key for key in given if key not in {*terms, *sources}]:
+        known = {*terms, *sources}
+        if unknown := [key for key in given if key not in known]:
             raise OptionError(
                 "`penalty_factor` names a term that the formula lacks.",
                 f"{listing(unknown)}.{nearest(unknown[0], [*terms, *sources])}",

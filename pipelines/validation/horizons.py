@@ -1,6 +1,6 @@
 """Every model's scores at every horizon, from one pass of predictions."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from riskset.pipelines.cohort.rows import Partition, Rows
 from riskset.pipelines.design.transforms import extrapolations
 from riskset.pipelines.execution.deferred import Deferred
 from riskset.pipelines.execution.memory import block_size
-from riskset.pipelines.execution.parts import Parts, share
+from riskset.pipelines.execution.parts import share
 from riskset.pipelines.execution.progress import report
 from riskset.pipelines.validation.accuracy import MEASURES, accuracy
 from riskset.pipelines.validation.calibration import RiskGroups, calibration
@@ -37,10 +37,7 @@ def score_rows(
     models = len(sources)
     report("Predicting")
     sizes = np.array([size for size in rows.partition_rows if size])
-    loaders = Parts(
-        load for load, size in zip(rows.loaders, rows.partition_rows, strict=True) if size
-    )
-    read = loaders.map(_read, share(sources), cause)
+    read = rows.filled_partitions().then(_read, share(sources), cause).keep()
     censoring, predictions = Censoring(read.pick(0), sizes.tolist(), rows.frequency), read.pick(1)
     outcomes = censoring.rows
     notes = sorted({note for each in read.pick(2).gather() for note in each})
@@ -72,9 +69,8 @@ def score_rows(
 
 
 def _read(
-    load: Callable[[], Partition], sources: Sequence[Source], cause: int
+    partition: Partition, sources: Sequence[Source], cause: int
 ) -> tuple[Observed, Floats, list[str]]:
-    partition = load()
     with extrapolations() as notes:
         risks = np.stack([each(partition) for each in sources], axis=1)
     return Observed.of(partition, cause), risks, notes

@@ -9,6 +9,7 @@ __version__ = "0.1.0"
 
 # For editors and type checkers only.
 if TYPE_CHECKING:
+    from riskset.pipelines.building.build import build_cohort as build_cohort
     from riskset.pipelines.case_base.sampling import sample_case_base as sample_case_base
     from riskset.pipelines.cohort.cohort import Cohort as Cohort
     from riskset.pipelines.cohort.simulate import simulate as simulate
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
 # Each name loads on first use, so that importing the package costs nothing.
 _HOMES = {
     "Cohort": "cohort.cohort",
+    "build_cohort": "building.build",
     "Fit": "results.fit",
     "RisksetError": "errors",
     "RisksetWarning": "errors",

@@ -9,10 +9,12 @@ from scipy import sparse
 
 import riskset
 from riskset.pipelines.cohort.rows import select_rows
-from riskset.pipelines.design.blocks import DenseBlock, NarrowBlock, SparseBlock
+from riskset.pipelines.design.blocks import DenseBlock, NarrowBlock
 from riskset.pipelines.design.encoder import Encoder
 from riskset.pipelines.design.formula import Formula
 from riskset.pipelines.design.packing import Packing
+from riskset.pipelines.design.sparse_block import SparseBlock
+from riskset.pipelines.execution.ragged import Ragged
 from riskset.pipelines.semiparametric.hazards import cause_specific_hazards, subdistribution_hazard
 from riskset.pipelines.semiparametric.information import Objective
 from riskset.pipelines.semiparametric.risk_sets import risk_sets
@@ -56,11 +58,15 @@ def dense(width, seed):
     return DenseBlock(x), x
 
 
+def ragged(matrix):
+    return Ragged.of(matrix.indptr, matrix.indices, matrix.data, matrix.shape[1])
+
+
 def with_sparse(seed):
     left, x = narrow(FORMULAS[0], seed)
     matrix = sparse.random_array((len(x), 20), density=0.1, rng=seed, format="csr")
     centre = matrix.mean(axis=0)
-    return SparseBlock(left, matrix, centre), np.hstack([x, matrix.toarray() - centre])
+    return SparseBlock(left, ragged(matrix), centre), np.hstack([x, matrix.toarray() - centre])
 
 
 def assert_acts_as(block, x, rng):
@@ -125,7 +131,8 @@ def test_a_sparse_design_on_the_same_records_has_the_dense_score_and_information
     [blocks] = hazards.blocks()
     z = sparse.csr_array(table[["z"]].to_numpy(float))
     x = blocks.x.map(
-        lambda left, records: SparseBlock(left, z[records.place], z.mean(axis=0)), blocks.records
+        lambda left, records: SparseBlock(left, ragged(z[records.place]), z.mean(axis=0)),
+        blocks.records,
     )
     coef, oracle = np.array([0.3, -0.2]), Dense(table)
     point = Objective(weigh(risk_sets(blocks, hazards.outcomes[0])), x)(coef)

@@ -31,9 +31,13 @@ def _coefficients(before: xr.Dataset, after: xr.Dataset) -> list[dict[str, Any]]
     if "coef" not in before or "coef" not in after:
         return []
     old, new = before.coef.to_series().dropna(), after.coef.to_series().dropna()
+    unused = {key for key, value in new.items() if value == 0 and not old.get(key)}
+    unused |= {key for key, value in old.items() if value == 0 and key not in new.index}
     se = before.coef_se.to_series() if "coef_se" in before else {}
     rows = []
     for cause, term in dict.fromkeys([*new.index, *old.index]):
+        if (cause, term) in unused and term.startswith("codes["):  # There may be thousands.
+            continue
         was, now = old.get((cause, term), np.nan), new.get((cause, term), np.nan)
         with np.errstate(divide="ignore", invalid="ignore"):
             shift = np.divide(now - was, se.get((cause, term), np.nan))

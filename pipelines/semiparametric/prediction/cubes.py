@@ -31,7 +31,7 @@ def predict_cube(
     replicates: Callable[[RiskModel], Iterable[RiskModel]] | None = None,
 ) -> xr.Dataset:
     """All that `model` predicts. The callables are used only if `request` needs them."""
-    points = model.points(profiles, len(profiles))
+    points = model.points(profiles, len(profiles), fixed=request.uncertainty == "none")
     observed = model.observed(points, times) | request.extrapolate
     found = _variables(model, points, times, request, observed, linearised, replicates)
     return supported_cube(found, model.doubts(profiles, len(profiles), times), observed)

@@ -95,24 +95,31 @@ class RiskModel:
 
     causes: Sequence[CauseModel]
 
-    def points(self, columns: Any, n: int) -> Points:
-        """Encode `n` profiles."""
+    def points(self, columns: Any, n: int, *, fixed: bool = False) -> Points:
+        """Encode `n` profiles. For `fixed` coefficients, sparse codes become part of the offset."""
         seen: dict[int, tuple[Integers, Floats, Floats]] = {}
         for terms in (cause.terms for cause in self.causes):
             if id(terms) not in seen:
                 x, offset = np.empty((n, 0)), None
-                if terms.encoder.columns:
-                    x, offset = terms.encoder.encode(columns)
+                encoder = terms.encoder.without_codes() if fixed else terms.encoder
+                if encoder.columns:
+                    x, offset = encoder.encode(columns)
                 offset = np.zeros(n) if offset is None else offset
-                seen[id(terms)] = terms.strata.codes(columns, n), offset, x - terms.encoder.centre
+                seen[id(terms)] = terms.strata.codes(columns, n), offset, x - encoder.centre
         strata, offsets, designs = zip(*(seen[id(c.terms)] for c in self.causes), strict=True)
-        return Points(np.stack(strata, axis=1), np.stack(offsets, axis=1), list(designs))
+        found = Points(np.stack(strata, axis=1), np.stack(offsets, axis=1), list(designs))
+        for k, (terms, _, coef, *_) in enumerate(self.causes):
+            if fixed and (count := terms.encoder.n_codes):
+                own = coef[-count:]
+                found.offset[:, k] += terms.encoder.sparse(columns).times(own[:, None])[:, 0]
+                found.offset[:, k] -= terms.encoder.centre[-count:] @ own
+        return found
 
     def predictor(self, points: Points) -> Floats:
         """η (profile, cause), held where exp(η) times a hazard stays finite."""
         # Not by BLAS, whose last bit depends on a row's place: equal profiles must tie.
         pairs = zip(points.x, self.causes, strict=True)
-        linear = [np.einsum("pt,t->p", x, cause.coef) for x, cause in pairs]
+        linear = [np.einsum("pt,t->p", x, cause.coef[: x.shape[1]]) for x, cause in pairs]
         return np.clip(np.stack(linear, axis=1) + points.offset, -600, 600)
 
     def observed(self, points: Points, times: Floats) -> Any:
