@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from riskset.kernels.jit import Floats, Integers, kernel, reduction
+from riskset.kernels.jit import Floats, Integers, kernel
+
+_STEPS = tuple(np.arange(1, 5, dtype=np.uint64))
 
 
 class Entries(NamedTuple):
@@ -21,18 +23,24 @@ class Entries(NamedTuple):
     values: Floats
 
 
-@reduction
+@kernel
 def times(x: Entries, coef: Floats) -> Floats:
     """X·coef, for coefficients (column, batch)."""
     starts, columns, values = x
-    out, flat = np.zeros((starts.size - 1, coef.shape[1])), coef.reshape(-1)
+    out = np.zeros((starts.size - 1, coef.shape[1]))
+    if coef.shape[1] == 1 and not values.size:
+        flat, (one, two, three, four) = coef.reshape(-1), _STEPS
+        for i in range(len(out)):
+            e, stop, left, right = starts[i], starts[i + 1], 0.0, 0.0
+            while e + four <= stop:  # Two sums side by side do not wait for each other.
+                left += flat[columns[e]] + flat[columns[e + one]]
+                right += flat[columns[e + two]] + flat[columns[e + three]]
+                e += four
+            for last in range(e, stop):
+                left += flat[columns[last]]
+            out[i, 0] = left + right
+        return out
     for i in range(len(out)):
-        if coef.shape[1] == 1 and not values.size:
-            total = 0.0
-            for e in range(starts[i], starts[i + 1]):
-                total += flat[columns[e]]
-            out[i, 0] = total
-            continue
         for e in range(starts[i], starts[i + 1]):
             value = values[e] if values.size else 1.0
             for b in range(coef.shape[1]):
@@ -45,13 +53,14 @@ def transposed_times(x: Entries, by_row: Floats, width: int) -> Floats:
     """Xᵀ·by_row, for values (row, batch)."""
     starts, columns, values = x
     out = np.zeros((width, by_row.shape[1]))
-    flat = out.reshape(-1)
-    for i in range(len(by_row)):
-        if by_row.shape[1] == 1 and not values.size:
+    if by_row.shape[1] == 1 and not values.size:
+        flat = out.reshape(-1)
+        for i in range(len(by_row)):
             own = by_row[i, 0]
             for e in range(starts[i], starts[i + 1]):
                 flat[columns[e]] += own
-            continue
+        return out
+    for i in range(len(by_row)):
         for e in range(starts[i], starts[i + 1]):
             value = values[e] if values.size else 1.0
             for b in range(by_row.shape[1]):
