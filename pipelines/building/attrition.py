@@ -102,6 +102,11 @@ def notes_of(definition: Definition, counts: Counter[Any]) -> tuple[list[str], l
             "starts, an index before birth or after death, or no real date for a start, an index "
             "event, an outcome or a death."
         )
+    if count := counts["near misses"]:
+        warnings.append(
+            f"{count:,} events were not chosen, though their codes differ from a listed one only in "
+            "case, dots or spaces. If they are meant, list those spellings too."
+        )
     if count := counts["censored by death"]:
         warnings.append(
             f"{count:,} people died and were censored, which overstates the risks of the outcomes. "

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from riskset.kernels.jit import Flags, Floats, Integers
 from riskset.pipelines.building.code_lists import matching
-from riskset.pipelines.cohort.codes import by_subject, read_codes, vocabulary
+from riskset.pipelines.cohort.codes import by_subject, loosely, read_codes, vocabulary
 from riskset.pipelines.cohort.subjects import subject_keys
 from riskset.pipelines.execution.exchange import Arrays, concatenate
 from riskset.pipelines.execution.ragged import Ragged
@@ -164,9 +164,15 @@ class _Rows:
         """The events whose codes are wanted."""
         self.counts["no code"] += int(np.count_nonzero(codes < 0)) * (stream.code == "code")
         fits = {kind: matching(names, patterns) for kind, patterns in stream.wanted.items()}
-        if not any(own.any() for own in fits.values()):
+        if not fits:
             return []
-        keep = np.append(np.any([*fits.values()], axis=0), False)[codes]
+        chosen = np.any([*fits.values()], axis=0)
+        patterns = pa.array([each for own in stream.wanted.values() for each in own], names.type)
+        if (near := matching(loosely(names), loosely(patterns).to_pylist()) & ~chosen).any():
+            self.counts["near misses"] += int(np.count_nonzero(np.append(near, False)[codes]))
+        if not chosen.any():
+            return []
+        keep = np.append(chosen, False)[codes]
         (ids, known), days, codes = self.ids(keep), self.days(stream.time, keep), codes[keep]
         self.counts["no person"] += int(np.count_nonzero(~known))
         if stream.undated:

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Hashable, Sequence
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,10 +10,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from riskset.kernels.jit import Flags, Integers, Keys
+from riskset.kernels.jit import Integers, Keys
 from riskset.pipelines.cohort.code_column import CodeColumn
 from riskset.pipelines.cohort.subjects import same_kind, subject_keys
-from riskset.pipelines.errors import DataError, OptionError
+from riskset.pipelines.errors import DataError, OptionError, listing
 from riskset.pipelines.execution.deferred import Deferred
 from riskset.pipelines.execution.exchange import Arrays, by_key, deliver
 from riskset.pipelines.execution.parts import Parts, itself, share
@@ -38,6 +39,7 @@ class Joined(NamedTuple):
     matrices: Parts[Ragged]
     names: Any
     notes: list[str]
+    warnings: Sequence[str] = ()
 
     def used_names(self) -> Any:
         """The codes that some row has."""
@@ -138,12 +140,15 @@ class CodeSource:
         if not partitions:
             raise DataError("The table of `codes` has no rows.")
         read = Parts(partitions).map(_read_pairs, fields)
-        found, pairs, valued, *flaws = read.pick(0).reduce(_together, itself)
+        census = read.pick(0).reduce(_together, itself)
+        found, pairs, valued, *flaws = census
         for count, flaw in zip(flaws, ("no id or no code", "an infinite value"), strict=True):
             if count:
                 raise DataError(f"The table of `codes` has {flaw} in {rows_of(count)}.")
         known = sorted_names(found)
-        matrices, clashes, matched, patients = _join(read.pick(1), subjects, known, pairs, valued)
+        matrices, clashes, matched, patients = _join(
+            read.pick(1), subjects, known, pairs, valued > 0
+        )
         if clashes:
             raise DataError(
                 f"The table of `codes` repeats an id and a code with a value, in {rows_of(clashes)}"
@@ -156,7 +161,7 @@ class CodeSource:
             notes.append(
                 f"Ignored {rows_of(pairs - matched)} of `codes`, whose ids are not in the cohort."
             )
-        return Joined(matrices, np.array(known.to_pylist(), str), notes)
+        return Joined(matrices, np.array(known.to_pylist(), str), notes, _doubts(census))
 
 
 def code_field(source: Source, name: str) -> Field:
@@ -176,6 +181,11 @@ def read_codes(raw: Raw, field: Field) -> Labels:
 def vocabulary(*several: pa.Array) -> pa.Array:
     """The distinct names among `several`."""
     return pc.unique(pa.chunked_array(several, pa.large_string())).drop_null()
+
+
+def loosely(names: pa.Array) -> pa.Array:
+    """What the spellings I63.9, i639 and "I63 9" share."""
+    return pc.utf8_upper(pc.replace_substring_regex(pc.utf8_normalize(names, "NFKC"), "[. ]", ""))
 
 
 def sorted_names(names: pa.Array) -> pa.Array:
@@ -201,24 +211,44 @@ def _at_places(places: Integers, own: tuple[Ragged, int]) -> Ragged:
     return own[0][places - own[1]]
 
 
-_Census = tuple[pa.Array, int, bool, int, int]
-"""Of some pairs: their codes, their number, whether any has a value, and the two kinds of fault."""
+class _Census(NamedTuple):
+    """The codes of some pairs, and counts."""
+
+    names: pa.Array
+    pairs: int
+    valued: int
+    lacking: int
+    infinite: int
 
 
 def _read_pairs(partition: RawPartition, fields: dict[str, Field]) -> tuple[_Census, Any]:
     raw = partition.read()
     ids, absent = decode.identifiers(raw["id"], fields["id"])
     columns, names = read_codes(raw["code"], fields["code"])
-    values: Any = decode.numbers(raw["value"], fields["value"]) if "value" in raw else None
-    values = None if values is None or np.isnan(values).all() else values
-    lacking: Flags = absent | (columns < 0)
-    infinite = 0 if values is None else int(np.isinf(values).sum())
-    census = vocabulary(names), partition.rows, values is not None, int(lacking.sum()), infinite
-    return census, (*by_subject(ids, columns, values, len(names)), names)
+    values = decode.numbers(raw["value"], fields["value"]) if "value" in raw else np.empty(0)
+    flags = ~np.isnan(values), absent | (columns < 0), np.isinf(values)
+    census = _Census(vocabulary(names), partition.rows, *(int(each.sum()) for each in flags))
+    return census, (*by_subject(ids, columns, values if census.valued else None, len(names)), names)
 
 
 def _together(a: _Census, b: _Census) -> _Census:
-    return vocabulary(a[0], b[0]), a[1] + b[1], a[2] or b[2], a[3] + b[3], a[4] + b[4]
+    return _Census(vocabulary(a.names, b.names), *map(add, a[1:], b[1:]))
+
+
+def _doubts(census: _Census) -> list[str]:
+    """Warnings on what may be meant otherwise."""
+    found, loose = [], loosely(census.names).to_numpy(zero_copy_only=False)
+    if (alike := pd.Index(loose).duplicated(keep=False)).any():
+        found.append(
+            f"{alike.sum():,} codes differ from another only in case, dots or spaces, and were kept "
+            f"apart: {listing(sorted(census.names.filter(alike).to_pylist()))}."
+        )
+    if 0 < census.valued < census.pairs:
+        found.append(
+            f"The table of `codes` has no value in {rows_of(census.pairs - census.valued)}, which "
+            "count as 1. Leave out those that stand for a missing measurement."
+        )
+    return found
 
 
 def _join(

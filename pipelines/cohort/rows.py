@@ -260,7 +260,8 @@ def select_rows(
         rows = replace(_checked(cohort, source, plan, names, faults), token=token)
         if codes:
             rows.sparse = _joined_codes(codes, rows, plan, source, names)
-            rows.notes += rows.sparse.notes
+            rows.notes += [*rows.sparse.notes, *rows.sparse.warnings]
+            rows.warnings += rows.sparse.warnings
     if token is not None:
         kept[request] = rows
         while len(kept) > _KEPT_SELECTIONS:

@@ -194,3 +194,10 @@ def test_meds_needs_an_end_and_has_static_codes(records, tmp_path):
     assert set(censored.index_date + pd.to_timedelta(censored.time, "D")) == {
         pd.Timestamp("2001-06-30")
     }
+
+
+def test_another_spelling_of_a_listed_code_is_pointed_out(build, records):
+    events = records[1].copy()
+    events.loc[events.index[events.code == "I63"][:4], "code"] = "i6.3"
+    with pytest.warns(RisksetWarning, match="4 events were not chosen"):
+        build(events=events)

@@ -209,3 +209,12 @@ def test_where_codes_cannot_stand():
             model(cohort, "codes()")
     with pytest.raises(RisksetError, match="needs a list under `codes`"):
         riskset.cause_specific_cox(cohort, "codes()").predict({"x": 1}, 3)
+
+
+def test_codes_that_may_be_meant_otherwise_are_pointed_out():
+    patients = Patients(count=3)
+    long = patients.long.reset_index(drop=True)
+    long = long.assign(code=long.code.mask(long.index < 9, "C0.1"), value=long.value.shift())
+    cohort = Cohort(patients.table, id="id", codes=long.drop_duplicates(["id", "code"]))
+    notes = " ".join(riskset.cox_path(cohort, "codes()", lambdas=[0.01]).notes)
+    assert "kept apart: 'C0.1', 'c01'" in notes and "no value in 1 row" in notes
