@@ -10,11 +10,10 @@ from dataclasses import dataclass, field
 from datetime import timedelta
 from typing import Any
 
-from prefect import flow, get_run_logger, serve, task
+from prefect import flow, get_run_logger, serve, states, task
 from prefect.cache_policies import NO_CACHE
 from prefect.client.schemas.objects import ConcurrencyLimitConfig, ConcurrencyLimitStrategy
 from prefect.schedules import Cron, Interval
-from prefect.states import Completed
 from prefect.types.entrypoint import EntrypointType
 
 from riskset.flows.run import faults
@@ -95,9 +94,12 @@ def refit_flow(
         signal.__cause__ = signal.__context__ = None
         raise
     else:
+        if outcome.held:
+            message = f"Run {outcome.run} is held for review. {' '.join(outcome.held)}"
+            return states.Failed(name="Held", message=message)
         if outcome.skipped:
-            return Completed(name="Skipped", message=f"Unchanged since run {outcome.run}.")
-        return Completed(message=f"Stored as run {outcome.run}.")
+            return states.Completed(name="Skipped", message=f"Unchanged since run {outcome.run}.")
+        return states.Completed(message=f"Stored as run {outcome.run}.")
     raise Failed(faults.for_log(failure))
 
 

@@ -75,36 +75,103 @@ def absolute_risk(runs: Runs, risk: Floats, stops: Integers, product_limit: bool
     """
     profiles, causes = risk.shape
     out = np.empty((profiles, causes + 1, stops.size))
-    r, cif, part = np.empty((causes, _TILE)), np.empty((causes, _TILE)), np.empty((causes, _TILE))
-    free, left, total, scale = np.empty(_TILE), np.empty(_TILE), np.empty(_TILE), np.empty(_TILE)
+    r = np.empty((causes, _TILE))
     for first in range(0, profiles, _TILE):
-        n = min(_TILE, profiles - first)
+        n, state = min(_TILE, profiles - first), _untouched(causes)
         for i in range(n):
-            free[i] = left[i] = 1.0
             for k in range(causes):
-                r[k, i], cif[k, i] = risk[first + i, k], 0.0
+                r[k, i] = risk[first + i, k]
         for t in range(stops.size):
-            for run in range(stops[t - 1] if t else 0, stops[t]):
-                _run_shares(runs, run, r, n, part, total, scale)
-                for i in range(n):
-                    scale[i] = min(free[i], left[i] / max(total[i], 1e-300))
-                    left[i] = max(left[i] - scale[i] * total[i], 0.0)
-                for k in range(causes):
-                    for i in range(n):
-                        cif[k, i] += scale[i] * part[k, i]
-                if product_limit:
-                    for i in range(n):
-                        free[i] = left[i]
-                else:
-                    for k in range(causes):
-                        hazard = runs.hazard[run, k]
-                        for i in range(n):
-                            free[i] *= exp(-r[k, i] * hazard)
-            for i in range(n):
-                out[first + i, causes, t] = free[i]
-                for k in range(causes):
-                    out[first + i, k, t] = min(cif[k, i], 1.0)
+            _advance(runs, stops[t - 1] if t else 0, stops[t], r, n, product_limit, state)
+            _read(state, out[first : first + n], t)
     return out
+
+
+@kernel
+def later_risk(
+    runs: Runs, singles: Runs, risk: Floats, marks: Integers, product_limit: bool
+) -> Floats:
+    """`absolute_risk` where each profile has its own start and times.
+
+    `marks` (profile, 1 + time) count the jumps up to each. A profile takes a run whole if it spans
+    it, and else by its `singles`. Profiles in the order of their starts share the most work.
+    """
+    profiles, causes = risk.shape
+    out = np.empty((profiles, causes + 1, marks.shape[1] - 1))
+    r, whole = np.empty((causes, _TILE)), np.empty(_TILE, np.bool_)
+    for first in range(0, profiles, _TILE):
+        n, state = min(_TILE, profiles - first), _untouched(causes)
+        own = risk[first : first + n]
+        for t in range(out.shape[2]):
+            since, until = marks[first : first + n, t], marks[first : first + n, t + 1]
+            run = np.searchsorted(runs.stop, since.min(), "right")
+            common, last = np.searchsorted(runs.stop, until.min(), "right"), until.max()
+            latest = since.max()
+            while run < runs.stop.size and (a := runs.stop[run - 1] if run else 0) < last:
+                b = runs.stop[run]
+                for i in range(n):
+                    whole[i] = since[i] <= a and b <= until[i]
+                    for k in range(causes):
+                        r[k, i] = own[i, k] * whole[i]
+                following = common if latest <= a and run < common else run + 1
+                _advance(runs, run, following, r, n, product_limit, state)
+                run = following
+                if b - a > 1 and not whole[:n].all():
+                    for jump in range(a, min(b, last)):
+                        for i in range(n):
+                            for k in range(causes):
+                                r[k, i] = own[i, k] * (not whole[i] and since[i] <= jump < until[i])
+                        _advance(singles, jump, jump + 1, r, n, product_limit, state)
+            _read(state, out[first : first + n], t)
+    return out
+
+
+class _State(NamedTuple):
+    """A tile of profiles on their way. `part`, `total` and `scale` are scratch."""
+
+    cif: Floats
+    free: Floats
+    left: Floats
+    part: Floats
+    total: Floats
+    scale: Floats
+
+
+@kernel
+def _untouched(causes: int) -> _State:
+    by_cause, rest = np.zeros((2, causes, _TILE)), np.ones((4, _TILE))
+    return _State(by_cause[0], rest[0], rest[1], by_cause[1], rest[2], rest[3])
+
+
+@kernel
+def _read(state: _State, out: Floats, t: int) -> None:
+    for i in range(len(out)):
+        out[i, -1, t] = state.free[i]
+        for k in range(len(state.cif)):
+            out[i, k, t] = min(state.cif[k, i], 1.0)
+
+
+@kernel
+def _advance(
+    runs: Runs, first: int, stop: int, r: Floats, n: int, product_limit: bool, state: _State
+) -> None:
+    cif, free, left, part, total, scale = state
+    for run in range(first, stop):
+        _run_shares(runs, run, r, n, part, total, scale)
+        for i in range(n):
+            scale[i] = min(free[i], left[i] / max(total[i], 1e-300))
+            left[i] = max(left[i] - scale[i] * total[i], 0.0)
+        for k in range(len(r)):
+            for i in range(n):
+                cif[k, i] += scale[i] * part[k, i]
+        if product_limit:
+            for i in range(n):
+                free[i] = left[i]
+        else:
+            for k in range(len(r)):
+                hazard = runs.hazard[run, k]
+                for i in range(n):
+                    free[i] *= exp(-r[k, i] * hazard)
 
 
 @kernel

@@ -22,6 +22,8 @@ LIMITS = {
     "draws": 1_000_000,
     "chains": 1_000,
     "groups": 1_000,
+    "subgroups": 100_000,
+    "thresholds": 1_000,
     "ratio": 1_000_000,
     "points": 10_000_000,
     "df": 100,

@@ -1,4 +1,4 @@
-"""The commands that look after a store: show and prune."""
+"""The commands that look after a store: show, promote and prune."""
 
 import json
 from typing import Any
@@ -11,6 +11,7 @@ from riskset.pipelines.results.store.records import (
     RESULTS,
     Record,
     latest,
+    promote,
     records,
     remains,
     remove_runs,
@@ -34,8 +35,14 @@ def list_runs(store: str) -> None:
     rows += [(name, "partly deleted", "", "") for name in remains(root)]
     say_table(("Run", "State", "Took", "Finished analyses"), sorted(rows))
     for run in runs:
-        if run.error:
-            say(f"\n{run.name}: {run.error}")
+        if reason := " ".join(run.held) if run.standing == "held" else run.error:
+            say(f"\n{run.name}: {reason}")
+
+
+def promote_run(store: str, run: str) -> None:
+    """Make `run` the latest."""
+    promote(Location(store), run)
+    say(f"The latest run is now {run}.")
 
 
 def prune_runs(store: str, keep: int, *, dry_run: bool) -> None:
@@ -56,7 +63,7 @@ def _runs(store: Location) -> list[Record]:
 
 
 def _state(run: Record) -> str:
-    return "interrupted" if run.state == "running" and not run.alive else run.state
+    return "interrupted" if run.state == "running" and not run.alive else run.standing
 
 
 def say_attrition(steps: list[dict[str, Any]]) -> None:
@@ -90,6 +97,8 @@ def show_run(store: str, run: str) -> None:
             say(f"Since the last refit: {_moved(changes['analyses'][name])}.")
     for warning in json.loads(tree.attrs["warnings"]):
         say(f"\nWarning: {warning}")
+    for rule, found in json.loads(tree.attrs.get("held", "[]")):
+        say(f"\nBroken limit: {rule} {found}")
     folder = Location(store) / tree.attrs["run"]
     say(f"\nResults: {folder / RESULTS}\nReport:  {folder / REPORT}")
 

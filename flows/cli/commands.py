@@ -1,5 +1,6 @@
 """The commands that take a config: check, run and serve."""
 
+import shlex
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -20,8 +21,8 @@ from riskset.pipelines.readers.files import redacted
 
 def run_config(
     path: Path, overrides: Overrides, *, prefect: bool, force: bool, quiet: bool
-) -> None:
-    """Make a run, and print its results."""
+) -> bool:
+    """Make a run, print its results, and say whether it is held for review."""
     config = load_config(path, overrides)
     with Terminal() as terminal:
         if prefect:
@@ -34,6 +35,13 @@ def run_config(
         say(f"The results are in {config.store}/{outcome.run}.")
     else:
         show_run(config.store, outcome.run)
+    if outcome.held:
+        say(f"Held for review. {' '.join(outcome.held)}", aside=True)
+        say(
+            f"To accept the run: riskset promote {shlex.quote(config.store)} {outcome.run}",
+            aside=True,
+        )
+    return bool(outcome.held)
 
 
 def check_config(config: Config) -> None:

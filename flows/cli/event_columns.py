@@ -28,7 +28,7 @@ def event_columns(
         for name, own in named.items()
         if kinds[name] in ("number", "date", "duration") and re.search("time|days|months|date", own)
     }
-    found = {}
+    found: dict[str, list[str]] = {}
     for name, own in named.items():
         flagged = _EVENT.search(own) or re.search(rf"({_FLAG_WORDS})\b", own)
         if flagged and name not in times and name in sample and _is_indicator(sample[name]):

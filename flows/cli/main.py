@@ -21,6 +21,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
+_HELD = 3
 ConfigPath = Annotated[Path, Argument(metavar="CONFIG", help="A YAML config.")]
 Store = Annotated[str, Argument(metavar="STORE", help="The folder or URL of the runs.")]
 CohortOption = Annotated[str | None, Option(metavar="PATH", help="In place of cohort.source.")]
@@ -108,9 +109,11 @@ def run(
 
     overrides = Overrides(cohort, store, scheduler)
     try:
-        run_config(config, overrides, prefect=not no_prefect, force=force, quiet=quiet)
+        held = run_config(config, overrides, prefect=not no_prefect, force=force, quiet=quiet)
     except Exception as error:
         raise typer.Exit(_told(error, for_log=quiet)) from None
+    if held:
+        raise typer.Exit(_HELD)
 
 
 @app.command()
@@ -133,6 +136,16 @@ def show(store: Store, run: RunName = None) -> None:
         list_runs(store)
     else:
         show_run(store, run)
+
+
+@app.command()
+def promote(
+    store: Store, run: Annotated[str, Argument(metavar="RUN", help="A complete run's name.")]
+) -> None:
+    """Make a run the latest: a held one after review, or an older one."""
+    from riskset.flows.cli.browse import promote_run
+
+    promote_run(store, run)
 
 
 @app.command()
@@ -207,7 +220,7 @@ def schema() -> None:
 
 
 def main() -> None:
-    """Run a command. The exit status is 0 when done, 2 for bad input, and 1 for anything else."""
+    """Run a command. It exits with 0 when done, 2 for bad input, 3 for a held run, and else 1."""
     # Asked to stop, a run cleans up as it does on Ctrl-C.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     stream: Any
@@ -222,7 +235,7 @@ def invoke(arguments: list[str]) -> int:
         app(arguments, prog_name="riskset")
     except SystemExit as end:
         # Typer gives 130 for an interruption.
-        return end.code if end.code in (0, 2) else 1
+        return end.code if end.code in (0, 2, _HELD) else 1
     except Exception as error:
         return _told(error)
     return 0

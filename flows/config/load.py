@@ -20,6 +20,7 @@ from riskset.pipelines.models import MODELS, specification_of
 from riskset.pipelines.models.specification import Specification
 
 EVERY_PATIENT = "cohort"
+PREVIOUS = "previous"
 
 
 class Overrides(NamedTuple):
@@ -43,6 +44,8 @@ class Analysis:
     standardize: dict[str, Any] | None = None
     risk: dict[str, str | list[str]] | None = None
     validation: dict[str, Any] | None = None
+    run: str | None = None
+    limits: dict[str, Any] | None = None
 
     @property
     def specification(self) -> Specification:
@@ -54,6 +57,17 @@ class Analysis:
         """The model's arguments, with the config's `times` if it takes those."""
         times = {"times": self.times} if "times" in self.specification.options else {}
         return self.arguments | times
+
+    @property
+    def rank(self) -> int:
+        """0 for a model of the cohort, 1 for one that builds on such a fit, and 2 for a score."""
+        return (self.risk is not None) + self.specification.traits.scores
+
+    def judging(self, risks: dict[str, Any]) -> dict[str, Any]:
+        """The model's argument that takes `risks`, which has the labels of `risk`."""
+        return {
+            str(self.specification.judged): risks if self.rank == 2 else next(iter(risks.values()))
+        }
 
     @property
     def scored(self) -> list[str]:
@@ -144,7 +158,7 @@ class _Reader:
             self.document.path,
             cohort,
             store,
-            {each.name: each for each in sorted(analyses, key=lambda a: a.risk is not None)},
+            {each.name: each for each in sorted(analyses, key=lambda a: a.rank)},
             self._dask(settings.dask),
             settings.schedule,
             settings.keep,
@@ -193,9 +207,10 @@ class _Reader:
         extras: dict[str, Any] = {}
         if isinstance(keys.get("standardize"), BaseModel):
             extras["standardize"] = dict(keys.pop("standardize"))
-        if specification.traits.scores:
-            extras |= self._scoring(where, keys.pop("risk"), keys.pop("validation"), settings)
-        else:
+        if judged := specification.judged:
+            extras |= self._scoring(where, keys.pop(judged), keys.pop("validation"), settings)
+            extras["run"] = keys.pop("run")
+        if not specification.traits.scores:
             own = "profiles" in section.model_fields_set
             profiles = keys["profiles"] if own else settings.profiles
             if isinstance(profiles, str) and profiles != EVERY_PATIENT:
@@ -210,7 +225,7 @@ class _Reader:
             self._fault(where, "needs `times`, here or at the top of the config")
         known = specification.options
         arguments = {key: value for key, value in keys.items() if key in known}
-        return Analysis(name, model, arguments, times, **extras)
+        return Analysis(name, model, arguments, times, limits=keys["limits"], **extras)
 
     def _scoring(
         self, where: tuple[str, ...], risk: Any, validation: Any, settings: schema.Settings
@@ -232,15 +247,30 @@ class _Reader:
         return {"risk": labelled, "validation": {"cohort": other and self._cohort(other, out)}}
 
     def _check_names(self, analyses: Sequence[Analysis]) -> None:
-        scores = {each.name for each in analyses if each.risk is not None}
+        ranks = {each.name: each.rank for each in analyses}
         seen = set()
         for each in analyses:
             where = ("analyses", each.name)
             if each.name.casefold() in seen:
                 self._fault(where, "differs from another name only in case. Rename one")
             seen.add(each.name.casefold())
-            if each.risk is not None and (not each.scored or scores & set(each.scored)):
-                self._fault((*where, "risk"), "must name models or columns, and no score")
+            if each.risk is not None:
+                self._check_judged(each, [ranks.get(name) for name in each.scored])
+
+    def _check_judged(self, analysis: Analysis, ranks: list[int | None]) -> None:
+        """`ranks` are those of the analyses that it names, with None for any other name."""
+        where, key = ("analyses", analysis.name), analysis.specification.judged
+        refitted = "share" in (analysis.validation or {})
+        if not ranks or 2 in ranks:
+            self._fault(
+                (*where, key), f"must name models{' or columns' * (key == 'risk')}, and no score"
+            )
+        elif key == "fit" and None in ranks and analysis.run in (None, PREVIOUS):
+            self._fault((*where, key), "must name analyses of this config")
+        elif 1 in ranks and (refitted or key == "fit"):
+            self._fault((*where, key), "names a recalibration, which cannot be fitted again")
+        if refitted and analysis.run:
+            self._fault((*where, "run"), "gives a stored fit, so there is no `share` to hold out")
 
     def _dask(self, dask: schema.Dask) -> schema.Dask:
         paths: dict[str, Any] = {"scratch": dask.scratch and resolve(dask.scratch, self.base)}

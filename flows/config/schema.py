@@ -23,15 +23,17 @@ from riskset.flows.config.signatures import Count, Number, Section, argument_fie
 from riskset.pipelines.building.build import COHORT_OPTIONS, build_cohort
 from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.display.view import keywords
-from riskset.pipelines.errors import LIMITS, is_number, listing
+from riskset.pipelines.errors import LIMITS, is_number, listing, nearest
 from riskset.pipelines.models import MODELS, fit_class, model_function, specification_of
 from riskset.pipelines.results.access import predict_methods
+from riskset.pipelines.results.variables import VARIABLES
 
 NAME_PATTERN = r"^\w[\w.-]*$"
 # A name becomes a folder's, which file systems limit to 255 bytes.
 _MOST_NAME_BYTES = 200
 _MOST_STARTED_WORKERS = 512
 _DAY = 86_400
+SHIFTS = ("coef_shift", "coef_shift_se")
 
 
 class Bounded(Section):
@@ -84,7 +86,7 @@ Times = Annotated[
 Profiles = Annotated[list[dict[str, Any]] | dict[str, Any] | str, BeforeValidator(_whole_profiles)]
 Seed = Annotated[Count, Field(ge=0)]
 
-_BUILD = argument_fields(build_cohort) | {
+_BUILD: dict[str, Any] = argument_fields(build_cohort) | {
     "source": (
         str | dict[str, str | list[str]],
         Field(description="An OMOP or MEDS folder, or the paths of `people` and `events`."),
@@ -221,11 +223,33 @@ class Settings(Bounded):
     """How many complete runs to keep. The default is all."""
 
 
+def _sound_limits(limits: dict[str, Any]) -> dict[str, Any]:
+    for name, limit in limits.items():
+        if name in SHIFTS:
+            if not (is_number(limit) and limit > 0):
+                raise ValueError(f"needs a positive number for `{name}`")
+        elif name not in VARIABLES:
+            raise ValueError(f"names no result `{name}`.{nearest(name, [*SHIFTS, *VARIABLES])}")
+        else:
+            ends = [end for end in limit if end is not None] if isinstance(limit, list) else []
+            if not ends or len(limit) != 2 or ends != sorted(ends):
+                raise ValueError(f"needs [lowest, highest] for `{name}`, of which one may be null")
+    return limits
+
+
+_Finite = Annotated[Number, Field(allow_inf_nan=False)]
+Limits = Annotated[dict[str, _Finite | list[_Finite | None]], AfterValidator(_sound_limits)]
+Judged = str | list[str] | dict[str, str | list[str]]
+
+
 class AnalysisSection(Bounded):
     """The keys that every analysis has, beside its model's arguments."""
 
     times: Times | None = None
     """In place of the config's `times`."""
+    limits: Limits | None = None
+    """What holds a run back for review: [lowest, highest] for a result, or the largest
+    `coef_shift` or `coef_shift_se` since the latest run."""
 
 
 class PredictingSection(AnalysisSection):
@@ -235,13 +259,19 @@ class PredictingSection(AnalysisSection):
     """In place of the config's `profiles`."""
 
 
-class ScoringSection(AnalysisSection):
-    """An analysis that judges risks."""
+class JudgingSection(AnalysisSection):
+    """An analysis that takes the fits of others."""
 
-    risk: str | list[str] | dict[str, str | list[str]]
-    """Other analyses of this config, or columns of risks. A mapping gives them labels, and a list
-    under a label is one model's columns, one for each time."""
     validation: Validation | None = None
+    run: str | None = None
+    """Take those fits from a stored run: `previous` for the latest, or a run's name."""
+
+
+_JUDGED = {
+    "risk": "Other analyses of this config, or columns of risks. A mapping gives them labels, and "
+    "a list under a label is one model's columns, one for each time.",
+    "fit": "Another analysis of this config. To compare several, give a list or a mapping.",
+}
 
 
 @cache
@@ -267,9 +297,12 @@ def standardize_section(model: str) -> Any:
 def analysis_section(model: str) -> Any:
     """The keys of an analysis with `model`."""
     function = model_function(model)
-    base = ScoringSection if specification_of(model).traits.scores else PredictingSection
-    fields = argument_fields(function, skip={"cohort", *base.model_fields})
-    if base is PredictingSection:
+    scores, judged = specification_of(model).traits.scores, specification_of(model).judged
+    base: Any = (*[JudgingSection] * bool(judged), *[PredictingSection] * (not scores))
+    fields = argument_fields(function, skip={"cohort", "times", "profiles", str(judged)})
+    if judged:
+        fields = {judged: (Judged if scores else str, Field(description=_JUDGED[judged]))} | fields
+    if not scores:
         about = "The arguments of `predict`, or false for no predictions."
         fields["predict"] = predict_section(model) | bool, Field(True, description=about)
     if section := standardize_section(model):

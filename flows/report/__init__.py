@@ -11,8 +11,8 @@ import jinja2
 import xarray as xr
 
 
-def render_report(tree: xr.DataTree) -> str:
-    """A run's cohort, results, warnings, changes and methods, as HTML."""
+def render_report(tree: xr.DataTree, past: xr.Dataset | None = None) -> str:
+    """A run's cohort, results, warnings, changes and methods, as HTML. `past` is its history."""
     # These load matplotlib, which a check or a skipped refit should not wait for.
     from riskset.flows.report import tables
     from riskset.flows.report.sections import Chapter
@@ -26,6 +26,8 @@ def render_report(tree: xr.DataTree) -> str:
             Chapter(name, tree.children[name], run["config"]["analyses"][name], moved.get(name))
             for name in run["analyses"]
         ]
+        for section in sections if past is not None else ():
+            section.add_history(past)  # type: ignore[arg-type]
     home = files(__name__)
     sheet = (home / "report.css").read_text("utf-8")
     environment = jinja2.Environment(
@@ -36,6 +38,7 @@ def render_report(tree: xr.DataTree) -> str:
         cohort=tables.settings(run["config"]["cohort"]),
         attrition=tables.attrition(json.loads(run["attrition"])) if "attrition" in run else None,
         rows=tables.rows_used(tree, run["analyses"]),
+        held=json.loads(run.get("held", "[]")),
         sections=sections,
         sheet=sheet,
         sheet_digest=b64encode(hashlib.sha256(sheet.encode()).digest()).decode(),

@@ -2,7 +2,7 @@
 
 import io
 from base64 import b64encode
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from typing import Any, NamedTuple
 
 import matplotlib.style
@@ -10,11 +10,13 @@ import matplotlib.style
 from riskset.pipelines.display.coefficients import chosen_jointly
 from riskset.pipelines.display.fits import kinds_of
 from riskset.pipelines.display.style import Sheet
+from riskset.pipelines.display.validation import MOST_SUBGROUPS
 from riskset.pipelines.display.view import View
 from riskset.pipelines.models.plot import plot
 
 _MOST_CAUSES = 4
 _MOST_GROUPS = 16
+_PLAIN = ("forest", "importance", "proportionality", "calibration", "brier", "auc", "decision")
 # Text stays text, so that the browser's fonts cover every script and the file is small.
 _SVG = {"svg.fonttype": "none", "svg.hashsalt": "riskset"}
 _CAPTIONS = {
@@ -28,6 +30,9 @@ _CAPTIONS = {
     "hazard": "Cause-specific hazard",
     "standardized": "Standardised risk",
     "calibration": "Calibration by risk group",
+    "decision": "Decision curves; higher is better",
+    "subgroups": "Scores by subgroup",
+    "history": "From run to run",
     "brier": "Brier score; lower is better",
     "auc": "Time-dependent AUC; higher is better",
 }
@@ -45,8 +50,10 @@ def planned(view: View) -> Iterator[tuple[str, dict[str, Any]]]:
     kinds, data = kinds_of(view), view.dataset
     causes = data.cause.values[:_MOST_CAUSES] if "cause" in data.dims else []
     for kind in kinds:
-        if kind in ("forest", "importance", "proportionality", "calibration", "brier", "auc"):
+        if kind in _PLAIN:
             yield kind, {}
+        elif kind == "subgroups" and data.sizes["subgroup"] <= MOST_SUBGROUPS:
+            yield from ((kind, {"measure": name}) for name in leading(data.data_vars))
         elif kind in ("path", "selection"):
             shared = kind == "selection" and chosen_jointly(data)
             yield from ((kind, {"cause": cause}) for cause in causes[: 1 if shared else None])
@@ -57,6 +64,13 @@ def planned(view: View) -> Iterator[tuple[str, dict[str, Any]]]:
         yield from (("cif", {}), ("stacked", {}))
     elif 1 < groups <= _MOST_GROUPS:
         yield from (("cif", {"cause": cause}) for cause in causes)
+
+
+def leading(names: Container[Any]) -> list[str]:
+    """The few of these results that a report follows over subgroups or runs."""
+    ranked = "c_index" if "c_index" in names else "auc"
+    calibrated = "observed_expected" if "observed_expected" in names else "brier"
+    return [name for name in ("coef", ranked, calibrated) if name in names]
 
 
 def picture(result: Any, kind: str, title: str = "", **options: Any) -> Picture:

@@ -21,6 +21,8 @@ def methods(settings: Mapping[str, Any], group: xr.Dataset) -> str:
     sentences += _results(settings, group)
     if specification.traits.scores:
         sentences.append(_scored_rows(settings.get("validation") or {}))
+    if earlier := group.attrs.get("judged_run"):
+        sentences.append(f"The risks are those of the models that run {earlier} stored.")
     return " ".join(sentences)
 
 

@@ -12,6 +12,7 @@ from riskset.flows.config.load import EVERY_PATIENT
 from riskset.flows.report import figures, tables
 from riskset.flows.report.methods import methods
 from riskset.pipelines.display.cubes import MOST_CURVES, mean_over
+from riskset.pipelines.display.history import followed
 from riskset.pipelines.models import specification_of
 from riskset.pipelines.models.stored import rebuild
 from riskset.pipelines.results.access import headline, view_of
@@ -49,6 +50,13 @@ class Chapter:
             self.changes = tables.changes(moved, private) if moved else []
         with self._guard("methods"):
             self.methods = methods(settings, group)
+
+    def add_history(self, past: xr.Dataset) -> None:
+        """Plot this analysis's part of `past`, if it has been run more than once."""
+        own = past.sel(analysis=self.name)
+        own = own.isel(run=own.n_rows.notnull().values)
+        for name in figures.leading(followed(own)) if own.sizes["run"] > 1 else ():
+            self._draw(own, "history", measure=name)
 
     def _of_fit(self, fit: Fit) -> None:
         if "proportionality_p" in fit.dataset:

@@ -12,7 +12,7 @@ import xarray as xr
 from riskset.flows.config.load import EVERY_PATIENT, Analysis
 from riskset.flows.run.inputs import Inputs
 from riskset.pipelines.cohort.cohort import Cohort
-from riskset.pipelines.errors import RisksetWarning
+from riskset.pipelines.errors import RisksetWarning, warn
 from riskset.pipelines.execution.progress import Listener, report, watching
 from riskset.pipelines.models.stored import rebuild
 from riskset.pipelines.results.fit import Fit
@@ -29,6 +29,7 @@ class AnalysisRun:
         self.draft = draft
         self.listener = listener
         self.key = inputs.keys[analysis.name]
+        self.origin: dict[str, str] = {}
 
     def __call__(self) -> None:
         """Do the work, and record it as finished if the input has not changed meanwhile."""
@@ -45,6 +46,7 @@ class AnalysisRun:
                 if self.inputs.main.build
                 else self.inputs.fingerprint,
                 warnings=json.dumps(list(dict.fromkeys([*fit.notes, *warned()]))),
+                **self.origin,
             )
             report("Writing")
             groups.write_group(group, target)
@@ -66,13 +68,18 @@ class AnalysisRun:
         if "share" in validation:
             kept, scored = scored.split(validation["share"], seed=validation["seed"])
         risks = {label: self._risk(name, kept) for label, name in analysis.risk.items()}
-        return _fitted(analysis, scored, risk=risks)
+        return _fitted(analysis, scored, **analysis.judging(risks))
 
     def _risk(self, name: Any, kept: Cohort | None) -> Any:
         """The analysis `name`, fitted again if only some rows are `kept`; else it names columns."""
         judged = self.inputs.config.analyses.get(name) if isinstance(name, str) else None
+        if stored := self.inputs.stored_fit(self.analysis, name):
+            self.origin = {"judged_run": self.inputs.stored_run(self.analysis).attrs["run"]}  # type: ignore[union-attr]
+            return stored
         if judged is None:
             return name
+        if self.analysis.run:
+            warn(f"No earlier run has {name!r}, so this run's own fit was taken in its place.")
         if kept is None:
             return rebuild(groups.read_group(self.draft.results / name), self.inputs.cohort)
         with self._watched(f"kept-{name}"):

@@ -8,15 +8,22 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import xarray as xr
+
 from riskset import __version__
 from riskset.flows.config.cohorts import source_paths
-from riskset.flows.config.load import EVERY_PATIENT, Analysis, Config
+from riskset.flows.config.load import EVERY_PATIENT, PREVIOUS, Analysis, Config
 from riskset.flows.run.cohorts import CohortInput
 from riskset.flows.run.faults import InputUnavailable
 from riskset.pipelines.cohort.cohort import Cohort
-from riskset.pipelines.errors import DataError, RisksetError
+from riskset.pipelines.errors import DataError, OptionError, RisksetError
 from riskset.pipelines.execution.progress import report
+from riskset.pipelines.models.stored import rebuild
 from riskset.pipelines.readers.files import files_fingerprint, list_files
+from riskset.pipelines.results.fit import Fit
+from riskset.pipelines.results.store.location import Location
+from riskset.pipelines.results.store.records import latest
+from riskset.pipelines.results.store.runs import open_run
 
 _SECONDS_BEFORE_RETRIES = (1, 2, 4)
 
@@ -41,12 +48,41 @@ class Inputs:
             if analysis.validation and "cohort" in analysis.validation
         }
         self.keys: dict[str, str] = {}
-        settings = config.resolved()["analyses"]
+        self._stored: dict[str, xr.DataTree | None] = {}
+        settings, lasting = config.resolved()["analyses"], {}
         for name, analysis in config.analyses.items():
             judged = [self.keys.get(risk) for risk in analysis.scored]
             files = [self.fingerprint, *self._other_files(analysis)]
-            self.keys[name] = _digest(__version__, config.cohort, settings[name], files, judged)
-        self.key = _digest(self.keys)
+            own = {key: value for key, value in settings[name].items() if key != "limits"}
+            lasting[name] = _digest(__version__, config.cohort, settings[name], files)
+            earlier = self.stored_run(analysis)
+            judged += [earlier.attrs["run"]] if earlier else []
+            self.keys[name] = _digest(__version__, config.cohort, own, files, judged)
+        # Not of which run is the previous one, or every refit would call for another.
+        self.key = _digest(lasting)
+
+    def stored_run(self, analysis: Analysis) -> xr.DataTree | None:
+        """The run whose fits `analysis` judges, if it names one and there is one yet."""
+        if analysis.run is None:
+            return None
+        if analysis.run not in self._stored:
+            store = self.config.store
+            name = latest(Location(store)) if analysis.run == PREVIOUS else analysis.run
+            self._stored[analysis.run] = None if name is None else open_run(store, name)
+        return self._stored[analysis.run]
+
+    def stored_fit(self, analysis: Analysis, name: Any) -> Fit | None:
+        """The fit `name` of that run. The previous run may lack it, and a pinned one may not."""
+        run = self.stored_run(analysis)
+        if run is None or not isinstance(name, str):
+            return None
+        if name in run.children:
+            return rebuild(run[name].to_dataset())
+        if analysis.run != PREVIOUS and (
+            name in self.config.analyses or analysis.specification.judged == "fit"
+        ):
+            raise OptionError(f"The run that `run` names has no analysis `{name}`.")
+        return None
 
     @property
     def cohort(self) -> Cohort:

@@ -14,6 +14,7 @@ import xarray as xr
 from riskset import __version__
 from riskset.flows.config.load import Analysis, Config
 from riskset.flows.run.inputs import Inputs
+from riskset.flows.run.limits import breaches
 from riskset.pipelines.errors import StoreError, listing
 from riskset.pipelines.results.store import groups
 from riskset.pipelines.results.store.changes import changes
@@ -27,7 +28,7 @@ def root_attributes(inputs: Inputs, draft: Draft) -> dict[str, str]:
     """The attributes, all text, of a draft whose analyses are finished."""
     config, facts = inputs.config, draft.record.analyses
     results = {name: groups.read_group(draft.results / name) for name in config.analyses}
-    tables = {
+    tables: dict[str, Any] = {
         "analyses": list(config.analyses),
         "config": config.resolved(),
         "versions": {"riskset": __version__, "python": platform.python_version()}
@@ -45,6 +46,8 @@ def root_attributes(inputs: Inputs, draft: Draft) -> dict[str, str]:
         "warnings": list(_sums_past_one(config, results)),
         "changes": _since_latest(config, results),
     }
+    if held := list(breaches(config, results, tables["changes"])):
+        tables["held"] = held
     if inputs.cohort.attrition is not None:
         tables["attrition"] = inputs.cohort.attrition.reset_index().to_dict("records")
     return {

@@ -21,6 +21,7 @@ from riskset.pipelines.execution.progress import report
 from riskset.pipelines.inference.intervals import TRANSFORMS, normal_quantile
 from riskset.pipelines.models.specification import Reads
 from riskset.pipelines.readers.labels import Faults, find_column
+from riskset.pipelines.results.access import profile_columns
 
 
 @dataclass
@@ -71,11 +72,12 @@ class _Look:
 
     def at_everything(self) -> None:
         specification, cohort = self.specification, self._cohort()
-        given = specification.given(self.analysis.options | {"risk": self.analysis.risk}, cohort)
+        analysis, risks = self.analysis, self.analysis.risk or {}
+        given = specification.given(analysis.options | (risks and analysis.judging(risks)), cohort)
         with self.checking():
             specification.check(given)
-        if specification.traits.scores:
-            given.risk = {label: self._columns_of(risk) for label, risk in given.risk.items()}
+        if judged := specification.judged:
+            setattr(given, judged, {label: self._columns_of(risk) for label, risk in risks.items()})
         reads = specification.reads(given)
         self.needs.notes = [note for formula in reads.formulas for note in formula.notes]
         rows = self.needs.rows = self._rows(reads)
@@ -107,7 +109,11 @@ class _Look:
     def _columns_of(self, risk: str | list[str]) -> list[str]:
         """The columns that one scored model's risks come from: its covariates, or the risks."""
         analyses, known = self.inputs.config.analyses, self._cohort().columns
+        if stored := self.inputs.stored_fit(self.analysis, risk):
+            return profile_columns(stored)
         if isinstance(risk, str) and (judged := analyses.get(risk)):
+            if judged.risk:
+                return _Look(judged, self.inputs, self.faults)._columns_of(judged.scored[0])
             given = judged.specification.given(judged.options, self.inputs.cohort)
             return judged.specification.reads(given).of_profiles
         names = [risk] if isinstance(risk, str) else risk

@@ -1,12 +1,13 @@
 """A run from start to end, in a few coarse steps that Prefect may or may not watch."""
 
+import json
 import warnings
 from concurrent.futures import CancelledError
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import partial
 from typing import NamedTuple
 
-from riskset.flows.config.load import Config
+from riskset.flows.config.load import PREVIOUS, Config
 from riskset.flows.report import render_report
 from riskset.flows.run import faults
 from riskset.flows.run.analysis import AnalysisRun
@@ -18,17 +19,20 @@ from riskset.flows.run.preflight import survey
 from riskset.pipelines.execution.progress import report, watching
 from riskset.pipelines.results.store import groups
 from riskset.pipelines.results.store.draft import Draft
+from riskset.pipelines.results.store.history import complete_runs, stacked
 from riskset.pipelines.results.store.location import Location
-from riskset.pipelines.results.store.records import RECORD, latest, remove_runs, surplus
+from riskset.pipelines.results.store.records import RECORD, remove_runs, surplus
 
+_RUNS_PLOTTED = 23
 _ENDS_THE_RUN = InputChanged, faults.InputUnavailable, CancelledError
 
 
 class Published(NamedTuple):
-    """The run that holds the results, and whether it was there already."""
+    """The run that holds the results, whether it was there already, and the limits it broke."""
 
     run: str
     skipped: bool = False
+    held: tuple[str, ...] = ()
 
 
 def refit(config: Config, observer: Observer, *, force: bool = False) -> Published:
@@ -39,10 +43,10 @@ def refit(config: Config, observer: Observer, *, force: bool = False) -> Publish
         with watching(observer.progress):
             draft.wait_for_turn()
             inputs = Inputs(config)
-            if not force and draft.repeats_latest(inputs.key):
+            if not force and (same := draft.repeated(inputs.key)):
                 draft.discard()
                 observer.note("The cohort and the config are unchanged, so nothing was refitted.")
-                return Published(str(latest(store)), skipped=True)
+                return Published(same.name, True, tuple(same.held) * (same.standing == "held"))
             if not force:
                 draft.inherit(inputs.keys)
             _complete(inputs, draft, observer, force)
@@ -60,7 +64,7 @@ def refit(config: Config, observer: Observer, *, force: bool = False) -> Publish
             )
     for name in remove_runs(store, surplus(store, config.keep)) if config.keep else ():
         observer.note(f"Deleted the older run {name}.")
-    return Published(draft.name)
+    return Published(draft.name, held=tuple(draft.record.held))
 
 
 def _complete(inputs: Inputs, draft: Draft, observer: Observer, force: bool) -> None:
@@ -115,7 +119,15 @@ def _analyse(inputs: Inputs, draft: Draft, observer: Observer, names: list[str])
 def _publish(inputs: Inputs, draft: Draft) -> None:
     report("Writing the report")
     groups.seal(draft.results, root_attributes(inputs, draft))
-    draft.publish(inputs.key, render_report(groups.read_tree(draft.results)))
+    tree = groups.read_tree(draft.results)
+    held = [rule for rule, _ in json.loads(tree.attrs.get("held", "[]"))]
+    past = None
+    # An older run that cannot be read must not cost this one its results.
+    with suppress(Exception):
+        earlier = complete_runs(draft.store, _RUNS_PLOTTED)
+        past = stacked([*earlier, (tree, "held" if held else "complete")]) if earlier else None
+    pinned = {each.run for each in inputs.config.analyses.values() if each.run} - {PREVIOUS}
+    draft.publish(inputs.key, render_report(tree, past), held, sorted(pinned))
 
 
 def _is_signal(error: BaseException) -> bool:

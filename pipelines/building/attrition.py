@@ -104,8 +104,8 @@ def notes_of(definition: Definition, counts: Counter[Any]) -> tuple[list[str], l
         )
     if count := counts["near misses"]:
         warnings.append(
-            f"{count:,} events were not chosen, though their codes differ from a listed one only in "
-            "case, dots or spaces. If they are meant, list those spellings too."
+            f"{count:,} events were not chosen, though their codes differ from a listed one only "
+            "in case, dots or spaces. If they are meant, list those spellings too."
         )
     if count := counts["censored by death"]:
         warnings.append(

@@ -185,11 +185,11 @@ class CaseBaseFit(Fit):
         *,
         lambda_: float | None = None,
         exposed_from: float | Mapping[str, float] = 0,
-        start: float = 0,
     ) -> xr.Dataset:
+        start = float(request.start)
         model = self._curves(lambda_, exposed_from)
         first, last = self._state["follow_up"]
-        if first - _time("start", start) > 0.01 * (last - first):
+        if first - start > 0.01 * (last - first):
             warn(
                 f"Nobody was followed before time {first:g}, so the hazard up to then is a guess. "
                 "Pass `start=` for the risks of those who are free of events at a later time."

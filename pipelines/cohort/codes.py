@@ -240,8 +240,8 @@ def _doubts(census: _Census) -> list[str]:
     found, loose = [], loosely(census.names).to_numpy(zero_copy_only=False)
     if (alike := pd.Index(loose).duplicated(keep=False)).any():
         found.append(
-            f"{alike.sum():,} codes differ from another only in case, dots or spaces, and were kept "
-            f"apart: {listing(sorted(census.names.filter(alike).to_pylist()))}."
+            f"{alike.sum():,} codes differ from another only in case, dots or spaces, and were "
+            f"kept apart: {listing(sorted(census.names.filter(alike).to_pylist()))}."
         )
     if 0 < census.valued < census.pairs:
         found.append(

@@ -5,12 +5,13 @@ import os
 from collections.abc import Mapping, Sequence
 from copy import copy
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 
 from riskset.pipelines.cohort.codes import CodeSource
 from riskset.pipelines.cohort.events import CENSORED, Event, parse_events
+from riskset.pipelines.cohort.subjects import Fold, Side
 from riskset.pipelines.errors import OptionError, check_choice, check_count
 from riskset.pipelines.readers.encodings import checked_encoding
 from riskset.pipelines.readers.files import redacted
@@ -30,14 +31,6 @@ UNIT_SECONDS = {
     "years": 365.25 * _DAY,
 }
 ROLES = ("time", "status", "entry", "origin", "weight", "id")
-
-
-class Side(NamedTuple):
-    """One side of a random split of the subjects."""
-
-    share: float
-    seed: int
-    held_out: bool
 
 
 class Cohort:
@@ -119,7 +112,7 @@ class Cohort:
         self.events = events
         self.codes = codes
         self.cache: dict[Any, Any] = {}
-        self._sides: tuple[Side, ...] = ()
+        self._sides: tuple[Side | Fold, ...] = ()
         self._spare_codes = False  # Whether `censored` is expected to list codes that no row has.
         self._opened: Source | None = None
         self._selections: dict[Any, Any] = {}

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from riskset.kernels.jit import Flags, Floats
-from riskset.pipelines.cohort.cohort import ROLES, UNIT_SECONDS, Cohort, Side
+from riskset.pipelines.cohort.cohort import ROLES, UNIT_SECONDS, Cohort
 from riskset.pipelines.cohort.events import Ending, Event, indicated
-from riskset.pipelines.cohort.subjects import on_sides, subject_keys
+from riskset.pipelines.cohort.subjects import Fold, Side, subject_keys
 from riskset.pipelines.cohort.ties import tied
 from riskset.pipelines.errors import DataError
 from riskset.pipelines.execution.parts import Parts
@@ -42,7 +42,7 @@ class Plan(NamedTuple):
     unit_seconds: float
     frequency: bool
     filters: Filters
-    sides: tuple[Side, ...]
+    sides: tuple[Side | Fold, ...]
     tied: frozenset[str]
     events: tuple[Event, ...] = ()
 
@@ -52,6 +52,7 @@ def locate(
 ) -> tuple[dict[str, str], dict[str, str], list[DataError]]:
     """The column of each role, the source's name for every column in use, and those it lacks."""
     given = {role: getattr(cohort, role) for role in ROLES} | {"cluster": cluster}
+    given["fold"] = next((each.column for each in cohort._sides if isinstance(each, Fold)), None)
     roles = {role: name for role, name in given.items() if name is not None}
     filtered = [condition.column for group in parse_filters(cohort.filters) for condition in group]
     known = dict.fromkeys(source.names)
@@ -90,7 +91,7 @@ def make_plan(
     events = cohort._events
     measures |= {event.time for event in events}
     indicators = {event.indicator for event in events if event.indicator}
-    keys = {roles[role] for role in ("id", "cluster") if role in roles}
+    keys = {roles[role] for role in ("id", "cluster", "fold") if role in roles}
     filtered = {condition.column for group in filters for condition in group}
     valued = {*measures, *indicators, *filtered, *columns}
     fields, bad = settle(source, {n: names[n] for n in names if n in valued}, measures=measures)
@@ -260,7 +261,7 @@ def read_partition(
     else:
         status = decode.labels(raw[roles["status"]], plan.key_fields[roles["status"]])
     ids, absent = {}, {}
-    for name in {roles[role] for role in ("id", "cluster") if role in roles}:
+    for name in {roles[role] for role in ("id", "cluster", "fold") if role in roles}:
         ids[name], absent[name] = decode.identifiers(raw[name], plan.key_fields[name])
     reading = Reading(values, status, ids, partition.places, Counter(), {})
     if not clean:
@@ -310,10 +311,10 @@ def _chosen(
     keep = np.ones(reading.place.size, bool)
     if plan.filters:
         keep &= passing(plan.filters, raw, plan.fields)
-    if plan.sides:
-        subject = plan.roles.get("id")
+    for depth, side in enumerate(plan.sides):
+        subject = (isinstance(side, Fold) and side.column) or plan.roles.get("id")
         keys = subject_keys(reading.ids[subject] if subject else reading.place)
-        keep &= on_sides(keys, plan.sides) | (absent[subject] if subject else False)
+        keep &= side.keeps(keys, depth) | (absent[subject] if subject else False)
     if name := plan.roles.get("weight"):
         weightless = keep & (reading.values[name] == 0)
         reading.problems["weightless", name] = int(weightless.sum())

@@ -1,6 +1,5 @@
 """Subjects: their keys, their side of a split, and whether any of them has several rows."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,14 +40,35 @@ def same_kind(field: Field, other: Field, where: str, elsewhere: str) -> Field:
     )
 
 
-def on_sides(keys: Keys, sides: Sequence[tuple[float, int, bool]]) -> Flags:
-    """Which subjects fall on the given side of each of a series of splits."""
-    keep = np.ones(keys.size, bool)
-    for depth, (share, seed, held_out) in enumerate(sides):
+class Side(NamedTuple):
+    """One side of a random split of the subjects."""
+
+    share: float
+    seed: int
+    held_out: bool
+
+    def keeps(self, keys: Keys, depth: int) -> Flags:
+        """Which subjects are on it, after `depth` earlier splits."""
         # A split of a split draws afresh, or the same seed would hold nobody out.
-        draws = uniforms(keys, streams(seed, f"split {depth}", 1))[:, 0]
-        keep &= (draws < share) == held_out
-    return keep
+        draws = uniforms(keys, streams(self.seed, f"split {depth}", 1))[:, 0]
+        return (draws < self.share) == self.held_out
+
+
+class Fold(NamedTuple):
+    """All but one of some random `folds`: of the subjects, or of the clusters in `column`."""
+
+    folds: int
+    seed: int
+    column: str | None
+    held_out: int = 0
+
+    def of(self, keys: Any) -> Integers:
+        """The fold of each key."""
+        return (uniforms(keys, streams(self.seed, "validation", 1))[:, 0] * self.folds).astype(int)
+
+    def keeps(self, keys: Keys, depth: int) -> Flags:
+        """Which keys are outside the fold that is held out."""
+        return self.of(keys) != self.held_out
 
 
 class Repeats(NamedTuple):

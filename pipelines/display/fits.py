@@ -26,7 +26,8 @@ def kinds_of(view: View) -> list[str]:
     """The plots that a fit has, the most useful first."""
     data = view.dataset
     if view.scores:
-        return ["calibration", *SCORES]
+        more = {"decision": "net_benefit", "subgroups": "subgroup_size"}
+        return ["calibration", *SCORES, *(kind for kind, name in more.items() if name in data)]
     has_terms = "term" in data.dims and bool(set(data.term.values) - {"Intercept"})
     all_causes = not view.one_cause
     has = {

@@ -8,7 +8,7 @@ from typing import Any
 import xarray as xr
 from matplotlib.axes import Axes
 
-from riskset.pipelines.display import coefficients, curves, fits, population
+from riskset.pipelines.display import coefficients, curves, fits, history, population, validation
 from riskset.pipelines.display.calibration import calibration
 from riskset.pipelines.display.view import Method, View, keywords
 from riskset.pipelines.errors import OptionError, RisksetWarning, check_choice, listing, nearest
@@ -20,12 +20,15 @@ _OF_FITS: dict[str, Callable[..., Axes]] = {
     "proportionality": coefficients.proportionality,
     "importance": coefficients.importance,
     "calibration": calibration,
+    "decision": validation.decision,
+    "subgroups": validation.subgroups,
 }
 # Each kind, with the variable that a dataset needs for it.
 _OF_DATASETS: dict[str, tuple[str, Callable[..., Axes]]] = {
     kind: (quantity.name, partial(curves.over_time, quantity))
     for kind, quantity in curves.QUANTITIES.items()
 } | {
+    "history": ("", history.by_run),
     "stacked": ("cif", curves.stacked),
     "population_time": ("population", population.population_time),
 }
@@ -33,7 +36,9 @@ _OF_DATASETS: dict[str, tuple[str, Callable[..., Axes]]] = {
 
 def kinds_in(dataset: xr.Dataset) -> list[str]:
     """The plots that `dataset` has the variables for, the most useful first."""
-    return [kind for kind, (name, _) in _OF_DATASETS.items() if name in dataset]
+    if "run" in dataset.dims and "state" in dataset.coords:
+        return ["history"]
+    return [kind for kind, (name, _) in _OF_DATASETS.items() if name and name in dataset]
 
 
 def plot_dataset(dataset: xr.Dataset, kind: str | None = None, **options: Any) -> Axes:

@@ -18,6 +18,7 @@ class Request(NamedTuple):
     """What a caller asked of a prediction, checked, with the defaults filled in.
 
     `band` marks the times that a simultaneous band covers, and is None when there is no band.
+    Risks are of those who are free of events at `start`, which may name a column of the profiles.
     """
 
     uncertainty: str = "none"
@@ -26,6 +27,7 @@ class Request(NamedTuple):
     band: Flags | None = None
     extrapolate: bool = False
     seed: int = 0
+    start: float | str = 0.0
 
 
 def normal_quantile(level: float) -> float:

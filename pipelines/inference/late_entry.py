@@ -73,6 +73,11 @@ def _notes(died: Flags, thin: Flags, gap: Flags) -> list[str]:
     return [warn(f"{text} {_MEND}")]
 
 
+def earliest_start(first: float, last: float) -> float:
+    """The start from which `starts_late` no longer holds."""
+    return (first - _LONG * last) / (1 - _LONG)
+
+
 def starts_late(first: float, last: float, start: float = 0.0) -> bool:
     """Whether a smooth hazard from `start` has a long way to go before the `first` entry."""
     return first - start > _LONG * (last - start)

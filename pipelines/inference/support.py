@@ -29,8 +29,11 @@ REASONS = {
     "died out": _NO_LIMITS + "everyone at risk failed before others had entered. Start at a later "
     "time: raise `entry` to it, and drop earlier exits.",
     "extrapolated": _NO_LIMITS + "they count the hazard before anyone had entered, which is a "
-    "guess. Count time from entry, or predict with `start=`, which `case_base` has.",
+    "guess. Count time from entry, or predict with `start=`.",
+    "none left": "Some results are NaN, because the model leaves almost nobody with their profile "
+    "free of events at their `start`. Check that it is in the unit of follow-up.",
 }
+_EARLY = ("died out", "extrapolated")
 # An average loses its limits when its setting moves this share of the rows out of the data's
 # reach, or when most of its rows are there anyway.
 _MOVED, _MOST = 0.01, 0.5
@@ -126,11 +129,21 @@ def spans_of(strata: Any, start: Any = 0.0, stop: Any = FOREVER) -> Floats:
     return np.column_stack(np.broadcast_arrays(np.atleast_1d(strata), start, stop)).astype(float)
 
 
-def within(spans: Floats, stratum: Integers, times: Floats) -> Flags:
-    """Whether `times`, shared or (profile, time), lie in the `spans` of each profile's stratum."""
+def within(spans: Floats, stratum: Integers, times: Floats, since: Any = None) -> Flags:
+    """Whether `times`, shared or (profile, time), lie in the `spans` of each profile's stratum.
+
+    A span does not count for a profile if it starts before that profile's `since`.
+    """
     spans = spans[np.isin(spans[:, 0], stratum)]
-    if times.ndim == 2:
-        return np.array([within(spans, stratum[[i]], own)[0] for i, own in enumerate(times)])
+    if times.ndim == 2 or since is not None:
+        spans = spans[np.argsort(spans[:, 0], kind="stable")]
+        row, stop = (np.searchsorted(spans[:, 0], stratum, side) for side in ("left", "right"))
+        found = np.zeros((stratum.size, times.shape[-1]), bool)
+        for rank in range((stop - row).max(initial=0)):
+            _, first, last = spans.take(row + rank, axis=0, mode="clip").T
+            counts = (row + rank < stop) & (since is None or first >= since)
+            found |= counts[:, None] & (first[:, None] < times) & (times <= last[:, None])
+        return found
     distinct, index = np.unique(stratum, return_inverse=True)
     covered = np.zeros((distinct.size, times.size), bool)
     inside = (spans[:, 1:2] < times) & (times <= spans[:, 2:])
@@ -141,7 +154,7 @@ def within(spans: Floats, stratum: Integers, times: Floats) -> Flags:
 def _spoilt(values: Mapping[str, Floats], reason: str) -> list[str]:
     """The variables to withhold. A standard error stays where it is still the usual one."""
     ends = ("_lower", "_upper", *["_se"] * (reason in ("separated", "one unit")))
-    return [name for name in values if reason == "unseen" or name.endswith(ends)]
+    return [name for name in values if reason in ("unseen", "none left") or name.endswith(ends)]
 
 
 class Doubts:
@@ -170,11 +183,14 @@ class Doubts:
             self.add("separated", away < 0, [k, -1])
             self.add("separated", away > 0)
 
-    def add_spans(self, k: int, support: Support, stratum: Integers, times: Floats) -> None:
-        """Those of cause `k`."""
+    def add_spans(
+        self, k: int, support: Support, stratum: Integers, times: Floats, starts: Any = 0.0
+    ) -> None:
+        """Those of cause `k`. Risks from `starts` do not rest on what went wrong before them."""
         for reason, spans in support.spans.items():
             own = [k] if reason == "no events" else slice(None)
-            self.add(reason, within(spans, stratum, times), own)
+            since = np.where(starts, starts, -1.0) if reason in _EARLY and np.any(starts) else None
+            self.add(reason, within(spans, stratum, times, since), own)
         if (mask := self.masks.get("no events")) is not None:
             mask[:, -1] = mask[:, :-1].all(axis=1)
 
@@ -196,9 +212,10 @@ def doubts_about(
     columns: Any,
     strata: Integers,
     times: Floats,
+    starts: Any = 0.0,
 ) -> Doubts:
     """Of profiles with these `columns` and `strata` (profile, cause), fixed in time."""
-    doubts = Doubts(len(strata), len(supports), times.size)
+    doubts = Doubts(len(strata), len(supports), times.shape[-1])
     for k, (support, encoder) in enumerate(zip(supports, encoders, strict=True)):
 
         def excess(directions: Directions, k: int = k, encoder: Encoder = encoder) -> Floats:
@@ -206,7 +223,7 @@ def doubts_about(
             return directions.excess(wide.encode(columns, len(strata)).x, strata[:, k])[:, None]
 
         doubts.add_directions(k, support, excess)
-        doubts.add_spans(k, support, strata[:, k], times)
+        doubts.add_spans(k, support, strata[:, k], times, starts)
     return doubts
 
 

@@ -18,6 +18,8 @@ MODELS = {
     "bayesian_weibull": "bayesian",
     "case_base": "case_base",
     "score": "score",
+    "cross_validate": "score",
+    "recalibrate": "recalibrate",
 }
 
 

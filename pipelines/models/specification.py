@@ -95,6 +95,8 @@ class Specification:
     """For an option that may come in a form that JSON lacks, what turns it into lists or dicts."""
     not_for_risks: Collection[str] = ()
     """Options that change no risk, and that a fit which is only to be scored can do without."""
+    judged: str | None = None
+    """The option that takes other fits. In a config, it names other analyses."""
 
     def __call__(self, function: Callable[P, F]) -> Callable[P, F]:
         """The public function."""

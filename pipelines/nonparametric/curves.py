@@ -38,7 +38,7 @@ class Curves:
         self.surviving = table.remaining() + table.exits[:, 0]
         self.at_risk = self.surviving + failing
         with np.errstate(divide="ignore"):
-            log_step = np.log1p(-ratio(failing, self.at_risk))
+            log_step = np.log1p(-np.minimum(ratio(failing, self.at_risk), 1.0))
         log_before = table.before(log_step)
         self.mass = ratio(np.exp(log_before), self.at_risk)
         incidence = [table.through(self.mass * own) for own in events.T]

@@ -30,7 +30,7 @@ from riskset.pipelines.nonparametric.curves import Curves, covariance
 from riskset.pipelines.nonparametric.entry import RowCovariance, carried, linked
 from riskset.pipelines.nonparametric.gray import gray_test
 from riskset.pipelines.nonparametric.spells import spells_of
-from riskset.pipelines.nonparametric.tally import tally_spells
+from riskset.pipelines.nonparametric.tally import Tally, tally_spells
 from riskset.pipelines.results.fit import Fit, checked_times, describe
 from riskset.pipelines.results.supported import supported_cube
 from riskset.pipelines.results.variables import labelled
@@ -97,6 +97,9 @@ class AalenJohansenFit(Fit):
     def _risks(  # type: ignore[override]
         self, profiles: pd.DataFrame, times: Floats, request: Request
     ) -> xr.Dataset:
+        start = float(request.start)
+        if start and "counts_from" not in self.dataset.attrs:
+            return self._from(start, request)._risks(profiles, times, request)
         groups, of_profile = np.unique(
             self._grouping.codes(profiles, len(profiles)), return_inverse=True
         )
@@ -122,15 +125,36 @@ class AalenJohansenFit(Fit):
             for name, place in (("cif", slice(-1)), ("event_free", -1))
             for suffix, array in found.items()
         }
-        doubts = self._doubts(groups[of_profile], times)
+        doubts = self._doubts(groups[of_profile], times, start)
         at_risk = labelled({"at_risk": self._at_risk(groups, when)[of_profile]})
         return supported_cube(values, doubts, observed[of_profile]).assign(at_risk)
 
-    def _doubts(self, groups: Integers, times: Floats) -> Doubts:
+    def _from(self, start: float, request: Request) -> "AalenJohansenFit":
+        """The curves without the events up to `start`, from the stored counts."""
+        data = self.dataset
+        weighted = "curve_covariance" not in data or data.curve_covariance.shape[1] > 1
+        if weighted and request.uncertainty != "none":
+            raise OptionError(
+                "With sampling weights, curves from a later `start` have no intervals. Pass "
+                '`uncertainty="none"`, or raise `entry` to that time and fit again.'
+            )
+        group = np.repeat(np.arange(self._grouping.size, dtype=np.int32), data.curve_jumps.values)
+        time, at_risk = data.jump_time.values, data.curve_at_risk.values
+        events = data.curve_events.values.T * (time > start)[:, None]
+        following = np.append(np.where(np.diff(group), 0.0, at_risk[1:]), 0.0)
+        # Entries count as negative censoring, which gives the same numbers at risk.
+        exits = np.column_stack([at_risk - following - events.sum(axis=1), events])
+        found = _stored(Curves(Tally(group, time, exits, None, None)))
+        kept = {name: found[name] for name in found if "cif" in name or "event_free" in name}
+        later = labelled(kept | {"curve_covariance": found["curve_covariance"]})
+        later = data.drop_vars(list(later), errors="ignore").assign(later)
+        return AalenJohansenFit(later.assign_attrs(counts_from=start))
+
+    def _doubts(self, groups: Integers, times: Floats, start: float = 0.0) -> Doubts:
         supports = supports_in(self._state, self.dataset.sizes["cause"])
         doubts = Doubts(groups.size, len(supports), times.shape[-1])
         for k, support in enumerate(supports):
-            doubts.add_spans(k, support, groups, times)
+            doubts.add_spans(k, support, groups, times, start)
         return doubts
 
     def _covariances(self, groups: Integers, last: Integers) -> Iterator[Floats]:

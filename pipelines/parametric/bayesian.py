@@ -30,7 +30,7 @@ from riskset.pipelines.parametric.posterior import Prior, sample
 from riskset.pipelines.parametric.regression import unsupported_terms
 from riskset.pipelines.parametric.smooth import DistinctProfiles, SmoothFit, entry_support
 from riskset.pipelines.quadrature import draws as integrals
-from riskset.pipelines.quadrature.profiles import encoded, in_batches
+from riskset.pipelines.quadrature.profiles import Window, encoded, in_batches, in_windows
 from riskset.pipelines.results.fit import describe
 from riskset.pipelines.results.supported import supported_cube
 from riskset.pipelines.results.variables import labelled
@@ -210,6 +210,16 @@ class BayesianFit(SmoothFit):
         return cube.assign({_DESIGN: (("profile", "_column"), x)}).assign_coords(
             self.dataset.draw.coords
         )
+
+    def _risks_from(
+        self, profiles: pd.DataFrame, starts: Floats, times: Floats, request: Request, **own: Any
+    ) -> xr.Dataset:
+        if own.get("draws"):
+            raise OptionError("`draws` gives risks from time 0 only. Leave it out, or `start`.")
+        x, window = encoded(self._encoder, profiles, len(profiles)), Window(starts, times)
+        size = self._draws.batch_size(window)
+        risks = in_windows(integrals.predict_batch, x, size, self._draws, window, request)
+        return self._later_cube(risks, profiles, starts, times)
 
     def _average_profiles(
         self, groups: Sequence[DistinctProfiles], times: Floats, level: float

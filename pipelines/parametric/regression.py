@@ -25,7 +25,7 @@ from riskset.pipelines.inference.support import Directions, saved_supports
 from riskset.pipelines.parametric.likelihood import Designs
 from riskset.pipelines.parametric.smooth import DistinctProfiles, SmoothFit, entry_support
 from riskset.pipelines.quadrature.estimates import BATCH, Estimates, predict_batch, weighted_sums
-from riskset.pipelines.quadrature.profiles import encoded, in_batches
+from riskset.pipelines.quadrature.profiles import Window, encoded, in_batches, in_windows
 from riskset.pipelines.results.fit import describe
 from riskset.pipelines.results.supported import supported_cube
 from riskset.pipelines.results.variables import labelled
@@ -228,6 +228,13 @@ class ParametricFit(SmoothFit):
         x = encoded(self._encoder, profiles, len(profiles))
         risks = in_batches(predict_batch, x, BATCH, self._estimates, times, request)
         return supported_cube(risks, self._doubts(profiles, times))
+
+    def _risks_from(
+        self, profiles: pd.DataFrame, starts: Floats, times: Floats, request: Request, **own: Any
+    ) -> xr.Dataset:
+        x, window = encoded(self._encoder, profiles, len(profiles)), Window(starts, times)
+        risks = in_windows(predict_batch, x, BATCH, self._estimates, window, request)
+        return self._later_cube(risks, profiles, starts, times)
 
     def _headline(self) -> list[str]:
         data = self.dataset

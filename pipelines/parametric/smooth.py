@@ -4,6 +4,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from riskset.kernels.jit import Floats
 from riskset.pipelines.cohort.rows import Partition, Rows
@@ -11,7 +12,7 @@ from riskset.pipelines.design.encoder import Encoder
 from riskset.pipelines.errors import warn
 from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.inference.intervals import Request
-from riskset.pipelines.inference.late_entry import starts_late
+from riskset.pipelines.inference.late_entry import earliest_start, starts_late
 from riskset.pipelines.inference.support import (
     Doubts,
     Support,
@@ -24,6 +25,7 @@ from riskset.pipelines.parametric.likelihood import earliest_entry
 from riskset.pipelines.quadrature.profiles import encoded
 from riskset.pipelines.results.averaging import AveragingFit
 from riskset.pipelines.results.interventions import Interventions
+from riskset.pipelines.results.supported import supported_cube
 
 DistinctProfiles = Parts[tuple[Floats, Floats]]
 """Blocks of different `encoded` profiles, with the weight of the rows that have each."""
@@ -37,10 +39,12 @@ def entry_support(rows: Rows, first_entry: float | None = None) -> tuple[Support
         return Support(), []
     note = warn(
         "Nobody was followed until long after time 0, and risks count from 0, so they rest on a "
-        "guess of the hazard before entry and have no limits. Count time from entry, or use "
-        "`case_base` and predict with `start=`."
+        "guess of the hazard before entry and have no limits. Count time from entry, or predict "
+        "with `start=`."
     )
-    return Support(spans={"extrapolated": spans_of(0)}), [note]
+    # The second span keeps the doubt for every start that is still too early.
+    spans = spans_of(0, [0.0, earliest_start(first_entry, rows.max_time)])
+    return Support(spans={"extrapolated": spans}), [note]
 
 
 class SmoothFit(AveragingFit):
@@ -60,6 +64,18 @@ class SmoothFit(AveragingFit):
 
     def _doubts(self, profiles: Any, times: Floats) -> Doubts:
         return _doubts(self._supports, self._encoder, times, profiles, len(profiles))
+
+    def _later_cube(
+        self, risks: dict[str, Floats], profiles: Any, starts: Floats, times: Floats
+    ) -> xr.Dataset:
+        """The cube of `risks` from `starts`."""
+        supports = [each._replace(spans={}) for each in self._supports]
+        doubts = _doubts(supports, self._encoder, times, profiles, len(profiles))
+        if (spans := self._supports[0].spans.get("extrapolated")) is not None:
+            earliest = spans[1, 1] if len(spans) > 1 else np.inf  # Version 0.1 did not record it.
+            doubts.add("extrapolated", (starts[:, None] < earliest) & (times > starts[:, None]))
+        doubts.add("none left", np.isnan(risks["event_free"]))
+        return supported_cube(risks, doubts)
 
     @cached_property
     def _supports(self) -> list[Support]:

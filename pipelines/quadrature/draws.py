@@ -12,7 +12,7 @@ from riskset.pipelines.execution.farm import Batch, farm
 from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.execution.threads import as_task
 from riskset.pipelines.inference.intervals import Request, around, band_variables, transformed
-from riskset.pipelines.quadrature.profiles import checked_incidence
+from riskset.pipelines.quadrature.profiles import Window, incidence_at
 
 # Far below the Monte Carlo error of any summary.
 _RTOL = 1e-5
@@ -27,22 +27,22 @@ class Draws(NamedTuple):
     coef: Floats
     shape: Floats
 
-    def profiles_in(self, values: int, times: Floats) -> int:
+    def profiles_in(self, values: int, times: Floats | Window) -> int:
         """How many profiles give about so many `values` of the incidence."""
         return max(1, values // (self.shape.size * times.size))
 
-    def incidence(self, x: Floats, times: Floats) -> Incidence:
+    def incidence(self, x: Floats, times: Floats | Window) -> Incidence:
         """For `encoded` profiles, with (profile, draw) as the last axes."""
         log_rate = x[:, :-1] @ self.coef + x[:, -1:]
         codes = [WEIBULL] * len(self.shape)
-        return checked_incidence(codes, log_rate, self.shape[:, None], times, _RTOL)
+        return incidence_at(codes, log_rate, self.shape[:, None], times, _RTOL, -2)
 
-    def tiles(self, count: int, times: Floats) -> list[slice]:
+    def tiles(self, count: int, times: Floats | Window) -> list[slice]:
         """`count` profiles, in stretches that fit the cache."""
         size = self.profiles_in(_TILE, times)
         return [slice(start, start + size) for start in range(0, count, size)]
 
-    def batch_size(self, times: Floats) -> int:
+    def batch_size(self, times: Floats | Window) -> int:
         """The profiles that make one task."""
         return self.profiles_in(_TASK, times)
 
@@ -61,11 +61,14 @@ def summary(name: str, values: Floats, level: float) -> dict[str, Floats]:
     return {name: mean, f"{name}_se": se, f"{name}_lower": lower, f"{name}_upper": upper}
 
 
-def predict_batch(x: Floats, draws: Draws, times: Floats, request: Request) -> dict[str, Floats]:
+def predict_batch(
+    x: Floats, draws: Draws, times: Floats | Window, request: Request
+) -> dict[str, Floats]:
     """The cube's variables for some `encoded` profiles."""
-    tiles = [
-        _summaries(draws.incidence(x[some], times), request) for some in draws.tiles(len(x), times)
-    ]
+    tiles = []
+    for some in draws.tiles(len(x), times):
+        own = Window(*(each[some] for each in times)) if isinstance(times, Window) else times
+        tiles.append(_summaries(draws.incidence(x[some], own), request))
     return {name: np.concatenate([tile[name] for tile in tiles]) for name in tiles[0]}
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from riskset.kernels.jit import Floats
 from riskset.pipelines.inference.intervals import Request
 from riskset.pipelines.quadrature.delta import delta_method
-from riskset.pipelines.quadrature.profiles import checked_incidence
+from riskset.pipelines.quadrature.profiles import Window, incidence_at
 
 BATCH = 1024
 _RTOL = 1e-8
@@ -29,7 +29,7 @@ class Estimates(NamedTuple):
     covariance: Floats
 
     def linearised(
-        self, x: Floats, times: Floats, slopes: bool
+        self, x: Floats, times: Floats | Window, slopes: bool
     ) -> tuple[dict[str, Floats], Floats]:
         """The risks of `encoded` profiles, and if `slopes`, those of `cif` (equation 10).
 
@@ -42,7 +42,7 @@ class Estimates(NamedTuple):
         scale = self.scale[:, None, None]
         slope = np.exp(-nudges[:, 1]) / scale
         intercept = -(location + scale * nudges[:, 0]) * slope
-        found = checked_incidence(self.codes, intercept, slope, times, _RTOL)
+        found = incidence_at(self.codes, intercept, slope, times, _RTOL, -1)
         risks = {
             "cif": found.cif[:, :, 0].transpose(2, 0, 1),
             "cif_unadjusted": found.unadjusted[:, :, 0].transpose(2, 0, 1),
@@ -60,7 +60,7 @@ class Estimates(NamedTuple):
 
 
 def predict_batch(
-    x: Floats, estimates: Estimates, times: Floats, request: Request
+    x: Floats, estimates: Estimates, times: Floats | Window, request: Request
 ) -> dict[str, Floats]:
     """The cube's variables for some `encoded` profiles."""
     wanted = request.uncertainty != "none"

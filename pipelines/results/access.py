@@ -1,10 +1,10 @@
 """What the rest of riskset asks of a fit. As methods, these would be in the public interface."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
-import xarray as xr
+import numpy as np
+import pandas as pd
 
 from riskset.kernels.jit import Floats
 from riskset.pipelines.display.view import View
@@ -40,9 +40,28 @@ def profile_columns(fit: Fit) -> list[str]:
     return fit._columns
 
 
-def risk_function(fit: Fit, times: Floats, request: Request) -> Callable[..., xr.Dataset]:
-    """From a table of profiles to their risks at sorted `times`. It does not hold the cohort."""
-    return partial(type(fit)(fit.dataset)._cube, times=times, request=request, options={})
+def without_cohort(fit: Fit) -> Fit:
+    """The same fit, ready to be sent to the workers."""
+    return type(fit)(fit.dataset)
+
+
+def predicts_from_later(fit: Fit) -> bool:
+    """Whether it has risks from a later `start`."""
+    base = getattr(fit, "_base", None)
+    return predicts_from_later(base) if base else not fit._traits.one_cause
+
+
+def risks_within(
+    fit: Fit, profiles: pd.DataFrame, spans: Floats, starts: Floats | None, request: Request
+) -> Floats:
+    """The incidence (profile, cause, time) within `spans` of each profile's start, or of 0."""
+    grid, asked = np.unique(spans, return_inverse=True)
+    if starts is None:
+        cube = fit._cube(profiles, grid, request, {})
+    else:
+        times = fit._tied((starts[:, None] + grid).ravel()).reshape(starts.size, -1)
+        cube = fit._risks_from(profiles, starts, times, request)
+    return cube.cif.transpose("profile", "cause", "time").values[..., asked]
 
 
 def headline(fit: Fit) -> list[str]:

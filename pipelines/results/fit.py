@@ -5,6 +5,7 @@ import json
 from collections.abc import Iterable, Sequence
 from functools import cached_property, partial
 from html import escape
+from importlib import import_module
 from os import PathLike
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -19,8 +20,10 @@ from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.cohort.profiles import read_profiles
 from riskset.pipelines.cohort.rows import Rows, select_rows
 from riskset.pipelines.cohort.ties import tied
+from riskset.pipelines.design.expressions import as_numbers
 from riskset.pipelines.display.view import Method, View
 from riskset.pipelines.errors import (
+    DataError,
     OptionError,
     check_choice,
     check_count,
@@ -121,6 +124,7 @@ class Fit:
         extrapolate: bool = False,
         seed: int = 0,
         codes: Any = None,
+        start: float | str = 0,
         **options: Any,
     ) -> xr.Dataset:
         """Cumulative incidence by profile, cause and time.
@@ -138,6 +142,8 @@ class Fit:
             extrapolate: Carry a step function forward past the last follow-up, instead of NaN.
             seed: Of the draws behind a band.
             codes: For a fit with `codes()`, the profiles' own, in a form that `Cohort` takes.
+            start: Give the risks of someone who is free of events at this time, or at the time in
+                this column of the profiles. It needs a model of all causes.
             **options: The model's own, such as `product_limit` for Cox.
         """
         self._check_options(options)
@@ -151,13 +157,15 @@ class Fit:
         whole_cohort = isinstance(profiles, Cohort)
         uncertainty = self._uncertainty(uncertainty, covered is not None, whole_cohort)
         request = Request(uncertainty, float(level), transform, covered, bool(extrapolate), seed)
+        request = request._replace(start=self._checked_start(start))
+        more = [start] if isinstance(start, str) else []
         with single_threaded_blas():
             if whole_cohort and codes is not None:
                 raise OptionError("A cohort brings its own `codes`. Give them to `Cohort`.")
             if whole_cohort:
-                cube = self._cohort_cube(profiles, grid, request, options)
+                cube = self._cohort_cube(profiles, grid, request, options, more)
             else:
-                table = self._read_profiles(profiles, codes)
+                table = self._read_profiles(profiles, codes, more)
                 cube = self._cube(table, grid, request, options)
                 if CODES in table:
                     own = table[CODES].array
@@ -165,6 +173,7 @@ class Fit:
         if not np.array_equal(asked, grid):
             cube = cube.isel(time=np.searchsorted(grid, horizons))
             cube = cube.assign_coords(time=cube.time.copy(data=asked))
+        cube = cube.assign_attrs(start=request.start) if request.start else cube
         return cube.assign_attrs(uncertainty=uncertainty, level=request.level, transform=transform)
 
     def plot(self, kind: str | None = None, **options: Any) -> "Axes":
@@ -178,6 +187,11 @@ class Fit:
         from riskset.pipelines.results.store.runs import save_fit
 
         save_fit(self.dataset, self.cohort, path)
+
+    def recalibrate(self, cohort: Cohort, cause: Any, times: Any) -> "Fit":
+        """The fit that `riskset.recalibrate` gives: these risks, moved to suit `cohort`."""
+        # Looked up by name, since the models are built on this class.
+        return import_module("riskset").recalibrate(cohort, self, cause, times)
 
     def refit(self, cohort: Cohort) -> Self:
         """The same model with the same options, fitted afresh to another cohort.
@@ -207,6 +221,31 @@ class Fit:
         """The cube's variables at sorted, distinct `times`. Keywords are the model's options."""
         raise NotImplementedError
 
+    def _risks_from(
+        self,
+        profiles: pd.DataFrame,
+        starts: Floats,
+        times: Floats,
+        request: Request,
+        **options: Any,
+    ) -> xr.Dataset:
+        """The same from each profile's start, at its own `times` (profile, time).
+
+        Those with one start have the same times. By default, `_risks` takes each start in turn.
+        """
+        order = np.argsort(starts, kind="stable")
+        cubes = []
+        for own in np.split(order, np.flatnonzero(np.diff(starts[order])) + 1):
+            some, later = profiles.iloc[own].reset_index(drop=True), float(starts[own[0]])
+            found = self._risks(some, times[own[0]], request._replace(start=later), **options)
+            cubes.append(found if isinstance(found, xr.Dataset) else labelled(found))
+        notes = {note: None for each in cubes for note in json.loads(each.attrs.get("notes", "[]"))}
+        cube = xr.concat(cubes, "profile", combine_attrs="override").isel(profile=np.argsort(order))
+        return cube.assign_attrs({"notes": json.dumps(list(notes))} if notes else {})
+
+    def _knows_code(self, code: str) -> bool:
+        return f"codes[{code}]" in self.dataset.indexes["term"]
+
     def _plotted_methods(self) -> dict[str, Method]:
         """The methods whose results a plot can ask for."""
         return {"predict": Method(self.predict, list(self._predict_options()))}
@@ -233,14 +272,15 @@ class Fit:
         """Horizons, rounded as the times of the fitted cohort were."""
         return tied(times) if self._reading.get("tie_times") else times
 
-    def _read_profiles(self, profiles: Any, sparse: Any = None) -> pd.DataFrame:
+    def _read_profiles(
+        self, profiles: Any, sparse: Any = None, more: Sequence[str] = ()
+    ) -> pd.DataFrame:
         id, codes = map(self._reading.get, ("id", "codes"))
-        return read_profiles(profiles, self._columns, id=id, codes=codes, sparse=sparse)
+        return read_profiles(profiles, [*self._columns, *more], id=id, codes=codes, sparse=sparse)
 
     def _with_unseen(self, cube: xr.Dataset, codes: Any) -> xr.Dataset:
         """`cube` with the number of the profiles' distinct `codes` that are no terms of the fit."""
-        known = set(self.dataset.term.values)
-        if count := sum(f"codes[{code}]" not in known for code in codes):
+        if count := sum(not self._knows_code(code) for code in codes):
             warn(f"Ignored {count:,} of the {len(codes):,} codes, which the fit never saw.")
         return cube.assign_attrs(unseen_codes=count)
 
@@ -275,6 +315,26 @@ class Fit:
             if parameter.kind is parameter.KEYWORD_ONLY
         }
 
+    def _checked_start(self, start: Any) -> float | str:
+        if not (isinstance(start, str) or (is_number(start) and 0 <= start < np.inf)):
+            raise OptionError("`start` must be a time that is not negative, or a column's name.")
+        if start and getattr(self, "_base", self)._traits.one_cause:
+            raise OptionError(
+                "`start` needs the chance of being free of every event, which a model of one cause "
+                "lacks. Use `cause_specific_cox`."
+            )
+        return start if isinstance(start, str) else float(self._tied(np.array([start], float))[0])
+
+    def _start_times(self, profiles: pd.DataFrame, start: float | str) -> Floats:
+        if not isinstance(start, str):
+            return np.full(len(profiles), start)
+        starts = as_numbers(start, profiles[start])
+        if not (np.isfinite(starts) & (starts >= 0)).all():
+            raise DataError(
+                f"`{start}` is the `start`, so it must hold times, none of them negative."
+            )
+        return self._tied(np.array(starts))
+
     def _grid(self, asked: Floats, band: Any) -> tuple[Floats, Any]:
         grid = np.unique(asked)
         if isinstance(band, bool | np.bool_):
@@ -302,7 +362,16 @@ class Fit:
     def _cube(
         self, profiles: pd.DataFrame, times: Floats, request: Request, options: dict[str, Any]
     ) -> xr.Dataset:
-        cube = self._risks(profiles, times, request, **options)
+        if request.start:
+            starts, own = (
+                self._start_times(profiles, request.start),
+                np.tile(times, (len(profiles), 1)),
+            )
+            cube: Any = self._risks_from(
+                profiles, starts, own, request._replace(start=0), **options
+            )
+        else:
+            cube = self._risks(profiles, times, request, **options)
         if not isinstance(cube, xr.Dataset):
             cube = labelled(cube)
         taken = {"profile", "cause", "time", *cube.variables, *cube.dims}
@@ -315,7 +384,12 @@ class Fit:
         return cube.assign_coords(labelled({}, **axes, time=times, **covariates).coords)
 
     def _cohort_cube(
-        self, cohort: Cohort, times: Floats, request: Request, options: dict[str, Any]
+        self,
+        cohort: Cohort,
+        times: Floats,
+        request: Request,
+        options: dict[str, Any],
+        more: list[str],
     ) -> xr.Dataset:
         from riskset.pipelines.results.cubes import cohort_cube
 
@@ -323,8 +397,9 @@ class Fit:
         needs_rows = request.uncertainty not in (*bare._uncertainties, "none")
         source = self if needs_rows else bare
         risks = partial(source._cube, times=times, request=request, options=options)
-        rows = select_rows(cohort, self._columns, start_stop=True)
-        cube = cohort_cube(risks, rows, self._columns, needs_fitted_rows=needs_rows)
+        columns = list(dict.fromkeys([*self._columns, *more]))
+        rows = select_rows(cohort, columns, start_stop=True)
+        cube = cohort_cube(risks, rows, columns, needs_fitted_rows=needs_rows)
         if rows.sparse:
             cube = self._with_unseen(cube, rows.sparse.used_names())
         # Tasks cannot warn, and the first rows need not be in the stratum that ends soonest.

@@ -21,6 +21,7 @@ _PATH = ("lambda_", "cause")
 _AVERAGE = ("setting", "cause", "time")
 _SCORE = ("model", "time")
 _PAIR = ("model", "reference", "time")
+_CURVE = (*_SCORE, "risk_point")
 _RISK_GROUP = (*_SCORE, "risk_group")
 
 
@@ -38,6 +39,29 @@ def _estimate(
         meanings["_band_lower"] = f"Lower limit of the simultaneous band of the {what}"
         meanings["_band_upper"] = f"Upper limit of the simultaneous band of the {what}"
     return {name + suffix: Variable(dims, meaning) for suffix, meaning in meanings.items()}
+
+
+def _also_by_subgroup(own: dict[str, Variable]) -> dict[str, Variable]:
+    return own | {
+        f"subgroup_{name}": Variable((*dims, "subgroup"), f"{meaning}, in the subgroup")
+        for name, (dims, meaning) in own.items()
+    }
+
+
+def _score(name: str, what: str, more: tuple[str, ...] = ()) -> dict[str, Variable]:
+    """A measure, its differences between models, its subgroups and their pooling."""
+    dims, pair, pooled = (*_SCORE, *more), (*_PAIR, *more), f"pooled_{name}"
+    return {
+        **_also_by_subgroup(_estimate(name, dims, what)),
+        **_estimate(f"{name}_difference", pair, f"{what} less that of the reference"),
+        f"{name}_difference_p": Variable(pair, f"P-value of the difference in the {what}"),
+        **_estimate(pooled, dims, f"subgroups' pooled {what}"),
+        f"{pooled}_prediction_lower": Variable(dims, f"Lower limit of a new subgroup's {what}"),
+        f"{pooled}_prediction_upper": Variable(dims, f"Upper limit of a new subgroup's {what}"),
+        f"{pooled}_tau": Variable(
+            dims, "Standard deviation between subgroups, on the pooled scale"
+        ),
+    }
 
 
 VARIABLES = {
@@ -162,16 +186,30 @@ VARIABLES = {
     "point_time": Variable(("point",), "Time of a sampled moment"),
     "point_height": Variable(("point",), "A random height under the group's number at risk"),
     # Scores
-    **_estimate("brier", _SCORE, "censoring-weighted Brier score"),
-    **_estimate("ipa", _SCORE, "index of prediction accuracy"),
-    **_estimate("auc", _SCORE, "time-dependent area under the ROC curve"),
+    **_score("brier", "censoring-weighted Brier score"),
+    **_score("ipa", "index of prediction accuracy"),
+    **_score("auc", "time-dependent area under the ROC curve"),
+    **_score("c_index", "C-index"),
+    **_score("observed_expected", "ratio of observed to expected risk"),
+    **_score("calibration_intercept", "calibration intercept"),
+    **_score("calibration_slope", "calibration slope"),
+    **_score("net_benefit", "net benefit of treating above the threshold", ("threshold",)),
+    **_also_by_subgroup(
+        {
+            **_estimate(
+                "net_benefit_all", ("time", "threshold"), "net benefit of treating everyone"
+            ),
+            "ici": Variable(_SCORE, "Mean gap between predicted risk and the smooth curve"),
+            "e50": Variable(_SCORE, "Median of that gap"),
+            "e90": Variable(_SCORE, "90th percentile of that gap"),
+        }
+    ),
+    "smooth_predicted": Variable(_CURVE, "Predicted risk at a point of the calibration curve"),
+    "smooth_observed": Variable(_CURVE, "Observed risk there"),
+    "smooth_share": Variable(_CURVE, "Share of the rows whose risk is nearest to that point"),
+    "smooth_knots": Variable(_SCORE, "Inner knots of the calibration curve"),
+    "subgroup_size": Variable(("subgroup",), "Rows in the subgroup"),
     "brier_null": Variable(("time",), "Brier score of the cohort's own incidence, given to all"),
-    **_estimate("brier_difference", _PAIR, "Brier score less that of the reference"),
-    **_estimate("ipa_difference", _PAIR, "IPA less that of the reference"),
-    **_estimate("auc_difference", _PAIR, "AUC less that of the reference"),
-    "brier_difference_p": Variable(_PAIR, "P-value of the difference in Brier score"),
-    "ipa_difference_p": Variable(_PAIR, "P-value of the difference in IPA"),
-    "auc_difference_p": Variable(_PAIR, "P-value of the difference in AUC"),
     "calibration_size": Variable(_RISK_GROUP, "Weight of the rows in the risk group"),
     "calibration_predicted": Variable(_RISK_GROUP, "Mean predicted risk of the risk group"),
     **_estimate("calibration_observed", _RISK_GROUP, "Aalen-Johansen incidence of the risk group"),

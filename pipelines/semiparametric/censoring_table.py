@@ -111,6 +111,7 @@ class CensoringTable:
 
     sections: Parts[Section]
     ends: Integers
+    firsts: Integers  # the row at which each section starts, and the last one ends
     size: int
 
     def index(self, asked: Deferred[Times]) -> Any:
@@ -158,6 +159,7 @@ class WholeTable(CensoringTable):
         self.section = _section(jumps, np.arange(groups, dtype=np.int32), last_event)
         self.sections, self.ends = Parts([self.section]), np.array([[0, groups - 1]])
         self.size = self.section.time.size
+        self.firsts = np.array([0, self.size])
 
     @override
     def index(self, asked: Deferred[Times]) -> Any:
@@ -242,15 +244,19 @@ class SplitTable(CensoringTable):
 
 
 def censoring_table(
-    blocks: Parts[Any], sizes: Sequence[int], jumps: Deferred[JumpTimes]
+    blocks: Parts[Any], sizes: Sequence[int], jumps: Deferred[JumpTimes], groups: int
 ) -> CensoringTable:
-    """The table of one censoring stratum, from the `jumps` of each of some `blocks`."""
+    """The table of so many censoring strata, from the `jumps` of each of some `blocks`."""
     found: JumpTimes | None
     if active_client():
         found = jumps.reduce(partial(few_jumps, most_whole(sizes)))  # type: ignore[arg-type]
     else:
         found = few_jumps(np.inf, *jumps.collect())
-    return WholeTable(found, 1, np.inf) if found else SplitTable(blocks, sizes, jumps, 1, np.inf)
+    return (
+        WholeTable(found, groups, np.inf)
+        if found
+        else SplitTable(blocks, sizes, jumps, groups, np.inf)
+    )
 
 
 _CENSORED, _ENTERING, _CLOSING = range(3)

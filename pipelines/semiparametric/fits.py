@@ -26,7 +26,7 @@ from riskset.pipelines.semiparametric.information import Evaluation
 from riskset.pipelines.semiparametric.likelihood import evaluate
 from riskset.pipelines.semiparametric.prediction import subjects
 from riskset.pipelines.semiparametric.prediction.cause_specific import CauseSpecific
-from riskset.pipelines.semiparametric.prediction.cubes import predict_cube
+from riskset.pipelines.semiparametric.prediction.cubes import later_cube, predict_cube
 from riskset.pipelines.semiparametric.prediction.linearised import Linearised
 from riskset.pipelines.semiparametric.prediction.model import CauseModel, RiskModel
 from riskset.pipelines.semiparametric.prediction.standardized import standardize
@@ -234,3 +234,10 @@ class CoxFit(RegressionFit):
         self, profiles: pd.DataFrame, times: Floats, request: Request, *, product_limit: bool = True
     ) -> xr.Dataset:
         return self._predict(self._model(product_limit), profiles, times, request)
+
+    def _risks_from(
+        self, profiles: pd.DataFrame, starts: Floats, times: Floats, request: Request, **own: Any
+    ) -> xr.Dataset:
+        if request.uncertainty != "none":
+            return super()._risks_from(profiles, starts, times, request, **own)
+        return later_cube(self._model(**own), profiles, starts, times, request)

@@ -1,5 +1,7 @@
 """The fit of a penalised path of Fine-Gray or Cox models."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -13,7 +15,7 @@ from riskset.pipelines.results.mostly_zero import held_sparse
 from riskset.pipelines.semiparametric.baseline import Baseline, baseline_of
 from riskset.pipelines.semiparametric.fits import StepFit
 from riskset.pipelines.semiparametric.path_problem import HazardProblem
-from riskset.pipelines.semiparametric.prediction.cubes import predict_cube
+from riskset.pipelines.semiparametric.prediction.cubes import later_cube, predict_cube
 from riskset.pipelines.semiparametric.prediction.model import RiskModel
 from riskset.pipelines.semiparametric.prediction.storage import own_terms, stored_estimate
 from riskset.pipelines.solvers.path import PathSolver
@@ -125,3 +127,9 @@ class CoxPathFit(PathFit):
         product_limit: bool = True,
     ) -> xr.Dataset:
         return predict_cube(self._at(self._model(product_limit), lambda_), profiles, times, request)
+
+    def _risks_from(
+        self, profiles: pd.DataFrame, starts: Floats, times: Floats, request: Request, **own: Any
+    ) -> xr.Dataset:
+        model = self._at(self._model(own.get("product_limit", True)), own.get("lambda_"))
+        return later_cube(model, profiles, starts, times, request)

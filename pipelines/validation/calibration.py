@@ -12,7 +12,7 @@ from riskset.pipelines.execution.exchange import Arrays, deliver
 from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.nonparametric.curves import Curves
 from riskset.pipelines.nonparametric.tally import Tally, tally
-from riskset.pipelines.validation.censoring import CASE, COMPETING, UNKNOWN, Horizon, Observed
+from riskset.pipelines.validation.censoring import CASE, COMPETING, Horizon, Observed
 from riskset.pipelines.validation.ranks import Ranks
 
 # Keeps a row that lies on a boundary on the same side, in whatever order the weights were added.
@@ -54,32 +54,30 @@ def _by_group(
     group = (
         np.minimum(own, groups.number - 1) + groups.number * np.arange(models)[:, None]
     ).ravel()
-    # Steps stand for times: merging the events between two censorings leaves the estimate as it is.
-    status, step, _ = outcomes.at(horizon)
-    step = np.where((status == UNKNOWN) & (outcomes.time >= horizon.time), horizon.step, step)
+    status, time = outcomes.at(horizon)[0], np.minimum(outcomes.time, horizon.time)
     weight = np.tile(outcomes.weights(), models)
     table = tally(
         group,
-        np.tile(step.astype(float), models),
+        np.tile(time, models),
         np.tile(status, models),
         COMPETING + 1,
         weight=None if outcomes.weight is None else weight,
         frequency=groups.frequency,
     )
-    # A group's sum of risks travels with its first step.
+    # A group's sum of risks travels with its first time.
     predicted = np.bincount(group, weight * risks.ravel())[table.group]
     predicted[1:] *= np.diff(table.group) != 0
-    cells = {"step": table.time, "exits": table.exits, "predicted": predicted}
+    cells = {"time": table.time, "exits": table.exits, "predicted": predicted}
     return cells | ({} if table.sampling is None else {"squares": table.sampling}), table.group
 
 
 def _observed(horizon: Horizon, cells: Arrays) -> Floats:
     """One group's line of `calibration`."""
-    if not cells["step"].size:
+    if not cells["time"].size:
         return np.array([0.0, np.nan, np.nan, np.nan])
     # Merging the censorings between two events changes nothing either, and leaves far fewer times.
-    failures = np.unique(cells["step"][cells["exits"][:, CASE:].any(axis=1)])
-    cell = np.asarray(np.searchsorted(failures, cells["step"], "right"))
+    failures = np.unique(cells["time"][cells["exits"][:, CASE:].any(axis=1)])
+    cell = np.asarray(np.searchsorted(failures, cells["time"], "right"))
     exits, squares = (
         group_sums(cell, cells[name], failures.size + 1) if name in cells else None
         for name in ("exits", "squares")
@@ -91,6 +89,6 @@ def _observed(horizon: Horizon, cells: Arrays) -> Floats:
         )
     )
     found = [exits.sum(), cells["predicted"].sum() / exits.sum(), np.nan, np.nan]
-    if cells["step"].max() == horizon.step or curves.values[-1, -1] == 0:
+    if cells["time"].max() == horizon.time or curves.values[-1, -1] == 0:
         found[2:] = curves.values[0, -1], np.sqrt(curves.spread(0)[0][-1])
     return np.array(found)

@@ -62,7 +62,7 @@ def _keys(risks: Floats, start: int) -> Arrays:
 
 
 def _weighted(keys: Arrays, outcomes: Observed, horizon: Horizon) -> Arrays:
-    status, _, inverse = outcomes.at(horizon)
+    status, inverse = outcomes.at(horizon)
     fields = {"case": status == CASE, "inverse": inverse}
     if outcomes.weight is not None:
         fields["weight"] = outcomes.weight

@@ -1,17 +1,24 @@
 """Where the risks to be scored come from: columns of the cohort, or fits."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from riskset.kernels.jit import Floats
+from riskset.kernels.jit import Floats, Integers
+from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.cohort.rows import Partition
 from riskset.pipelines.errors import DataError, OptionError, listing
 from riskset.pipelines.inference.intervals import Request
 from riskset.pipelines.readers.labels import positions
-from riskset.pipelines.results.access import coded_causes, profile_columns, risk_function
+from riskset.pipelines.results.access import (
+    coded_causes,
+    predicts_from_later,
+    profile_columns,
+    risks_within,
+    without_cohort,
+)
 from riskset.pipelines.results.fit import Fit
 
 Risk = str | Sequence[str] | Fit
@@ -59,23 +66,26 @@ class Predicted:
                 f"A {fit.model} fit in `risk` does not predict `cause`.",
                 f"Got {cause!r}, and it predicts {listing(causes)}.",
             )
-        grid, self.asked = np.unique(times, return_inverse=True)
-        self.risks = risk_function(fit, grid, Request(extrapolate=extrapolate))
+        self.fit, self.times = without_cohort(fit), times
+        self.request = Request(extrapolate=extrapolate)
 
-    def __call__(self, partition: Partition) -> Floats:
-        """The risks (time, row), NaN past the fit's follow-up."""
-        risks = np.empty((self.asked.size, partition.time.size))
-        for start in range(0, partition.time.size, _BATCH):
-            cut = slice(start, start + _BATCH)
-            columns = {name: partition.columns[name][cut] for name in self.columns}
-            profiles = pd.DataFrame(columns, index=range(partition.time[cut].size))
-            cif = self.risks(profiles).cif
-            risks[:, cut] = cif.isel(cause=self.cause).transpose("time", ...).values[self.asked]
+    def __call__(self, partition: Partition, rows: Integers | None = None) -> Floats:
+        """The risks (time, row) of all or some `rows`, NaN past the fit's follow-up."""
+        rows = np.arange(partition.time.size) if rows is None else rows
+        risks = np.empty((self.times.size, rows.size))
+        for start in range(0, rows.size, _BATCH):
+            own = rows[start : start + _BATCH]
+            columns = {name: partition.columns[name][own] for name in self.columns}
+            profiles = pd.DataFrame(columns, index=range(own.size))
+            entry = None if partition.entry is None else partition.entry[own]
+            cif = risks_within(self.fit, profiles, self.times, entry, self.request)
+            risks[:, start : start + _BATCH] = cif[:, self.cause].T
         mantissa, exponent = np.frexp(risks)
         return np.ldexp(np.rint(mantissa * 2.0**_RISK_BITS), exponent - _RISK_BITS)
 
 
-Source = Supplied | Predicted
+Source = Callable[[Partition], Floats]
+"""Gives a partition's risks, (time, row)."""
 
 
 def named_risks(risk: Risk | Mapping[str, Risk]) -> dict[str, Risk]:
@@ -99,9 +109,20 @@ def columns_of(risk: Risk) -> list[str]:
     return profile_columns(risk) if isinstance(risk, Fit) else _columns(risk)
 
 
-def source_of(risk: Risk, cause: Any, times: Floats, extrapolate: bool) -> Source:
+def check_entry(fit: Fit, cohort: Cohort) -> None:
+    """Refuse a fit that cannot give the risks of a cohort with delayed entry."""
+    if cohort.entry is not None and not predicts_from_later(fit):
+        raise OptionError(
+            f"With delayed entry, risks start at each row's entry, and a {fit.model} fit has no "
+            "such risks, since it lacks the other causes. Use `cause_specific_cox`, or count time "
+            "from entry."
+        )
+
+
+def source_of(risk: Risk, cohort: Cohort, cause: Any, times: Floats, extrapolate: bool) -> Source:
     """What gives one model's risks for a partition."""
     if isinstance(risk, Fit):
+        check_entry(risk, cohort)
         return Predicted(risk, cause, times, extrapolate)
     return Supplied(_columns(risk), times)
 

@@ -24,11 +24,14 @@ if TYPE_CHECKING:
     from riskset.pipelines.models.paths import cox_path as cox_path
     from riskset.pipelines.models.paths import fine_gray_path as fine_gray_path
     from riskset.pipelines.models.plot import plot as plot
+    from riskset.pipelines.models.recalibrate import recalibrate as recalibrate
+    from riskset.pipelines.models.score import cross_validate as cross_validate
     from riskset.pipelines.models.score import score as score
     from riskset.pipelines.models.stored import load_fit as load_fit
     from riskset.pipelines.quadrature import curves as curves
     from riskset.pipelines.quadrature.incidence import cumulative_incidence as cumulative_incidence
     from riskset.pipelines.results.fit import Fit as Fit
+    from riskset.pipelines.results.store.history import history as history
     from riskset.pipelines.results.store.runs import open_run as open_run
 
 # Each name loads on first use, so that importing the package costs nothing.
@@ -40,6 +43,7 @@ _HOMES = {
     "RisksetWarning": "errors",
     "cumulative_incidence": "quadrature.incidence",
     "curves": "quadrature.curves",
+    "history": "results.store.history",
     "load_fit": "models.stored",
     "open_run": "results.store.runs",
     "plot": "models.plot",

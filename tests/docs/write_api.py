@@ -27,7 +27,7 @@ SECTIONS = {
     "Models": list(MODELS),
     "Fits": ["Fit"],
     "Incidence from curves": ["cumulative_incidence", "curves"],
-    "Plots and stored runs": ["plot", "open_run", "load_fit"],
+    "Plots and stored runs": ["plot", "open_run", "load_fit", "history"],
     "Errors and warnings": ["RisksetError", "RisksetWarning"],
 }
 

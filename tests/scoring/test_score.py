@@ -218,7 +218,8 @@ def test_a_score_is_saved_and_printed_and_does_not_predict(tmp_path):
         ({"cause": 7}, "`cause` must be a code"),
         ({"groups": 0}, "`groups` must be"),
         ({"level": 95}, "`level` must"),
-        ({"cohort": Cohort(drawn(40).assign(start=0), entry="start")}, "delayed entry"),
+        ({"measures": "c-index"}, "Did you mean 'c_index'"),
+        ({"thresholds": [10, 20]}, "between 0 and 1"),
     ],
 )
 def test_refusals(change, message):

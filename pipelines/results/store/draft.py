@@ -9,7 +9,7 @@ import io
 import secrets
 import threading
 import time
-from collections.abc import Iterator, MutableMapping
+from collections.abc import Iterator, MutableMapping, Sequence
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
@@ -109,11 +109,14 @@ class Draft:
             report("Waiting for another run on this store")
             time.sleep(0.5 if self.store.is_local else 5)
 
-    def repeats_latest(self, key: str) -> bool:
-        """Whether the latest run had the same input and config, which `key` stands for."""
-        run = self.store / str(latest(self.store))
-        record = read_record(run)
-        return record is not None and record.key == key and (run / RESULTS).exists()
+    def repeated(self, key: str) -> Record | None:
+        """The latest run, or one held since, with the input and config that `key` stands for."""
+        newest = latest(self.store) or ""
+        since = [o for o in self._others() if o.standing == "held" and o.name > newest]
+        for record in filter(None, [read_record(self.store / newest) if newest else None, *since]):
+            if record.key == key and (self.store / record.name / RESULTS).exists():
+                return record
+        return None
 
     def inherit(self, keys: dict[str, str]) -> None:
         """Copy from other runs the analyses with these `keys`, or else their finished batches."""
@@ -147,15 +150,18 @@ class Draft:
         (self.results / analysis).flush()
         self._update(analyses={**self.record.analyses, analysis: facts})
 
-    def publish(self, key: str, page: str) -> None:
-        """Mark the sealed run complete, and only then move `latest` to it."""
+    def publish(
+        self, key: str, page: str, held: Sequence[str] = (), pinned: Sequence[str] = ()
+    ) -> None:
+        """Mark the sealed run complete, and only then move `latest` to it, unless it is `held`."""
         (self.folder / REPORT).write(page.encode())
         with self._tidying():
             (self.folder / _BATCHES).remove()
         self.folder.flush()
-        self._update(state="complete", key=key)
+        self._update(state="complete", key=key, held=list(held), pinned=list(pinned))
         self._ended.set()
-        (self.store / LATEST).write(f"{self.name}\n".encode())
+        if not held:
+            (self.store / LATEST).write(f"{self.name}\n".encode())
         with self._tidying():
             self._remove_unfinished()
 

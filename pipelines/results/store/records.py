@@ -34,6 +34,9 @@ class Record:
     key: str = ""
     error: str = ""
     analyses: dict[str, dict[str, Any]] = field(default_factory=dict)
+    held: list[str] = field(default_factory=list)  # the limits that the run broke
+    promoted: float | None = None
+    pinned: list[str] = field(default_factory=list)  # the runs that its config names
     ticket: int | None = None
     started: float = field(default_factory=time.time)
     updated: float = field(default_factory=time.time)
@@ -46,6 +49,11 @@ class Record:
         if self.state != "running" or time.time() - self.updated > LEASE_SECONDS:
             return False
         return self.host != socket.gethostname() or is_running(self.pid, since=self.started)
+
+    @property
+    def standing(self) -> str:
+        """The state, or "held" or "promoted" for a complete run that broke a limit."""
+        return ("promoted" if self.promoted else "held") if self.held else self.state
 
     def write(self, store: Location) -> None:
         """Save the record, which also shows that the run lives."""
@@ -81,8 +89,20 @@ def records(store: Location) -> list[Record]:
 
 
 def latest(store: Location) -> str | None:
-    """The name of the newest complete run."""
+    """The name of the run that readers get: the newest that is complete and was not held."""
     return ((store / LATEST).read() or b"").decode().strip() or None
+
+
+def promote(store: Location, name: str) -> None:
+    """Make a complete run the latest."""
+    record = read_record(store / name) if _RUN_NAME.fullmatch(name) else None
+    if record is None or record.state != "complete":
+        raise StoreError(f"{store} has no complete run {name!r}. `riskset show` lists its runs.")
+    if any(other.alive for other in records(store)):
+        raise StoreError("A run is in progress on this store. Wait for it to end.")
+    record.promoted = time.time()
+    (store / name / RECORD).write(json.dumps(asdict(record), indent=1).encode())
+    (store / LATEST).write(f"{name}\n".encode())
 
 
 def remove_run(store: Location, name: str) -> None:
@@ -127,10 +147,12 @@ def remains(store: Location) -> list[str]:
 def surplus(store: Location, keep: int) -> list[str]:
     """The complete runs before the newest `keep`, and what earlier deletions left behind.
 
-    The latest is never among them.
+    The latest is never among them, nor a run that the config of a remaining one names.
     """
     known, newest = records(store), latest(store)
     complete = [record.name for record in known if record.state == "complete"]
     discarded = [record.name for record in known if record.state == "discarded"]
     doomed = [*complete[: max(0, len(complete) - keep)], *discarded, *remains(store)]
-    return sorted(name for name in doomed if name != newest)
+    staying = [record for record in known if record.name == newest or record.name not in doomed]
+    spared = {newest, *(name for record in staying for name in record.pinned)}
+    return sorted(name for name in doomed if name not in spared)

@@ -23,6 +23,8 @@ def open_run(store: str | os.PathLike[str], run: str | None = None) -> xr.DataTr
     name = latest(root) if run in (None, "latest") else run
     if name is None:
         hint = " It is a single run: give its parent folder." if read_record(root) else ""
+        if any(each.held for each in records(root)):
+            raise StoreError(f"The runs in {root} are held for review. Name one, or promote it.")
         raise StoreError(f"{root} holds no complete run.{hint}")
     record = read_record(root / name)
     if record is None:

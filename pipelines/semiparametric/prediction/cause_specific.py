@@ -10,6 +10,7 @@ import numpy as np
 from riskset.kernels.absolute_risk import (
     Runs,
     absolute_risk,
+    later_risk,
     merged_jumps,
     single_jumps,
 )
@@ -75,8 +76,25 @@ class CauseSpecific(RiskModel):
             calls = [(runs, risk[tile], stops, self.product_limit) for tile in tiles]
             for tile, found in zip(tiles, run_here(absolute_risk, calls), strict=True):
                 out[tile, : count + 1] = found
-        for k, cause in enumerate(self.causes):
-            out[:, count + 1 + k] = cause.baseline.at(stratum[:, k], times) * risk[:, k, None]
+        for k in range(count):
+            out[:, count + 1 + k] = self.cumulative(k, stratum[:, k], times) * risk[:, k, None]
+        return out
+
+    @overflow_allowed()
+    def later_values(self, stratum: Integers, eta: Floats, starts: Floats, times: Floats) -> Floats:
+        """`values` from each profile's own start, at its own `times` (profile, time)."""
+        count, risk = len(self.causes), np.exp(eta)
+        out = np.empty((len(eta), 2 * count + 1, times.shape[1]))
+        ends = np.column_stack([np.where(starts > 0, starts, -1.0), times])
+        for profiles, table in self._tables(stratum):
+            profiles = profiles[np.argsort(starts[profiles], kind="stable")]
+            marks = np.maximum.accumulate(np.searchsorted(table.time, ends[profiles], "right"), 1)
+            steps = table.runs(np.empty(0))[0], single_jumps(table.jumps)
+            cuts = [slice(first, first + 4096) for first in range(0, profiles.size, 4096)]
+            calls = [(*steps, risk[profiles[cut]], marks[cut], self.product_limit) for cut in cuts]
+            out[profiles, : count + 1] = np.concatenate(run_here(later_risk, calls))
+            met = np.vstack([np.zeros(count), table.jumps.cumsum(axis=0)])[marks].swapaxes(1, 2)
+            out[profiles, count + 1 :] = (met[..., 1:] - met[..., :1]) * risk[profiles, :, None]
         return out
 
     def gradients(
@@ -134,6 +152,9 @@ class CauseSpecific(RiskModel):
         for profiles in np.split(order, changes) if order.size else ():
             pairs = zip(self._starts, stratum[profiles[0]], strict=True)
             rows = [slice(starts[s], starts[s + 1]) for starts, s in pairs]
+            for k, cut in enumerate(rows if self.start > 0 else ()):
+                before = np.searchsorted(self.causes[k].baseline.time[cut], self.start, "right")
+                rows[k] = slice(cut.start + before, cut.stop)
             own = [c.baseline.time[cut] for c, cut in zip(self.causes, rows, strict=True)]
             time = reduce(np.union1d, own)
             places: list[Integers] = [np.searchsorted(time, times) for times in own]

@@ -1,6 +1,7 @@
 """A cube of predictions from a risk model, with influence-function or bootstrap uncertainty."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from riskset.pipelines.inference.intervals import (
     transformed,
 )
 from riskset.pipelines.results.supported import supported_cube
+from riskset.pipelines.semiparametric.prediction.cause_specific import CauseSpecific
 from riskset.pipelines.semiparametric.prediction.linearised import Linearised
 from riskset.pipelines.semiparametric.prediction.model import Points, RiskModel, overflow_allowed
 
@@ -31,10 +33,26 @@ def predict_cube(
     replicates: Callable[[RiskModel], Iterable[RiskModel]] | None = None,
 ) -> xr.Dataset:
     """All that `model` predicts. The callables are used only if `request` needs them."""
+    start = float(request.start)
+    model = replace(model, start=start) if start else model
     points = model.points(profiles, len(profiles), fixed=request.uncertainty == "none")
     observed = model.observed(points, times) | request.extrapolate
     found = _variables(model, points, times, request, observed, linearised, replicates)
-    return supported_cube(found, model.doubts(profiles, len(profiles), times), observed)
+    return supported_cube(found, model.doubts(profiles, len(profiles), times, start), observed)
+
+
+def later_cube(
+    model: RiskModel, profiles: pd.DataFrame, starts: Floats, times: Floats, request: Request
+) -> xr.Dataset:
+    """The same without uncertainty, from each profile's start to its own `times`."""
+    assert isinstance(model, CauseSpecific)
+    points = model.points(profiles, len(profiles), fixed=True)
+    values = model.later_values(points.stratum, model.predictor(points), starts, times)
+    return supported_cube(
+        {name: values[:, place] for name, place in model.quantities().items()},
+        model.doubts(profiles, len(profiles), times, starts),
+        model.observed(points, times) | request.extrapolate,
+    )
 
 
 @overflow_allowed()

@@ -1,7 +1,7 @@
 """What turns covariates into risks: coefficients and a baseline for each cause."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple, Self
 
@@ -94,6 +94,8 @@ class RiskModel:
     """The hazards of a fit, and the quantities that it predicts. Incidences come first."""
 
     causes: Sequence[CauseModel]
+    # Only the jumps after it count.
+    start: float = field(default=-np.inf, kw_only=True)
 
     def points(self, columns: Any, n: int, *, fixed: bool = False) -> Points:
         """Encode `n` profiles. For `fixed` coefficients, sparse codes become part of the offset."""
@@ -127,13 +129,22 @@ class RiskModel:
         ends = [c.baseline.follow_up[points.stratum[:, k]] for k, c in enumerate(self.causes)]
         return times <= np.min(ends, axis=0)[:, None]
 
-    def doubts(self, columns: Any, n: int, times: Floats) -> Doubts:
+    def doubts(self, columns: Any, n: int, times: Floats, starts: Any = 0.0) -> Doubts:
         """What the data cannot tell about `n` profiles."""
         supports, terms = [c.support for c in self.causes], [c.terms for c in self.causes]
         if all(each.complete for each in supports):
-            return Doubts(n, len(terms), times.size)
+            return Doubts(n, len(terms), times.shape[-1])
         strata = np.stack([own.strata.codes(columns, n) for own in terms], axis=1)
-        return doubts_about(supports, [own.encoder for own in terms], columns, strata, times)
+        return doubts_about(
+            supports, [own.encoder for own in terms], columns, strata, times, starts
+        )
+
+    def cumulative(self, k: int, stratum: Integers, times: Floats) -> Floats:
+        """Cause `k`'s baseline Λ (profile, time), from the start."""
+        baseline = self.causes[k].baseline
+        if self.start > 0:
+            baseline = baseline._replace(jump=baseline.jump * (baseline.time > self.start))
+        return baseline.at(stratum, times)
 
     def with_estimates(self, estimates: Sequence[tuple[Floats, Baseline]]) -> Self:
         """The same model with other coefficients and baselines."""
@@ -179,9 +190,9 @@ class RiskModel:
         """The gradient of a quantity that moves by `scale` times cause `k`'s Λ(t)·exp(η)."""
         baseline, stratum = self.causes[k].baseline, points.stratum[:, k]
         scale = scale * np.exp(self.predictor(points)[:, k, None])
-        cumulative = baseline.at(stratum, times)
+        cumulative = self.cumulative(k, stratum, times)
         strata, group = np.unique(stratum, return_inverse=True)
-        until = baseline.time[:, None, None] <= times
+        until = ((baseline.time > self.start)[:, None] & (baseline.time[:, None] <= times))[:, None]
         for first in range(0, strata.size, groups):
             some = strata[first : first + groups]
             profile = np.flatnonzero((group >= first) & (group < first + groups))
