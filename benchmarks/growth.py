@@ -28,10 +28,17 @@ def score(table):
     riskset.score(cohort, riskset.cause_specific_cox(cohort, FORMULA), 1, TIMES / 2)
 
 
+def validate(table):
+    cohort = riskset.Cohort(table)
+    fit = riskset.cause_specific_cox(cohort, FORMULA)
+    riskset.score(cohort, fit, 1, TIMES[:3], measures="all")
+
+
 JOBS = {
     "Fine-Gray with 10 strata, clusters of 3, and intervals for 100 profiles × 10 times": fine_gray,
     "Cox, and intervals for 100 profiles × 10 times": cox,
     "Cox, and its `score` at 10 times": score,
+    "Cox, and its `score` with all measures at 3 times": validate,
 }
 
 

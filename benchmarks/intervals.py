@@ -2,6 +2,7 @@
 
 python benchmarks/intervals.py [RUNS]          independent rows, 2,000 to a cohort
 python benchmarks/intervals.py units [RUNS]    matched sets, recurrent events and case-cohorts
+python benchmarks/intervals.py scores [RUNS]   the measures of a validation
 """
 
 import sys
@@ -181,6 +182,59 @@ def units(runs):
     publish("coverage-units", header, rows, monte_carlo(runs))
 
 
+SCORES = (
+    "c_index",
+    "observed_expected",
+    "calibration_intercept",
+    "calibration_slope",
+    "net_benefit",
+)
+
+
+def true_risks(rng, rows):
+    """Outcomes under the hazards of `cause_specific`, with each row's true risk by the horizon."""
+    risk = np.exp(rng.normal(size=rows) * 0.6)
+    latent = rng.exponential(size=(2, rows)) / [0.5 * risk, 0.4 / risk]
+    total = 0.5 * risk + 0.4 / risk
+    return (
+        latent.min(axis=0),
+        1 + latent.argmin(axis=0),
+        -0.5 * risk / total * np.expm1(-total * HORIZON),
+    )
+
+
+def true_scores():
+    """From many rows without censoring. The C-index is counted over random pairs."""
+    time, cause, risk = true_risks(np.random.default_rng(0), 4_000_000)
+    case, sums = (cause == 1) & (time <= HORIZON), np.zeros(2)
+    for shift in range(1, 6):
+        compared = case & ((np.roll(time, shift) > time) | (np.roll(cause, shift) == 2))
+        sums += (compared & (risk > np.roll(risk, shift))).sum(), compared.sum()
+    return sums[0] / sums[1], 1.0, 0.0, 1.0, np.mean((risk > 0.3) * (risk - 0.3) / 0.7)
+
+
+def score_limits(rows, seed):
+    rng = np.random.default_rng([seed, 3])
+    (time, cause, risk), end = true_risks(rng, rows), rng.uniform(0, 3, rows)
+    table = {"time": np.minimum(time, end), "status": cause * (time <= end), "risk": risk}
+    with as_task(), warnings.catch_warnings(action="ignore"):
+        cohort = riskset.Cohort(pd.DataFrame(table))
+        data = riskset.score(cohort, "risk", 1, HORIZON, measures=SCORES, thresholds=0.3).dataset
+    return [[data[f"{name}_{end}"].item() for name in SCORES] for end in ("lower", "upper")]
+
+
+def scores(runs):
+    truth, lines = true_scores(), []
+    with ProcessPoolExecutor() as pool:
+        for rows in 400, ROWS:
+            found = np.array(list(pool.map(score_limits, [rows] * runs, range(runs), chunksize=50)))
+            hits = ((found[:, 0] <= truth) & (truth <= found[:, 1])).mean(axis=0)
+            lines.append([f"{rows:,}", *(f"{hit:.1%}" for hit in hits)])
+    publish(
+        "coverage-scores", ["Rows", *(f"`{name}`" for name in SCORES)], lines, monte_carlo(runs)
+    )
+
+
 def monte_carlo(runs):
     return f"With {runs:,} runs, Monte Carlo error is ±{1.96 * np.sqrt(0.95 * 0.05 / runs):.1%}."
 
@@ -210,5 +264,7 @@ def main(runs):
 if __name__ == "__main__":
     if sys.argv[1:2] == ["units"]:
         units(int(sys.argv[2]) if sys.argv[2:] else 400)
+    elif sys.argv[1:2] == ["scores"]:
+        scores(int(sys.argv[2]) if sys.argv[2:] else 1000)
     else:
         main(int(sys.argv[1]) if sys.argv[1:] else 2000)

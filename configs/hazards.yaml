@@ -34,3 +34,22 @@ analyses:
     cause: progression
     groups: 4
     validation: {share: 0.4, seed: 1}
+  folds:
+    model: cross_validate
+    fit: cox
+    cause: death
+    folds: 5
+    groups: 4
+    measures: all
+  drift:  # the model of the run before, on today's cohort
+    model: score
+    risk: cox
+    run: previous
+    cause: death
+    groups: 4
+    measures: observed_expected
+    limits: {observed_expected: [0.8, 1.25]}
+  recalibrated:
+    model: recalibrate
+    fit: cox
+    cause: death
