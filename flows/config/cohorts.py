@@ -11,16 +11,21 @@ from riskset.pipelines.building.build import COHORT_OPTIONS
 def cohort_keys(section: BaseModel, resolve: Callable[[str], str], out: str) -> dict[str, Any]:
     """The section's keys, with paths `resolve`d. A build goes to `out` unless it names a folder."""
     keys = dict(section)
-    build = keys.pop("build")
+    build, impute = keys.pop("build"), keys.pop("impute")
+    imputing = {"impute": dict(impute)} if impute else {}
     if build is None:
-        return keys | {name: keys[name] and resolve(keys[name]) for name in ("source", "codes")}
+        return (
+            keys
+            | imputing
+            | {name: keys[name] and resolve(keys[name]) for name in ("source", "codes")}
+        )
     rules = dict(build)
     rules["source"], rules["out"] = _paths(rules["source"], resolve), resolve(rules["out"] or out)
     rules["index"] = _code_list(rules["index"], resolve)
     for name in ("outcomes", "covariates"):
         own = {key: _code_list(each, resolve) for key, each in (rules[name] or {}).items()}
         rules[name] = own or rules[name]
-    return {"build": rules} | {name: keys[name] for name in COHORT_OPTIONS}
+    return {"build": rules} | imputing | {name: keys[name] for name in COHORT_OPTIONS}
 
 
 def source_paths(keys: Mapping[str, Any]) -> list[str]:

@@ -24,6 +24,7 @@ from riskset.pipelines.building.build import COHORT_OPTIONS, build_cohort
 from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.display.view import keywords
 from riskset.pipelines.errors import LIMITS, is_number, listing, nearest
+from riskset.pipelines.imputation.impute import impute
 from riskset.pipelines.models import MODELS, fit_class, model_function, specification_of
 from riskset.pipelines.results.access import predict_methods
 from riskset.pipelines.results.variables import VARIABLES
@@ -97,6 +98,9 @@ _BUILD: dict[str, Any] = argument_fields(build_cohort) | {
     ),
 }
 BuildSection: Any = create_model("Build", __base__=Bounded, **_BUILD)
+ImputeSection: Any = create_model(
+    "Impute", __base__=Bounded, **argument_fields(impute, skip={"cohort"})
+)
 
 
 class _Source(Bounded):
@@ -105,7 +109,7 @@ class _Source(Bounded):
         given = {name for name, value in self if value != type(self).model_fields[name].default}
         if len(given & {"source", "build"}) != 1:
             raise ValueError("needs either `source` or `build`")
-        if "build" in given and (others := sorted(given - {"build", *COHORT_OPTIONS})):
+        if "build" in given and (others := sorted(given - {"build", "impute", *COHORT_OPTIONS})):
             hint = " Put `filters` and `codes` under it." * bool({"filters", "codes"} & given)
             raise ValueError(f"cannot have {listing(others)} beside `build`.{hint}")
         return self
@@ -117,6 +121,7 @@ _COHORT |= {
     for name, kind, about in [
         ("source", str, "A Parquet file, folder or glob, a CSV file, or a URL."),
         ("codes", str, "A long table of sparse codes, with `id`, `code` and perhaps `value`."),
+        ("impute", ImputeSection, "The arguments of `impute`, to fill in missing covariates."),
         ("build", BuildSection, "In place of `source`, the arguments of `build_cohort`."),
     ]
 }

@@ -17,6 +17,7 @@ from riskset.pipelines.models.plot import plot
 _MOST_CAUSES = 4
 _MOST_GROUPS = 16
 _PLAIN = ("forest", "importance", "proportionality", "calibration", "brier", "auc", "decision")
+_MOST_IMPUTED = 6
 # Text stays text, so that the browser's fonts cover every script and the file is small.
 _SVG = {"svg.fonttype": "none", "svg.hashsalt": "riskset"}
 _CAPTIONS = {
@@ -32,6 +33,9 @@ _CAPTIONS = {
     "calibration": "Calibration by risk group",
     "decision": "Decision curves; higher is better",
     "subgroups": "Scores by subgroup",
+    "missing": "Patterns of missing values",
+    "imputed": "Imputed against observed values",
+    "chains": "Traces of the imputation's chains",
     "history": "From run to run",
     "brier": "Brier score; lower is better",
     "auc": "Time-dependent AUC; higher is better",
@@ -52,6 +56,10 @@ def planned(view: View) -> Iterator[tuple[str, dict[str, Any]]]:
     for kind in kinds:
         if kind in _PLAIN:
             yield kind, {}
+        elif kind == "missing":
+            yield kind, {}
+            for name in data.imputed.values[:_MOST_IMPUTED]:
+                yield from ((own, {"column": name}) for own in ("imputed", "chains"))
         elif kind == "subgroups" and data.sizes["subgroup"] <= MOST_SUBGROUPS:
             yield from ((kind, {"measure": name}) for name in leading(data.data_vars))
         elif kind in ("path", "selection"):

@@ -18,6 +18,12 @@ def methods(settings: Mapping[str, Any], group: xr.Dataset) -> str:
     """What was done, for a reader who has not seen the config."""
     specification = specification_of(settings["model"])
     sentences = [*specification.methods(specification.given(settings), group)]
+    if count := group.attrs.get("imputations"):
+        how = " by chained equations" * ("gap_pattern" in group)
+        sentences.append(
+            f"Missing covariates were imputed {count} times{how}, and the results were pooled by "
+            "Rubin's rules."
+        )
     sentences += _results(settings, group)
     if specification.traits.scores:
         sentences.append(_scored_rows(settings.get("validation") or {}))
@@ -30,6 +36,7 @@ def _results(settings: Mapping[str, Any], group: xr.Dataset) -> Iterator[str]:
     if "cif_lower" in group:
         kind = _UNCERTAINTIES.get(group.attrs["uncertainty"], "intervals")
         scale = group.attrs["transform"].replace("loglog", "log-log")
+        scale = "complementary log-log" if "imputations" in group.attrs else scale
         band = ", and simultaneous bands" * ("cif_band_lower" in group)
         yield f"Risks have {100 * group.attrs['level']:g}% {kind.format(scale)}{band}."
     if isinstance(averaged := settings.get("standardize"), Mapping):

@@ -12,12 +12,14 @@ from riskset.flows.run.faults import collecting
 from riskset.flows.run.inputs import Inputs
 from riskset.pipelines.cohort.code_column import CODES
 from riskset.pipelines.cohort.cohort import Cohort
+from riskset.pipelines.cohort.copies import copies_of
 from riskset.pipelines.cohort.grouping import Grouping
 from riskset.pipelines.cohort.profiles import read_profiles
 from riskset.pipelines.cohort.rows import Rows, select_rows
 from riskset.pipelines.design.encoder import Encoder
 from riskset.pipelines.errors import DataError, OptionError, RisksetError, check_choice, nearest
-from riskset.pipelines.execution.progress import report
+from riskset.pipelines.execution.progress import report, watching
+from riskset.pipelines.imputation.fitting import refuse_unsound
 from riskset.pipelines.inference.intervals import TRANSFORMS, normal_quantile
 from riskset.pipelines.models.specification import Reads
 from riskset.pipelines.readers.labels import Faults, find_column
@@ -68,6 +70,7 @@ class _Look:
         self.inputs = inputs
         self.faults = faults
         self.needs = Needs()
+        self.copy: Cohort | None = None
         self.checking = partial(collecting, faults, analysis.name)
 
     def at_everything(self) -> None:
@@ -79,6 +82,8 @@ class _Look:
         if judged := specification.judged:
             setattr(given, judged, {label: self._columns_of(risk) for label, risk in risks.items()})
         reads = specification.reads(given)
+        if cohort._is_imputed:
+            self._take_one_copy(reads)
         self.needs.notes = [note for formula in reads.formulas for note in formula.notes]
         rows = self.needs.rows = self._rows(reads)
         for name in sorted(rows.levels.keys() & {c for each in reads.groupings for c in each}):
@@ -104,7 +109,20 @@ class _Look:
             self._size_cube(rows, self._count_profiles(rows, reads, encoders))
 
     def _cohort(self) -> Cohort:
-        return self.inputs.cohort_of(self.analysis.name)
+        return self.copy or self.inputs.cohort_of(self.analysis.name)
+
+    def _take_one_copy(self, reads: Reads) -> None:
+        """Look at a copy from now on. A single round of imputation shows what is wrong."""
+        cohort = copy(self._cohort())
+        if cohort._imputer:
+            cohort._imputer = cohort._imputer._replace(imputations=1, rounds=1)
+        with watching(None):
+            copies = copies_of(cohort)
+        imputed = copies.varying([*reads.of_rows, *reads.nullable])
+        if imputed and not self.specification.traits.scores:
+            with self.checking():
+                refuse_unsound(self.arguments, self.specification.unpoolable, imputed)
+        self.copy = copies._replace(notes=[]).one(0)
 
     def _columns_of(self, risk: str | list[str]) -> list[str]:
         """The columns that one scored model's risks come from: its covariates, or the risks."""

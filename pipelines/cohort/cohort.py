@@ -5,10 +5,12 @@ import os
 from collections.abc import Mapping, Sequence
 from copy import copy
 from numbers import Real
+from types import MappingProxyType
 from typing import Any
 
 import pandas as pd
 
+from riskset.pipelines.cohort.cells import Cells
 from riskset.pipelines.cohort.codes import CodeSource
 from riskset.pipelines.cohort.events import CENSORED, Event, parse_events
 from riskset.pipelines.cohort.subjects import Fold, Side
@@ -59,6 +61,8 @@ class Cohort:
             or a list of a time and an indicator. The first-listed cause wins a tie.
         codes: Sparse covariates, for `codes()` in a formula: a table or a path with `id`, `code`
             and perhaps `value`, or a SciPy sparse matrix with a row for each row of the source.
+        imputation: For copies that were imputed elsewhere and stacked, the column that numbers
+            them. It needs `id`. Models are fitted to each copy, and pooled.
     """
 
     attrition: pd.DataFrame | None = None
@@ -67,6 +71,10 @@ class Cohort:
     # These defaults also serve a cohort that an earlier version pickled.
     events: Any = None
     codes: Any = None
+    imputation: str | None = None
+    _imputer: Any = None  # What makes the copies of a cohort from `impute`.
+    _cells: Mapping[str, Cells] = MappingProxyType({})  # Those of one such copy, by column.
+    _shared: dict[Any, Any] | None = None
     _code_source: CodeSource | None = None
     _notes: Sequence[str] = ()
     _reserved: Sequence[str] = ()
@@ -92,6 +100,7 @@ class Cohort:
         tie_times: bool = True,
         events: Mapping[str, str | Sequence[str]] | None = None,
         codes: Any = None,
+        imputation: str | None = None,
     ) -> None:
         self.source = source
         self.time = time
@@ -111,6 +120,7 @@ class Cohort:
         self.tie_times = tie_times
         self.events = events
         self.codes = codes
+        self.imputation = imputation
         self.cache: dict[Any, Any] = {}
         self._sides: tuple[Side | Fold, ...] = ()
         self._spare_codes = False  # Whether `censored` is expected to list codes that no row has.
@@ -135,6 +145,10 @@ class Cohort:
         parse_filters(self.filters)
         if self._events and (self.status != "status" or self.censored not in (0, CENSORED)):
             raise OptionError("`events` gives the status, so leave out `status` and `censored`.")
+        if self.imputation is not None and not (isinstance(self.imputation, str) and self.id):
+            raise OptionError(
+                "`imputation` must name a column, and needs `id` to match the copies."
+            )
         self._open_codes()
         if self.block_rows is not None:
             check_count("block_rows", self.block_rows, 1)
@@ -217,6 +231,20 @@ class Cohort:
         kept._sides += (Side(float(share), int(seed), False),)
         held_out._sides += (Side(float(share), int(seed), True),)
         return kept, held_out
+
+    @property
+    def _is_imputed(self) -> bool:
+        return self.imputation is not None or self._imputer is not None
+
+    @property
+    def _filtered_columns(self) -> list[str]:
+        return [each.column for group in parse_filters(self.filters) for each in group]
+
+    def _apart(self) -> "Cohort":
+        """The same rows, sharing nothing that a fit would change."""
+        own = copy(self)
+        own.cache, own._selections, own._opened, own._code_source = {}, {}, None, None
+        return own
 
     def _where(self, filters: Sequence[Any] | None) -> "Cohort":
         """The rows that also meet `filters`."""

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from riskset.kernels.jit import Flags, Floats
+from riskset.pipelines.cohort.cells import Cells
 from riskset.pipelines.cohort.cohort import ROLES, UNIT_SECONDS, Cohort
 from riskset.pipelines.cohort.events import Ending, Event, indicated
 from riskset.pipelines.cohort.subjects import Fold, Side, subject_keys
@@ -45,6 +46,7 @@ class Plan(NamedTuple):
     sides: tuple[Side | Fold, ...]
     tied: frozenset[str]
     events: tuple[Event, ...] = ()
+    cells: Mapping[str, Cells] = {}
 
 
 def locate(
@@ -54,7 +56,7 @@ def locate(
     given = {role: getattr(cohort, role) for role in ROLES} | {"cluster": cluster}
     given["fold"] = next((each.column for each in cohort._sides if isinstance(each, Fold)), None)
     roles = {role: name for role, name in given.items() if name is not None}
-    filtered = [condition.column for group in parse_filters(cohort.filters) for condition in group]
+    filtered = cohort._filtered_columns
     known = dict.fromkeys(source.names)
     events = cohort._events
     paired = bool(events) and all(event.indicator for event in events)
@@ -140,6 +142,7 @@ def make_plan(
         cohort._sides,
         frozenset(() if to_tie is None else times),
         events,
+        {name: cohort._cells[names[name]] for name in columns if names.get(name) in cohort._cells},
     )
 
 
@@ -254,6 +257,9 @@ def read_partition(
     if "origin" in roles:
         origin = decode.moments(raw[roles["origin"]], plan.fields[roles["origin"]])
     values = {name: _values(raw[name], name, origin, plan) for name in _measured(plan)}
+    values |= {
+        n: own.fill(values[n], partition.first) for n, own in plan.cells.items() if n in values
+    }
     values |= {n: tied(np.asarray(values[n])) for n in plan.tied & values.keys()}
     ending = Ending.of(plan.events, roles["time"], values) if plan.events else None
     if ending:

@@ -228,6 +228,10 @@ def select_rows(
     if cluster is not None and not isinstance(cluster, str):
         raise OptionError("`cluster` must name one column.")
     cohort._check()
+    if cohort._is_imputed:
+        raise OptionError(
+            "This has no rule for pooling imputed copies. Give it a cohort without them."
+        )
     source, columns = cohort._open(), list(dict.fromkeys([*columns, *nullable]))
     codes = cohort._open_codes() if CODES in columns else None
     if CODES in columns and codes is None:

@@ -131,9 +131,12 @@ class Encoder:
         if intercept and not formula.has_intercept:
             raise OptionError("This model needs its intercept: remove the 0 or -1 from `formula`.")
         rows.notes += [warn(note) for note in formula.notes if note not in rows.notes]
-        state: State = {}
+        # The copies of an imputed cohort take the first one's knots, centres and levels.
+        shared = {} if rows.cohort._shared is None else rows.cohort._shared
+        state: State = dict(shared.get(tuple(formula.factors), {}))
         for node in formula.factors.values():
             _learn(node, rows, state, bounds or {}, whole=True)
+        shared.setdefault(tuple(formula.factors), dict(state))
         kinds = {name: state.get(_key(node), {}) for name, node in formula.factors.items()}
         layout = products(formula.terms, {name for name in kinds if "contrast" in kinds[name]})
         means = _learn_codes(rows, state) if formula.has_codes else np.empty(0)

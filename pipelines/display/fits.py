@@ -40,6 +40,7 @@ def kinds_of(view: View) -> list[str]:
         "stacked": all_causes,
         "event_free": all_causes,
         "cumhaz": all_causes and "baseline_cumhaz" in data,
+        **dict.fromkeys(("missing", "chains", "imputed"), "gap_pattern" in data),
         **dict.fromkeys(AVERAGES, "standardize" in view.methods),
         **{kind: kind in view.methods for kind in ("hazard", "hazard_ratio", "population_time")},
     }

@@ -8,7 +8,15 @@ from typing import Any
 import xarray as xr
 from matplotlib.axes import Axes
 
-from riskset.pipelines.display import coefficients, curves, fits, history, population, validation
+from riskset.pipelines.display import (
+    coefficients,
+    curves,
+    fits,
+    history,
+    imputation,
+    population,
+    validation,
+)
 from riskset.pipelines.display.calibration import calibration
 from riskset.pipelines.display.view import Method, View, keywords
 from riskset.pipelines.errors import OptionError, RisksetWarning, check_choice, listing, nearest
@@ -20,6 +28,9 @@ _OF_FITS: dict[str, Callable[..., Axes]] = {
     "proportionality": coefficients.proportionality,
     "importance": coefficients.importance,
     "calibration": calibration,
+    "missing": imputation.patterns,
+    "chains": imputation.chains,
+    "imputed": imputation.distributions,
     "decision": validation.decision,
     "subgroups": validation.subgroups,
 }

@@ -24,6 +24,7 @@ def farm(
     *,
     nbytes: int,
     stage: str,
+    singly: bool = False,
 ) -> list[Batch]:
     """`function(blocks, job)` for every job; each returns a dict of arrays.
 
@@ -31,20 +32,21 @@ def farm(
     fit a worker, one task runs a whole job on its own copy of them. Otherwise the jobs take turns,
     each spreading its passes over the workers. Finished jobs are checkpointed under `stage`, which
     must be unique within the analysis, and the list of jobs must not depend on the workers.
+    Without a cluster, jobs run side by side on the threads, unless they must go `singly`.
     """
     kept = checkpoints()
     keys = [f"{stage} {i + 1} of {len(jobs)}" for i in range(len(jobs))]
     done = {i: kept[key] for i, key in enumerate(keys) if key in kept}
     waiting = {i: job for i, job in enumerate(jobs) if i not in done}
     report(stage, len(done), len(jobs))
-    for i, batch in _run(function, blocks, waiting, nbytes):
+    for i, batch in _run(function, blocks, waiting, nbytes, singly):
         kept[keys[i]] = done[i] = batch
         report(stage, len(done), len(jobs))
     return [done[i] for i in range(len(jobs))]
 
 
 def _run(
-    function: Callable[..., Batch], blocks: Any, jobs: dict[int, Any], nbytes: int
+    function: Callable[..., Batch], blocks: Any, jobs: dict[int, Any], nbytes: int, singly: bool
 ) -> Iterator[tuple[int, Batch]]:
     client = active_client()
     if client and jobs and nbytes < _SHARE_OF_WORKER * min(worker_memory()):
@@ -57,7 +59,7 @@ def _run(
         futures = {each.future: i for each, i in zip(placed, jobs, strict=True)}
         for future in as_completed(futures):
             yield futures[future], unwrap(future.result())
-    elif not client and len(jobs) >= thread_count():
+    elif not (client or singly) and len(jobs) >= thread_count():
         calls = [(function, job, blocks) for job in jobs.values()]
         yield from zip(jobs, stream_here(_job, calls, 2), strict=True)
     else:

@@ -26,6 +26,7 @@ def _methods(given: Given, data: xr.Dataset) -> Iterator[str]:
 
 @Specification(
     fit=AalenJohansenFit,
+    unpoolable="Each copy would group other patients. Use `standardize` of a Cox model.",
     reads=_reads,
     methods=_methods,
     traits=Traits(start_stop=True, needs_profiles=False, observed_curves=True),

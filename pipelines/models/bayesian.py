@@ -36,6 +36,7 @@ def _methods(given: Given, data: xr.Dataset) -> Iterator[str]:
 
 @Specification(
     fit=BayesianFit,
+    unpoolable="Rubin's rules do not give a posterior. Use `parametric`.",
     check=_check,
     reads=lambda given: Reads([Formula(given.formula, given.cohort).dense_only()], ties=False),
     memory=lambda given: Memory(square_matrices=True),

@@ -90,6 +90,7 @@ def _methods(given: Given, data: xr.Dataset) -> Iterator[str]:
 
 @Specification(
     fit=CaseBaseFit,
+    unpoolable=None,
     check=_checked,
     reads=_reads,
     memory=lambda given: Memory(square_matrices=given.method in ("glm", "gam")),

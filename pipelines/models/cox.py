@@ -46,6 +46,7 @@ def _methods(given: Given, data: xr.Dataset) -> Iterator[str]:
 
 @Specification(
     fit=CoxFit,
+    unpoolable=None,
     check=_check,
     reads=cause_specific_reads,
     memory=lambda given: Memory(square_matrices=True, sorts_rows=True),

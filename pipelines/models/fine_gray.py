@@ -56,6 +56,7 @@ def _methods(given: Given, data: xr.Dataset) -> Iterator[str]:
 
 @Specification(
     fit=FineGrayFit,
+    unpoolable=None,
     check=_check,
     reads=subdistribution_reads,
     memory=lambda given: Memory(square_matrices=True, sorts_rows=True),

@@ -31,6 +31,7 @@ def _methods(given: Given, data: xr.Dataset) -> Iterator[str]:
 
 @Specification(
     fit=ParametricFit,
+    unpoolable=None,
     check=_check,
     reads=lambda given: Reads([Formula(given.formula, given.cohort).dense_only()], ties=False),
     memory=lambda given: Memory(square_matrices=True),

@@ -20,6 +20,8 @@ from riskset.pipelines.solvers.penalty import Penalty, check_lambdas, named_fact
 PLAIN_PATH: dict[str, Any] = {"lambdas": check_lambdas, "penalty_factor": named_factors}
 """How every path records its grid and its factors, which may come as labelled arrays."""
 
+_UNPOOLABLE = "Each copy would choose other terms, and a penalised fit has no variance to pool."
+
 
 def path_options(given: Given) -> PathOptions:
     """The checked options of any model's path."""
@@ -44,6 +46,7 @@ def _fine_gray_methods(given: Given, data: xr.Dataset) -> Iterator[str]:
 
 @Specification(
     fit=FineGrayPathFit,
+    unpoolable=_UNPOOLABLE,
     check=_check_fine_gray,
     reads=subdistribution_reads,
     memory=lambda given: Memory(sorts_rows=True),
@@ -117,6 +120,7 @@ def _cox_methods(given: Given, data: xr.Dataset) -> Iterator[str]:
 
 @Specification(
     fit=CoxPathFit,
+    unpoolable=_UNPOOLABLE,
     check=_check_cox,
     reads=cause_specific_reads,
     memory=lambda given: Memory(sorts_rows=True),

@@ -1,6 +1,7 @@
 """How well predicted risks match what happened: in a cohort as it is, or by cross-validation."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -18,8 +19,9 @@ from riskset.pipelines.results.fit import Fit
 from riskset.pipelines.results.options import options_for_refit
 from riskset.pipelines.results.traits import Traits
 from riskset.pipelines.validation.folds import Folding, HeldOut, fold_sizes, refits
+from riskset.pipelines.validation.imputed import score_copies
 from riskset.pipelines.validation.scores import CrossValidation, Score
-from riskset.pipelines.validation.scoring import ScoreOptions, score_dataset
+from riskset.pipelines.validation.scoring import ScoreOptions
 from riskset.pipelines.validation.sources import (
     Predicted,
     Risk,
@@ -109,7 +111,8 @@ def score(
         censoring_strata: Columns whose combinations each have their own censoring curve.
     """
     options, named = ScoreOptions.of(Given(**locals())), named_risks(risk)
-    rows = options.rows(cohort, [column for each in named.values() for column in columns_of(each)])
+    columns = [column for each in named.values() for column in columns_of(each)]
+    rows = options.each_copy(cohort, columns)
     sources = {
         name: source_of(each, cohort, cause, options.horizons(cohort), extrapolate)
         for name, each in named.items()
@@ -117,7 +120,7 @@ def score(
     notes = []
     if seen := [name for name, fit in named.items() if getattr(fit, "cohort", None) is cohort]:
         notes.append(f"Scored on the cohort that it was fitted to, so optimistic: {listing(seen)}.")
-    return Score(score_dataset(Score.model, rows, sources, options, notes), cohort)
+    return Score(score_copies(Score.model, rows, sources, options, notes), cohort)
 
 
 def _check_folds(given: Given) -> None:
@@ -190,7 +193,15 @@ def cross_validate(
             f"Folds can keep only one kind of cluster whole, not {listing(clusters)}."
         )
     options = options._replace(cluster=cluster or (None if by else next(iter(clusters), None)))
-    rows = options.rows(cohort, [column for each in fits.values() for column in columns_of(each)])
+    if cohort.imputation is not None:
+        raise OptionError(
+            "Copies that were imputed elsewhere have learned from every fold. Give `impute` the "
+            "original rows, and each fold is imputed apart."
+        )
+    every = options.each_copy(
+        cohort, [column for each in fits.values() for column in columns_of(each)]
+    )
+    rows = next(every)
     rows.cause_index(cause)
     folding = Folding(Grouping.fit(options.by, rows), Fold(int(folds), int(seed), options.cluster))
     used = np.flatnonzero(rows.sum(fold_sizes, folding)).tolist()
@@ -199,12 +210,12 @@ def cross_validate(
     sources, notes, horizons = {}, [], options.horizons(cohort)
     for i, (name, (each, recipe)) in enumerate(recipes.items(), 1):
         check_entry(each, cohort)
-        fitted = refits(rows, each, recipe, folding, used, f"Folds of model {i}")
+        fitted = refits(cohort, each, recipe, folding, used, f"Folds of model {i}")
         own = {k: Predicted(one, cause, horizons, extrapolate) for k, one in fitted.items()}
         sources[name] = HeldOut(own, folding)
         notes += _fold_notes(name, each, list(fitted.values()))
     return CrossValidation(
-        score_dataset(CrossValidation.model, rows, sources, options, notes), cohort
+        score_copies(CrossValidation.model, chain([rows], every), sources, options, notes), cohort
     )
 
 

@@ -98,6 +98,9 @@ class Specification:
     judged: str | None = None
     """The option that takes other fits. In a config, it names other analyses."""
 
+    unpoolable: str | None = "Its results have no rule for pooling."
+    """Why it takes no imputed covariates. None if `coef` and its risks have standard errors."""
+
     def __call__(self, function: Callable[P, F]) -> Callable[P, F]:
         """The public function."""
         signature = inspect.signature(function)
@@ -107,7 +110,11 @@ class Specification:
             call = signature.bind(*positional, **named)
             call.apply_defaults()
             self.check(Given(**call.arguments))
-            fit = function(*positional, **named)
+            cohort, *_ = call.arguments.values()
+            if getattr(cohort, "_is_imputed", False) and not self.traits.scores:
+                fit: Any = self._pooled(cohort, call.arguments)
+            else:
+                fit = function(*positional, **named)
             fit.dataset.attrs["options"] = self.record(call.arguments)
             return fit
 
@@ -117,6 +124,16 @@ class Specification:
         vars(model)["specification"] = self
         bind_model(self.fit, model, self.traits)
         return model
+
+    def _pooled(self, cohort: Cohort, arguments: Mapping[str, Any]) -> Fit:
+        from riskset.pipelines.imputation.fitting import fit_copies
+
+        options = {name: arguments[name] for name in self.options}
+        reads = self.reads(self.given(options, cohort))
+        columns = [*reads.of_rows, *reads.nullable]
+        return fit_copies(
+            self.function, cohort, options, columns, reads.covariates, self.unpoolable
+        )
 
     @property
     def function(self) -> Callable[..., Fit]:

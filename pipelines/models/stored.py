@@ -9,6 +9,7 @@ from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.errors import StoreError, listing, nearest, warn
 from riskset.pipelines.models import MODELS, fit_class, specification_of
 from riskset.pipelines.results.fit import Fit
+from riskset.pipelines.results.pooled import fit_of
 from riskset.pipelines.results.store import groups
 from riskset.pipelines.results.store.location import Location
 from riskset.pipelines.results.store.runs import open_run
@@ -55,7 +56,7 @@ def rebuild(group: xr.Dataset, cohort: Cohort | None = None) -> Fit:
     if model not in MODELS:
         raise StoreError(f"This riskset does not have the model {model!r}. Upgrade riskset.")
     dataset = groups.fit_dataset(group) if "fit_layout" in group.attrs else group
-    return fit_class(model)(dataset, cohort)
+    return fit_of(fit_class(model), dataset, cohort)
 
 
 def _analysis(tree: xr.DataTree, name: str | None) -> xr.DataTree:

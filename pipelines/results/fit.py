@@ -2,10 +2,11 @@
 
 import inspect
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property, partial
 from html import escape
 from importlib import import_module
+from itertools import pairwise, repeat
 from os import PathLike
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -17,6 +18,7 @@ from scipy.special import ndtr
 from riskset.kernels.jit import Floats
 from riskset.pipelines.cohort.code_column import CODES
 from riskset.pipelines.cohort.cohort import Cohort
+from riskset.pipelines.cohort.copies import copies_of
 from riskset.pipelines.cohort.profiles import read_profiles
 from riskset.pipelines.cohort.rows import Rows, select_rows
 from riskset.pipelines.cohort.ties import tied
@@ -33,6 +35,7 @@ from riskset.pipelines.errors import (
     warn,
 )
 from riskset.pipelines.execution.threads import single_threaded_blas
+from riskset.pipelines.inference import rubin
 from riskset.pipelines.inference.intervals import TRANSFORMS, Request, normal_quantile
 from riskset.pipelines.results.options import options_for_refit
 from riskset.pipelines.results.traits import Traits
@@ -162,7 +165,9 @@ class Fit:
         with single_threaded_blas():
             if whole_cohort and codes is not None:
                 raise OptionError("A cohort brings its own `codes`. Give them to `Cohort`.")
-            if whole_cohort:
+            if whole_cohort and profiles._is_imputed:
+                cube = self._imputed_cube(profiles, grid, request, options, more)
+            elif whole_cohort:
                 cube = self._cohort_cube(profiles, grid, request, options, more)
             else:
                 table = self._read_profiles(profiles, codes, more)
@@ -382,6 +387,27 @@ class Fit:
         }
         axes = {"profile": np.arange(len(profiles)), "cause": self.dataset.cause.values}
         return cube.assign_coords(labelled({}, **axes, time=times, **covariates).coords)
+
+    def _for_copies(self, count: int) -> Iterator["Fit"]:
+        """The fit that predicts each of so many copies of a cohort."""
+        return repeat(self, count)
+
+    def _imputed_cube(
+        self, cohort: Cohort, times: Floats, request: Request, *rest: Any
+    ) -> xr.Dataset:
+        copies = copies_of(cohort)
+        if not copies.varying([*self._columns, *rest[1]]):
+            return self._cohort_cube(copies.one(0), times, request, *rest)
+        if request.uncertainty != "none":
+            raise OptionError("The risks of every patient of an imputed cohort have no intervals.")
+        cubes = [
+            fit._cohort_cube(copies.one(j), times, request, *rest)
+            for j, fit in enumerate(self._for_copies(copies.size))
+        ]
+        labels = ([c.values for c in own.coords.values() if "profile" in c.dims] for own in cubes)
+        if copies.numbers and not all(np.array_equal(*pair) for pair in pairwise(labels)):
+            raise DataError("The copies have their patients in different orders. Sort them by id.")
+        return rubin.pooled(cubes, request.level)
 
     def _cohort_cube(
         self,

@@ -78,6 +78,18 @@ VARIABLES = {
     "aic": Variable(_CAUSE, "Akaike's information criterion"),
     "bic": Variable(_CAUSE, "Bayesian information criterion"),
     "converged": Variable(_CAUSE, "Whether the solver reached its tolerance"),
+    # Imputation
+    "coef_df": Variable(_TERM, "Degrees of freedom of a pooled coefficient"),
+    "missing_information": Variable(_TERM, "Fraction of missing information"),
+    "coef_monte_carlo_error": Variable(_TERM, "Monte Carlo error of a pooled coefficient"),
+    "joint_statistic": Variable(("cause", "effect"), "Pooled F statistic of an effect's terms"),
+    "joint_p": Variable(("cause", "effect"), "P-value of that statistic"),
+    "gap_pattern": Variable(("pattern", "imputed"), "Whether a common pattern lacks the column"),
+    "gap_pattern_rows": Variable(("pattern",), "Rows with that pattern of missing values"),
+    "chain_mean": Variable(("chain_copy", "round", "imputed"), "Mean of the imputed values"),
+    "chain_sd": Variable(("chain_copy", "round", "imputed"), "Their standard deviation"),
+    "observed_rows": Variable(("imputed", "bin"), "Rows whose known value is in the bin"),
+    "imputed_rows": Variable(("imputed", "bin"), "Rows whose imputed value is, in a mean copy"),
     # Fine-Gray and Cox
     "baseline_cumhaz": Variable(
         ("cause", "jump"), "Cumulative baseline hazard at x = 0; baseline odds for the logit link"

@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from riskset.kernels.jit import Integers
+from riskset.kernels.jit import Floats, Integers
 from riskset.kernels.sorting import place_codes, place_rows, stable_order
 from riskset.pipelines.cohort.rows import Partition, Rows
 from riskset.pipelines.design.blocks import DesignBlock
@@ -109,7 +110,7 @@ def _sort_here(rows: Rows, terms: Terms, packings: Sequence[Packing], size: int)
     ends = np.cumsum([each["time"].size for each in keys])
     fields = concatenate(*keys)
     del keys
-    order = stable_order(fields["stratum"], fields["time"])
+    order = _order(fields["stratum"], fields["time"], rows.cohort._shared)
     sparse = {name: fields.pop(name) for name in list(fields) if name.startswith("sparse")}
     fields = dict(zip(fields, Parts(fields.values()).collect(np.take, order), strict=True))
     starts = range(0, order.size, size)
@@ -126,6 +127,15 @@ def _sort_here(rows: Rows, terms: Terms, packings: Sequence[Packing], size: int)
         for start, own in zip(starts, by_block, strict=True)
     )
     return found.pick(0), [found.pick(1 + k) for k in range(len(packings))]
+
+
+def _order(stratum: Integers, time: Floats, shared: dict[Any, Any] | None) -> Integers:
+    """The sorted order, which imputed copies find once unless their strata differ."""
+    if shared is None:
+        return stable_order(stratum, time)
+    if not all(map(np.array_equal, shared.get("order", (None, None)), (stratum, time))):
+        shared["order"] = stratum, time, stable_order(stratum, time)
+    return shared["order"][2]
 
 
 def _place_own(

@@ -221,9 +221,18 @@ class PathSolver:
             trial = self.objective(target / scale)
             value = penalties.total(cost, target) - trial.loglik / n
             if -np.inf < value <= now + 1e-13 * abs(now) and np.isfinite(trial.score).all():
-                return trial
+                blind = self.columns.size > self.most_gram and value > now - 1e-13 * abs(now)
+                if not (blind and self._overshoots(cost, coef, target, trial)):
+                    return trial
             target = (coef + target) / 2
         return None
+
+    def _overshoots(self, cost: Cost, coef: Floats, target: Floats, trial: Point) -> bool:
+        """Whether a step raised the objective, by its slopes. Its value is lost in rounding."""
+        scale, middle = self.scaling.n * self.scale[self.columns], (coef + target) / 2
+        slope = cost.ridge * cost.factor * middle - (self.point.score + trial.score) / (2 * scale)
+        kinks = penalties.slopes(cost, coef) @ (np.abs(target) - np.abs(coef))
+        return bool(slope @ (target - coef) + kinks > 0)
 
     def _df(self, ridge: Floats) -> Floats:
         """1 for each term in the model; under a `ridge`, the diagonal of the hat matrix."""

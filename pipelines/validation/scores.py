@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import ndtr
+from scipy.special import ndtr, stdtrit
 
 from riskset.kernels.jit import Floats
 from riskset.pipelines.errors import OptionError
@@ -39,10 +39,13 @@ class Score(Fit):
         `level` defaults to the one that `score` was given.
         """
         data, tables = self.dataset, {}
-        critical = normal_quantile(self._state["level"] if level is None else level)
+        level = self._state["level"] if level is None else level
         for name in (each for each in (*WITH_ERRORS, *GAPS) if each in data):
             value = data[name].to_series()
             se = data[f"{name}_se"].to_series() if name in WITH_ERRORS else value * np.nan
+            critical = normal_quantile(level)
+            if f"{name}_df" in data:
+                critical = stdtrit(data[f"{name}_df"].to_series(), 0.5 + level / 2)
             lower, upper = interval(name, value, se, critical)
             table = pd.DataFrame({"estimate": value, "se": se, "lower": lower, "upper": upper})
             if f"{name}_difference" in data:

@@ -1,6 +1,7 @@
 """From a cohort and the sources of its risks to the dataset of a score."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import xarray as xr
 
 from riskset.kernels.jit import Floats
 from riskset.pipelines.cohort.cohort import Cohort
+from riskset.pipelines.cohort.copies import copies_of
 from riskset.pipelines.cohort.grouping import Grouping, column_list
 from riskset.pipelines.cohort.rows import Partition, Rows, select_rows
 from riskset.pipelines.cohort.ties import tied
@@ -67,6 +69,17 @@ class ScoreOptions(NamedTuple):
         return select_rows(
             cohort, [*columns, *self.by, *self.censoring_strata], cluster=self.cluster
         )
+
+    def each_copy(self, cohort: Cohort, columns: Sequence[str]) -> Iterator[Rows]:
+        """`rows`, for each completed copy if some of the `columns` are imputed."""
+        if not getattr(cohort, "_is_imputed", False):
+            return iter([self.rows(cohort, columns)])
+        copies = copies_of(cohort)
+        imputed = copies.varying([*columns, *self.by, *self.censoring_strata])
+        if set(imputed) & set(self.by):
+            raise OptionError("`by` names an imputed column, whose subgroups differ by copy.")
+        later = (self.rows(copies.one(j), columns) for j in range(1, copies.size * bool(imputed)))
+        return chain([self.rows(copies.one(0), columns)], later)
 
 
 class Scored(NamedTuple):

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from riskset.pipelines.cohort.simulate import simulate as simulate
     from riskset.pipelines.errors import RisksetError as RisksetError
     from riskset.pipelines.errors import RisksetWarning as RisksetWarning
+    from riskset.pipelines.imputation.impute import impute as impute
     from riskset.pipelines.models.aalen_johansen import aalen_johansen as aalen_johansen
     from riskset.pipelines.models.bayesian import bayesian_weibull as bayesian_weibull
     from riskset.pipelines.models.case_base import case_base as case_base
@@ -44,6 +45,7 @@ _HOMES = {
     "cumulative_incidence": "quadrature.incidence",
     "curves": "quadrature.curves",
     "history": "results.store.history",
+    "impute": "imputation.impute",
     "load_fit": "models.stored",
     "open_run": "results.store.runs",
     "plot": "models.plot",

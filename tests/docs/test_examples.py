@@ -11,6 +11,7 @@ from ruamel.yaml import YAML
 
 from riskset.flows.cli.main import invoke
 from riskset.flows.config.load import load_config
+from riskset.pipelines.results.variables import VARIABLES
 
 TUTORIAL = "docs/tutorial.md"
 # What a part of a config is completed with.
@@ -50,8 +51,9 @@ def execute(page, block, namespace):
 
 
 @pytest.mark.parametrize("page", [page for page in having("python") if page != TUTORIAL])
-def test_python_examples_run(page, folder):
+def test_python_examples_run(page, folder, request):
     namespace = {}
+    request.addfinalizer(lambda: VARIABLES.pop("rate", None))  # The example of a new model adds it.
     for block in blocks(page):
         if block.file:
             (folder / block.file).write_text(block.text, encoding="utf-8")

@@ -23,7 +23,7 @@ threads. [Choosing a model](choosing-a-model.md) compares the models, and
 This page is made from the docstrings, by `python tests/docs/write_api.py`."""
 
 SECTIONS = {
-    "Cohorts": ["Cohort", "build_cohort", "simulate", "sample_case_base"],
+    "Cohorts": ["Cohort", "build_cohort", "impute", "simulate", "sample_case_base"],
     "Models": list(MODELS),
     "Fits": ["Fit"],
     "Incidence from curves": ["cumulative_incidence", "curves"],

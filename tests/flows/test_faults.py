@@ -221,7 +221,7 @@ def test_a_second_run_waits_for_the_first(project):
 
     first = refit(load_config(project.config), Calling(start_second))
     second.join()
-    assert outcomes == [(first.run, True)]
+    assert outcomes == [(first.run, True, ())]
     assert {path.name for path in project.store.iterdir()} == {"latest", first.run}
 
 

@@ -84,7 +84,7 @@ def test_labels_stay_text_in_the_page_and_in_its_plots(html):
     page = Page(html)
     page.check_inert()
     images = [b64decode(own["src"].split(",")[1]) for tag, own in page.tags if tag == "img"]
-    assert len(images) == 4
+    assert len(images) == 5
     for image in images:
         assert not [e for e in ElementTree.fromstring(image).iter() if e.tag.endswith("script")]
     assert ODD in "".join(ElementTree.fromstring(images[0]).itertext())

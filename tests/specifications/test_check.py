@@ -25,6 +25,13 @@ OPTIONS = {
     "bayesian_weibull": {"formula": "hgb", "draws": 32, "chains": 2},
     "case_base": {"formula": "time + hgb + exposed", "exposure": "start", "ratio": 2},
     "score": {"risk": "risk", "cause": "death", "times": [60]},
+    "cross_validate": {
+        "fit": "cause_specific_cox",
+        "cause": "death",
+        "times": [60],
+        "by": "centre",
+    },
+    "recalibrate": {"fit": "cause_specific_cox", "cause": "death", "times": [60]},
 }
 WRONG = {
     "aalen_johansen": {"by": 3},
@@ -36,6 +43,8 @@ WRONG = {
     "bayesian_weibull": {"chains": 0},
     "case_base": {"penalty": "mcp"},
     "score": {"groups": 0},
+    "cross_validate": {"folds": 1},
+    "recalibrate": {"times": -1},
 }
 
 
@@ -67,6 +76,8 @@ def as_analyses(options):
 def test_a_model_reads_the_columns_that_it_declares_and_keeps_its_warnings(model, table):
     specification, options = specification_of(model), OPTIONS[model]
     whole = riskset.Cohort(table, censored="censored")
+    if "fit" in options:
+        options = options | {"fit": riskset.cause_specific_cox(whole, "age")}
     reads = specification.reads(specification.given(options, whole))
     declared = {"time", "status", *reads.of_rows, *reads.nullable, reads.cluster} - {None}
     # One row has a cause that is spelled amiss, and no row is censored with the code "lost".
@@ -78,7 +89,8 @@ def test_a_model_reads_the_columns_that_it_declares_and_keeps_its_warnings(model
     assert fit.dataset.attrs["n_rows"] == len(rows.dropna(subset=reads.of_rows))
     assert [str(each.message) for each in caught if str(each.message) not in str(fit)] == []
     if not specification.traits.scores:
-        assert set(profile_columns(fit)) == set(reads.of_profiles)
+        asked = reads.of_rows if specification.judged else reads.of_profiles
+        assert set(profile_columns(fit)) == set(asked)
         assert (fit.dataset.sizes["cause"] == 1) == specification.traits.one_cause
 
 
@@ -91,6 +103,7 @@ def test_a_wrong_option_is_refused_before_the_source_is_opened(model):
 
 def test_check_finds_the_wrong_option_of_every_model_at_once(command, table):
     wrong = WRONG | {"aalen_johansen": {"by": "sexe"}, "fine_gray_path": {"gamma": 3}}
+    del wrong["recalibrate"]  # The schema refuses its one option, before any other check.
     status, _, errors = command("check", table, as_analyses(wrong), {"missing": "drop"})
     assert status == 2
     for model, [option] in wrong.items():
@@ -104,9 +117,8 @@ def test_check_knows_which_models_take_start_stop_rows(command, table):
     analyses = as_analyses({model: {} for model in MODELS})
     status, _, errors = command("check", rows, analyses, {"entry": "entry", "id": "id"})
     [line] = [each for each in errors.splitlines() if "does not take start-stop rows" in each]
-    refused = "fine_gray, fine_gray_path, parametric, bayesian_weibull, score:"
+    refused = "fine_gray, fine_gray_path, parametric, bayesian_weibull, recalibrate, score, "
     assert status == 2 and refused in line
-    assert "`score` does not take delayed entry" in errors
 
 
 def test_check_asks_a_profile_for_its_exposure(command, table):

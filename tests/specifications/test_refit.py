@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import riskset
 from riskset.pipelines.errors import OptionError
-from riskset.pipelines.models import MODELS
+from riskset.pipelines.models import MODELS, specification_of
 from riskset.pipelines.results.options import from_json, to_json
 
 pytestmark = pytest.mark.filterwarnings("ignore::riskset.RisksetWarning")
@@ -45,7 +45,9 @@ def halves():
     return riskset.Cohort(table.assign(status=status, risk=table.age / 200)).split(0.5)
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize(
+    "model", [each for each in MODELS if specification_of(each).judged != "fit"]
+)
 def test_a_saved_fit_is_made_again_as_a_direct_call_would(model, halves, tmp_path):
     function, (first, second) = getattr(riskset, model), halves
     function(first, **CALLS[model]).save(tmp_path / "fit")

@@ -1,0 +1,1 @@
+"""Missing covariates: chained equations, and fits that are pooled over completed copies."""

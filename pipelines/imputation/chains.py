@@ -1,0 +1,233 @@
+"""One chain of equations, on blocks that are each a random share of the rows."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve, solve_triangular
+
+from riskset.kernels.hashing import streams, uniforms
+from riskset.kernels.jit import Floats, Integers, Keys
+from riskset.pipelines.errors import DataError
+from riskset.pipelines.execution.farm import Batch
+from riskset.pipelines.execution.parts import Parts
+from riskset.pipelines.solvers.newton import Point, newton
+
+DONORS = 5
+# Weak normal priors, on predictors of about unit scale. They settle collinear and separated terms.
+_LINEAR_RIDGE, _LOGISTIC_RIDGE = 1e-5, 0.04
+
+
+class Target(NamedTuple):
+    """A column with gaps: its number of `levels`, or 0 and the centre and spread of its numbers."""
+
+    name: str
+    levels: int
+    centre: float = 0.0
+    spread: float = 1.0
+
+    def encoded(self, values: Floats) -> Floats:
+        """`values` as predictors, (term, row)."""
+        if self.levels:
+            return (values == np.arange(1, self.levels)[:, None]).astype(float)
+        return ((values - self.centre) / self.spread)[None]
+
+
+class Block(NamedTuple):
+    """Rows, with complete predictors `fixed` (term, row) and `values` (target, row) with NaN."""
+
+    place: Integers
+    key: Keys
+    fixed: Any
+    values: Floats
+
+
+class Chain(NamedTuple):
+    """What every copy starts from. `grams` are those of `fixed` where each target is known."""
+
+    blocks: Parts[Block]
+    targets: Sequence[Target]
+    grams: Floats
+    rounds: int
+    seed: int
+
+
+def fixed_grams(block: Block) -> Floats:
+    """A block's share of `Chain.grams`."""
+    known = (block.fixed[:, ~np.isnan(own)].astype(float) for own in block.values)
+    return np.array([own @ own.T for own in known])
+
+
+def run_chain(chain: Chain, copy: int) -> Batch:
+    """One copy's values for each target, in the order of the blocks, and their traces."""
+    blocks, targets = chain.blocks, chain.targets
+    rng = np.random.default_rng([chain.seed, copy])
+    keys = streams(chain.seed, f"imputation {copy}", (chain.rounds + 1) * len(targets))
+    keys = keys.reshape(-1, len(targets))
+    state = blocks.map(_started, keys[0])
+    traces = np.empty((chain.rounds, len(targets), 2))
+    last: dict[int, Floats] = {}
+    for turn in range(chain.rounds):
+        for j, target in enumerate(targets):
+            if target.levels:
+                coef, drawn = _logistic(chain, state, j, last.get(j), rng)
+            else:
+                coef, drawn = _linear(chain, state, j, rng)
+            last[j] = coef
+            found = blocks.map(_redrawn, state, targets, j, coef, drawn, keys[turn + 1, j : j + 1])
+            state, (count, total, squares) = found.pick(0), np.sum(found.pick(1).gather(), axis=0)
+            mean = total / count
+            spread = np.sqrt(max(squares / count - mean**2, 0.0))
+            traces[turn, j] = target.centre + mean * target.spread, spread * target.spread
+    filled = zip(*blocks.collect(_filled, state), strict=True)
+    batch = {"traces": traces}
+    for j, own in enumerate(filled):
+        batch[f"values {j}"], codes = np.unique(np.concatenate(own), return_inverse=True)
+        batch[f"codes {j}"] = codes.astype(np.min_scalar_type(batch[f"values {j}"].size))
+    return batch
+
+
+def _started(block: Block, keys: Keys) -> Floats:
+    """Each gap holds a known value of its column, at random."""
+    state = block.values.copy()
+    for j, own in enumerate(state):
+        gaps = np.isnan(own)
+        draws = uniforms(block.key[gaps], keys[j : j + 1])[:, 0]
+        own[gaps] = own[~gaps][(draws * np.count_nonzero(~gaps)).astype(int)]
+    return state
+
+
+def _filled(block: Block, state: Floats) -> list[Floats]:
+    return [now[np.isnan(own)] for now, own in zip(state, block.values, strict=True)]
+
+
+def _others(state: Floats, targets: Sequence[Target], j: int) -> Floats:
+    others = (each.encoded(state[i]) for i, each in enumerate(targets) if i != j)
+    return np.vstack([np.empty((0, state.shape[1])), *others])
+
+
+def _tiles(block: Block) -> list[slice]:
+    """Stretches of rows that stay in the cache once they are widened."""
+    size = max(256, 2**16 // len(block.fixed))
+    return [slice(first, first + size) for first in range(0, block.place.size, size)]
+
+
+def _linear_sums(block: Block, state: Floats, targets: Sequence[Target], j: int) -> Any:
+    known = ~np.isnan(block.values[j])
+    rest = np.vstack([_others(state, targets, j), targets[j].encoded(state[j])]) * known
+    across = sum(block.fixed[:, cut].astype(float) @ rest[:, cut].T for cut in _tiles(block))
+    return across, rest @ rest.T
+
+
+def _linear(chain: Chain, state: Parts[Floats], j: int, rng: Any) -> tuple[Floats, Floats]:
+    """The least-squares coefficients, and a draw from their posterior."""
+    across, rest = chain.blocks.sum(_linear_sums, state, chain.targets, j)
+    gram = np.block([[chain.grams[j], across], [across.T, rest]])
+    products, size = gram[:-1, -1], len(gram) - 1
+    factor = cho_factor(gram[:-1, :-1] + _LINEAR_RIDGE * np.eye(size))
+    coef = cho_solve(factor, products)
+    variance = max(gram[-1, -1] - coef @ products, 0.0) / rng.chisquare(max(gram[0, 0] - size, 1))
+    noise = solve_triangular(factor[0], rng.standard_normal(size))
+    return coef[None], (coef + np.sqrt(variance) * noise)[None]
+
+
+def _shares(eta: Floats) -> tuple[Floats, Floats]:
+    """Each level's probability (level, row), and the log of their divisor. The first has η = 0."""
+    top = eta.max(axis=0, initial=0.0)
+    odds = np.exp(np.vstack([-top, eta - top]))
+    total = odds.sum(axis=0)
+    return odds / total, top + np.log(total)
+
+
+def _logistic_sums(
+    block: Block, state: Floats, targets: Sequence[Target], j: int, coef: Floats, curved: bool
+) -> tuple[float, Floats]:
+    """The log-likelihood, with the score or, if `curved`, the information."""
+    others, (levels, width) = _others(state, targets, j), coef.shape
+    value, sums = 0.0, np.zeros((coef.size, coef.size) if curved else coef.shape)
+    for cut in _tiles(block):
+        x, own = np.vstack([block.fixed[:, cut], others[:, cut]], dtype=float), block.values[j, cut]
+        eta, known, y = coef @ x, ~np.isnan(own), targets[j].encoded(own)
+        share, log_total = _shares(eta)
+        share = share[1:] * known
+        if curved:
+            weighted = (share[:, None] * x).reshape(coef.size, -1)
+            sums -= weighted @ weighted.T
+            for k, part in enumerate(np.split(weighted @ x.T, levels)):
+                sums[k * width : (k + 1) * width, k * width : (k + 1) * width] += part
+        else:
+            value += np.vdot(y, eta) - log_total @ known
+            sums += (y - share) @ x.T
+    return value, sums
+
+
+def _logistic(
+    chain: Chain, state: Parts[Floats], j: int, start: Floats | None, rng: Any
+) -> tuple[Floats, Floats]:
+    """The multinomial coefficients, and a draw from the normal approximation of their posterior."""
+    targets = chain.targets
+    width = chain.grams.shape[1] + sum(max(t.levels - 1, 1) for t in targets if t is not targets[j])
+    shape = targets[j].levels - 1, width
+
+    def objective(coef: Floats) -> Point:
+        given = _logistic_sums, state, targets, j, coef.reshape(shape)
+        value, score = chain.blocks.sum(*given, False)
+        return Point(
+            coef,
+            value - _LOGISTIC_RIDGE * coef @ coef / 2,
+            score.ravel() - _LOGISTIC_RIDGE * coef,
+            lambda: chain.blocks.sum(*given, True)[1] + _LOGISTIC_RIDGE * np.eye(coef.size),
+        )
+
+    # The estimate need only be close beside the noise of the draw.
+    found = newton(
+        objective,
+        objective(np.zeros(shape).ravel() if start is None else start.ravel()),
+        tolerance=1e-3,
+    )
+    if not found.converged:
+        raise DataError(
+            f"The model that imputes `{targets[j].name}` does not converge. Merge its rare levels."
+        )
+    noise = solve_triangular(
+        cho_factor(found.information)[0], rng.standard_normal(found.point.coef.size)
+    )
+    return found.point.coef.reshape(shape), (found.point.coef + noise).reshape(shape)
+
+
+def _redrawn(
+    block: Block,
+    state: Floats,
+    targets: Sequence[Target],
+    j: int,
+    coef: Floats,
+    drawn: Floats,
+    key: Keys,
+) -> tuple[Floats, Floats]:
+    """The state with new values in target `j`'s gaps, and the sums of those for its trace."""
+    gaps, others, target = np.isnan(block.values[j]), _others(state, targets, j), targets[j]
+    both = drawn if target.levels else np.vstack([coef, drawn])
+    own = both[:, : len(block.fixed)]
+    eta = np.hstack([own @ block.fixed[:, cut].astype(float) for cut in _tiles(block)])
+    eta += both[:, len(block.fixed) :] @ others
+    chance, state = uniforms(block.key[gaps], key)[:, 0], state.copy()
+    if target.levels:
+        values = (_shares(eta[:, gaps])[0].cumsum(axis=0)[:-1] < chance).sum(axis=0)
+    else:
+        values = state[j, ~gaps][matched(eta[0, ~gaps], eta[1, gaps], chance)]
+    state[j, gaps] = values
+    scaled = (values - target.centre) / target.spread
+    return state, np.array([scaled.size, scaled.sum(), scaled @ scaled])
+
+
+def matched(donors: Floats, wanted: Floats, chance: Floats) -> Integers:
+    """For each of `wanted`, one of the `DONORS` nearest `donors`, or of all that tie with those."""
+    order = np.argsort(donors.round(10), kind="stable")
+    means = donors[order]
+    # A window of neighbours is the nearest while `wanted` is below the middle of it and the next.
+    first = np.searchsorted((means[:-DONORS] + means[DONORS:]) / 2, wanted)
+    scaled = chance * DONORS
+    chosen = first + scaled.astype(int)
+    starts = np.flatnonzero(np.diff(means, prepend=-np.inf, append=np.inf) > 1e-10)
+    run = np.searchsorted(starts, chosen, "right")
+    return order[starts[run - 1] + (scaled % 1 * (starts[run] - starts[run - 1])).astype(int)]
