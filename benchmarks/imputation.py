@@ -57,8 +57,8 @@ def memory(path, imputed):
 def speed():
     table = with_gaps(100_000)
     riskset.impute(cohort(table), COLUMNS, 2, rounds=1)
-    # The threads take a copy each, so two copies take as long as one would on one core.
-    ours = seconds(lambda: riskset.impute(cohort(table), COLUMNS, 2, rounds=5), 3)
+    with as_task():  # On one core, as mice is. Two copies are the fewest that can be pooled.
+        ours = seconds(lambda: riskset.impute(cohort(table), COLUMNS, 2, rounds=5), 3) / 2
     peer = by_mice(table)
     against = f"mice: {peer.seconds:.0f} s, so **{peer.seconds / ours:.0f}×** (50×)" if peer else ""
     whole = registry.temporary(1_000_000)

@@ -52,8 +52,9 @@ def distributions(view: View, *, ax: Axes | None = None, column: str | None = No
     x = np.arange(data.sizes["bin"])
     for side, (label, colour) in enumerate(zip(("Observed", "Imputed"), COLOURS, strict=False)):
         rows = data[f"{label.lower()}_rows"].values
-        key.append((ax.bar(x + 0.4 * side - 0.2, rows / rows.sum(), 0.4, color=colour), label))
+        key.append((ax.bar(x + 0.4 * side - 0.2, rows / rows.sum(), 0.4, color=colour)[0], label))
     ax.set_xticks(x, [style.plain(each, 70 // x.size + 2) for each in data.bin_label.values])
+    ax.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     style.legend(ax, key)
     return style.caption(ax, "", "Share of the values", name)

@@ -1,17 +1,18 @@
 """One chain of equations, on blocks that are each a random share of the rows."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, solve_triangular
 
-from riskset.kernels.hashing import streams, uniforms
-from riskset.kernels.jit import Floats, Integers, Keys
+from riskset.kernels.hashing import mixed, streams, uniforms
+from riskset.kernels.jit import Flags, Floats, Integers, Keys
+from riskset.kernels.sorting import stable_order
 from riskset.pipelines.errors import DataError
 from riskset.pipelines.execution.farm import Batch
 from riskset.pipelines.execution.parts import Parts
-from riskset.pipelines.solvers.newton import Point, newton
+from riskset.pipelines.solvers.newton import Point, Solution, newton
 
 DONORS = 5
 # Weak normal priors, on predictors of about unit scale. They settle collinear and separated terms.
@@ -34,16 +35,28 @@ class Target(NamedTuple):
 
 
 class Block(NamedTuple):
-    """Rows, with complete predictors `fixed` (term, row) and `values` (target, row) with NaN."""
+    """Rows, with complete predictors (term, row) in their narrow types, and `values` with NaN."""
 
     place: Integers
-    key: Keys
-    fixed: Any
-    values: Floats
+    flags: Any
+    numbers: Any
+    values: Floats  # (target, row)
+
+    def chances(self, rows: Flags, stream: Keys) -> Floats:
+        """A uniform draw for each of `rows`, which depends only on its place in the source."""
+        return uniforms(mixed(self.place[rows].astype(np.uint64)), stream)[:, 0]
+
+    def tiles(self, others: Floats) -> Iterator[tuple[slice, Floats]]:
+        """Stretches of rows that fit the cache, with their predictors and then `others`."""
+        parts = self.flags, self.numbers, others
+        size = max(256, 2**17 // sum(map(len, parts)))
+        for first in range(0, self.place.size, size):
+            cut = slice(first, first + size)
+            yield cut, np.concatenate([part[:, cut] for part in parts], dtype=float)
 
 
 class Chain(NamedTuple):
-    """What every copy starts from. `grams` are those of `fixed` where each target is known."""
+    """What every copy starts from. `grams` are those of the complete predictors, by target."""
 
     blocks: Parts[Block]
     targets: Sequence[Target]
@@ -54,8 +67,8 @@ class Chain(NamedTuple):
 
 def fixed_grams(block: Block) -> Floats:
     """A block's share of `Chain.grams`."""
-    known = (block.fixed[:, ~np.isnan(own)].astype(float) for own in block.values)
-    return np.array([own @ own.T for own in known])
+    known, tiles = ~np.isnan(block.values), block.tiles(block.values[:0])
+    return sum(np.array([(x * own[cut]) @ x.T for own in known]) for cut, x in tiles)  # type: ignore[return-value]
 
 
 def run_chain(chain: Chain, copy: int) -> Batch:
@@ -66,14 +79,14 @@ def run_chain(chain: Chain, copy: int) -> Batch:
     keys = keys.reshape(-1, len(targets))
     state = blocks.map(_started, keys[0])
     traces = np.empty((chain.rounds, len(targets), 2))
-    last: dict[int, Floats] = {}
+    last: dict[int, Solution] = {}
     for turn in range(chain.rounds):
         for j, target in enumerate(targets):
             if target.levels:
-                coef, drawn = _logistic(chain, state, j, last.get(j), rng)
+                last[j], drawn = _logistic(chain, state, j, last.get(j), rng)
+                coef = drawn
             else:
                 coef, drawn = _linear(chain, state, j, rng)
-            last[j] = coef
             found = blocks.map(_redrawn, state, targets, j, coef, drawn, keys[turn + 1, j : j + 1])
             state, (count, total, squares) = found.pick(0), np.sum(found.pick(1).gather(), axis=0)
             mean = total / count
@@ -92,7 +105,7 @@ def _started(block: Block, keys: Keys) -> Floats:
     state = block.values.copy()
     for j, own in enumerate(state):
         gaps = np.isnan(own)
-        draws = uniforms(block.key[gaps], keys[j : j + 1])[:, 0]
+        draws = block.chances(gaps, keys[j : j + 1])
         own[gaps] = own[~gaps][(draws * np.count_nonzero(~gaps)).astype(int)]
     return state
 
@@ -106,16 +119,10 @@ def _others(state: Floats, targets: Sequence[Target], j: int) -> Floats:
     return np.vstack([np.empty((0, state.shape[1])), *others])
 
 
-def _tiles(block: Block) -> list[slice]:
-    """Stretches of rows that stay in the cache once they are widened."""
-    size = max(256, 2**16 // len(block.fixed))
-    return [slice(first, first + size) for first in range(0, block.place.size, size)]
-
-
 def _linear_sums(block: Block, state: Floats, targets: Sequence[Target], j: int) -> Any:
     known = ~np.isnan(block.values[j])
     rest = np.vstack([_others(state, targets, j), targets[j].encoded(state[j])]) * known
-    across = sum(block.fixed[:, cut].astype(float) @ rest[:, cut].T for cut in _tiles(block))
+    across = sum(x @ rest[:, cut].T for cut, x in block.tiles(rest[:0]))
     return across, rest @ rest.T
 
 
@@ -143,28 +150,30 @@ def _logistic_sums(
     block: Block, state: Floats, targets: Sequence[Target], j: int, coef: Floats, curved: bool
 ) -> tuple[float, Floats]:
     """The log-likelihood, with the score or, if `curved`, the information."""
-    others, (levels, width) = _others(state, targets, j), coef.shape
-    value, sums = 0.0, np.zeros((coef.size, coef.size) if curved else coef.shape)
-    for cut in _tiles(block):
-        x, own = np.vstack([block.fixed[:, cut], others[:, cut]], dtype=float), block.values[j, cut]
+    others, levels = _others(state, targets, j), len(coef)
+    value, sums = 0.0, np.zeros(coef.shape * (1 + curved))
+    for cut, x in block.tiles(others):
+        own = block.values[j, cut]
         eta, known, y = coef @ x, ~np.isnan(own), targets[j].encoded(own)
         share, log_total = _shares(eta)
         share = share[1:] * known
         if curved:
-            weighted = (share[:, None] * x).reshape(coef.size, -1)
-            sums -= weighted @ weighted.T
-            for k, part in enumerate(np.split(weighted @ x.T, levels)):
-                sums[k * width : (k + 1) * width, k * width : (k + 1) * width] += part
+            for k, i in zip(*np.tril_indices(levels), strict=True):
+                weighted = x * np.sqrt(share[k] * (1 - share[k] if k == i else share[i]))
+                sums[k, :, i] += weighted @ weighted.T * (1 if k == i else -1)
         else:
-            value += np.vdot(y, eta) - log_total @ known
+            value += float(np.vdot(y, eta) - log_total @ known)
             sums += (y - share) @ x.T
+    if curved:
+        lower = np.tril(sums.reshape(coef.size, -1))
+        return value, lower + np.tril(lower, -1).T
     return value, sums
 
 
 def _logistic(
-    chain: Chain, state: Parts[Floats], j: int, start: Floats | None, rng: Any
-) -> tuple[Floats, Floats]:
-    """The multinomial coefficients, and a draw from the normal approximation of their posterior."""
+    chain: Chain, state: Parts[Floats], j: int, last: Solution | None, rng: Any
+) -> tuple[Solution, Floats]:
+    """The multinomial fit, and a draw from the normal approximation of their posterior."""
     targets = chain.targets
     width = chain.grams.shape[1] + sum(max(t.levels - 1, 1) for t in targets if t is not targets[j])
     shape = targets[j].levels - 1, width
@@ -174,17 +183,14 @@ def _logistic(
         value, score = chain.blocks.sum(*given, False)
         return Point(
             coef,
-            value - _LOGISTIC_RIDGE * coef @ coef / 2,
+            value - _LOGISTIC_RIDGE * float(coef @ coef) / 2,
             score.ravel() - _LOGISTIC_RIDGE * coef,
             lambda: chain.blocks.sum(*given, True)[1] + _LOGISTIC_RIDGE * np.eye(coef.size),
         )
 
     # The estimate need only be close beside the noise of the draw.
-    found = newton(
-        objective,
-        objective(np.zeros(shape).ravel() if start is None else start.ravel()),
-        tolerance=1e-3,
-    )
+    start = objective(np.zeros(shape).ravel() if last is None else last.point.coef)
+    found = newton(objective, start, guess=last and last.information, reuse=True, tolerance=1e-2)
     if not found.converged:
         raise DataError(
             f"The model that imputes `{targets[j].name}` does not converge. Merge its rare levels."
@@ -192,7 +198,7 @@ def _logistic(
     noise = solve_triangular(
         cho_factor(found.information)[0], rng.standard_normal(found.point.coef.size)
     )
-    return found.point.coef.reshape(shape), (found.point.coef + noise).reshape(shape)
+    return found, (found.point.coef + noise).reshape(shape)
 
 
 def _redrawn(
@@ -207,10 +213,8 @@ def _redrawn(
     """The state with new values in target `j`'s gaps, and the sums of those for its trace."""
     gaps, others, target = np.isnan(block.values[j]), _others(state, targets, j), targets[j]
     both = drawn if target.levels else np.vstack([coef, drawn])
-    own = both[:, : len(block.fixed)]
-    eta = np.hstack([own @ block.fixed[:, cut].astype(float) for cut in _tiles(block)])
-    eta += both[:, len(block.fixed) :] @ others
-    chance, state = uniforms(block.key[gaps], key)[:, 0], state.copy()
+    eta = np.hstack([both @ x for _, x in block.tiles(others)])
+    chance, state = block.chances(gaps, key), state.copy()
     if target.levels:
         values = (_shares(eta[:, gaps])[0].cumsum(axis=0)[:-1] < chance).sum(axis=0)
     else:
@@ -222,7 +226,7 @@ def _redrawn(
 
 def matched(donors: Floats, wanted: Floats, chance: Floats) -> Integers:
     """For each of `wanted`, one of the `DONORS` nearest `donors`, or of all that tie with those."""
-    order = np.argsort(donors.round(10), kind="stable")
+    order = stable_order(np.zeros(donors.size, np.int32), (donors - donors.min()).round(10))
     means = donors[order]
     # A window of neighbours is the nearest while `wanted` is below the middle of it and the next.
     first = np.searchsorted((means[:-DONORS] + means[DONORS:]) / 2, wanted)

@@ -18,7 +18,7 @@ _BINS, _MOST_PATTERNS = 12, 12
 def _edges(target: Target) -> Floats:
     """Between the levels, or round numbers within about two standard deviations."""
     if target.levels:
-        return np.arange(min(target.levels, _BINS) - 1) + 0.5
+        return np.arange(min(target.levels, _BINS) - 1, dtype=np.float64) + 0.5
     steps = np.outer(
         10.0 ** (np.floor(np.log10(target.spread)) + np.array([-1, 0])), [1, 2, 5]
     ).ravel()
@@ -43,7 +43,7 @@ def _observed(block: Block, edges: Sequence[Floats]) -> tuple[Floats, Counter[by
 
 def _labels(edges: Floats, levels: Sequence[Any] | None) -> list[str]:
     if levels is None:
-        return [f"<{edges[0]:g}", *(f"{edge:g}–" for edge in edges)]
+        return [f"<{edges[0]:g}", *(f"≥{edge:g}" for edge in edges)]
     shown = [str(each) for each in levels]
     return (
         [*shown, *[""] * _BINS][:_BINS] if len(shown) <= _BINS else [*shown[: _BINS - 1], "others"]

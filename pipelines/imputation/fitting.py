@@ -8,7 +8,7 @@ from riskset.pipelines.cohort.copies import Shared, copies_of
 from riskset.pipelines.errors import OptionError, listing, warn
 from riskset.pipelines.execution.progress import report, watching
 from riskset.pipelines.results.fit import Fit
-from riskset.pipelines.results.pooled import pool_fits, pooled_class
+from riskset.pipelines.results.pooled import fit_of, pool_fits
 from riskset.pipelines.results.refits import Refits
 
 _NO_RULE = {
@@ -60,4 +60,4 @@ def fit_copies(
     dataset = pool_fits(first, [first.dataset, *others])
     if copies.diagnostics is not None:
         dataset = dataset.merge(copies.diagnostics, combine_attrs="override")
-    return pooled_class(type(first))(dataset, cohort)
+    return fit_of(type(first), dataset, cohort)

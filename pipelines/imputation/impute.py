@@ -12,6 +12,7 @@ from riskset.pipelines.cohort.copies import Copies, copies_of
 from riskset.pipelines.cohort.grouping import column_list
 from riskset.pipelines.cohort.rows import select_rows
 from riskset.pipelines.errors import OptionError, check_count, listing, warn
+from riskset.pipelines.execution.allocator import give_back
 from riskset.pipelines.execution.farm import farm
 from riskset.pipelines.execution.memory import check_here
 from riskset.pipelines.execution.progress import report
@@ -94,6 +95,7 @@ class Imputer(NamedTuple):
         if slot not in cohort.cache or cohort.cache[slot][0] != state:
             with single_threaded_blas():
                 cohort.cache[slot] = state, self._made(cohort)
+            give_back()
         return cohort.cache[slot][1]
 
     def _made(self, cohort: Cohort) -> Copies:
@@ -107,6 +109,7 @@ class Imputer(NamedTuple):
             return Copies(plain._apart(), cells=[{}] * self.imputations, notes=[note])
         blocks, nbytes = dealt(rows, complete, targets)
         rows.release()
+        give_back()
         places = [np.concatenate(own) for own in zip(*blocks.collect(_gaps), strict=True)]
         cells = sum(map(len, places))
         check_here(

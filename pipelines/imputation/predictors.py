@@ -51,13 +51,17 @@ def _values(partition: Partition, name: str) -> Floats:
 
 
 def _census(partition: Partition, names: Sequence[str]) -> tuple[Any, ...]:
-    """For each column, the counts of its levels, or the count, sum and squares of its numbers."""
+    """For each column, the counts of its levels, or its count, sum, squares and 0s or 1s."""
     found = []
     for name in names:
         own, levels = _values(partition, name), getattr(partition.columns[name], "categories", None)
         own = own[~np.isnan(own)]
         if levels is None:
-            found.append(np.array([own.size, own.sum(), own @ own]))
+            found.append(
+                np.array(
+                    [own.size, own.sum(), own @ own, np.count_nonzero((own == 0) | (own == 1))]
+                )
+            )
         else:
             found.append(np.bincount(own.astype(int), minlength=len(levels)))
     return tuple(found)
@@ -82,7 +86,7 @@ def columns_of(rows: Rows, names: Sequence[str]) -> tuple[list[Target], list[Tar
             spread = np.sqrt(variance) if variance > 1e-14 * sums[2] / known else 1.0
             own = Target(name, 0, *(float(f"{v:.9g}") for v in (sums[1] / known, spread)))
         if known == rows.n_rows:
-            complete.append(own)
+            complete.append(own if own.levels or sums[3] < known else Target(name, 2))
             continue
         if own.levels and (own.levels < 2 or sums.min() < FEWEST_OF_LEVEL):
             rare = [
@@ -110,29 +114,28 @@ def _routed(
     partition: Partition, given: tuple[Sequence[Target], Sequence[Target], _Hazard], count: int
 ) -> tuple[Arrays, Integers]:
     complete, targets, hazard = given
-    terms = [
-        np.ones((1, partition.time.size)),
-        partition.cause == np.arange(1, len(hazard.values) + 1)[:, None],
+    numbers = [
         hazard.at(partition.time),
         *([] if partition.entry is None else [hazard.at(partition.entry)]),
         *([] if partition.weight is None else [np.log(partition.weight)[None]]),
-        *(each.encoded(_values(partition, each.name)).astype(np.float32) for each in complete),
+        *(each.encoded(_values(partition, each.name)) for each in complete if not each.levels),
+    ]
+    flags = [
+        np.ones((1, partition.time.size), bool),
+        partition.cause == np.arange(1, len(hazard.values) + 1)[:, None],
+        *(each.encoded(_values(partition, each.name)) > 0 for each in complete if each.levels),
     ]
     records = {
         "place": partition.place,
-        "fixed": np.vstack(terms, dtype=np.float32, casting="unsafe").T,
+        "flags": np.vstack(flags).T,
+        "numbers": np.vstack(numbers, dtype=np.float32).T,
         "values": np.column_stack([_values(partition, each.name) for each in targets]),
     }
     return records, by_key(mixed(~partition.place.astype(np.uint64)), count)
 
 
 def _block(records: Arrays) -> Block:
-    place = records["place"]
-    return Block(
-        place,
-        mixed(place.astype(np.uint64)),
-        *(records[name].T.copy() for name in ("fixed", "values")),
-    )
+    return Block(*(records[name].T.copy() for name in Block._fields))
 
 
 def _fewest_known(block: Block) -> Integers:
@@ -143,8 +146,8 @@ def dealt(
     rows: Rows, complete: Sequence[Target], targets: Sequence[Target]
 ) -> tuple[Parts[Block], int]:
     """The rows in random blocks, and about how many bytes a chain on them holds."""
-    width = sum(max(each.levels - 1, 1) for each in complete) + 3 * len(rows.causes) + 2
-    nbytes = rows.n_rows * (4 * width + 24 * len(targets) + 16)
+    width = sum(each.levels - 1 if each.levels else 4 for each in complete) + 9 * len(rows.causes)
+    nbytes = rows.n_rows * (width + 24 * len(targets) + 16)
     check_blocks(2 * nbytes, f"The imputation of {rows.n_rows:,} rows")
     count = -(-rows.n_rows // BLOCK_ROWS)
     routed = rows.partitions.then(

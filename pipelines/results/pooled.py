@@ -127,7 +127,7 @@ class PooledFit(Fit):
 
 
 @cache
-def pooled_class(of: type[Fit]) -> type[PooledFit]:
+def pooled_class(of: Any) -> type[PooledFit]:
     """The class of the pooled fits of one model."""
     own = {
         "_of": of,
@@ -141,7 +141,8 @@ def pooled_class(of: type[Fit]) -> type[PooledFit]:
 def fit_of(model: type[Fit], dataset: xr.Dataset, cohort: Cohort | None = None) -> Fit:
     """The fit of this `model` that `dataset` holds, which may be a pooled one."""
     pooled = "imputations" in dataset.attrs and not model._traits.scores
-    return (pooled_class(model) if pooled else model)(dataset, cohort)
+    kind: Any = model
+    return (pooled_class(kind) if pooled else kind)(dataset, cohort)
 
 
 def _unpickled(function: Any, dataset: xr.Dataset, cohort: Cohort | None) -> PooledFit:
