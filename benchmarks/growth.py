@@ -34,11 +34,17 @@ def validate(table):
     riskset.score(cohort, fit, 1, TIMES[:3], measures="all")
 
 
+def effect(table):
+    cohort = riskset.Cohort(table.assign(arm=table.x1 + table.region / 2 > 2))
+    riskset.treatment_effect(cohort, "arm", TIMES[2], "x2 + x3 + x4", "arm + x2 + x3 + x4")
+
+
 JOBS = {
     "Fine-Gray with 10 strata, clusters of 3, and intervals for 100 profiles × 10 times": fine_gray,
     "Cox, and intervals for 100 profiles × 10 times": cox,
     "Cox, and its `score` at 10 times": score,
     "Cox, and its `score` with all measures at 3 times": validate,
+    "A doubly robust effect at one time, with three of the terms": effect,
 }
 
 

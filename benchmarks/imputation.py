@@ -20,7 +20,7 @@ from riskset.pipelines.execution.threads import as_task
 
 GAPS = ["bmi", "sbp", "smoking"]
 COLUMNS = ["age", *registry.LEVELS, "deprivation", "bmi", "sbp", *registry.PREVALENCE]
-ROWS, COPIES, MICE_RUNS, EFFECT = 2000, 10, 60, 0.5
+ROWS, COPIES, MICE_RUNS, EFFECT = 2000, 10, 30, 0.5
 
 
 def with_gaps(rows):

@@ -3,6 +3,7 @@
 python benchmarks/intervals.py [RUNS]          independent rows, 2,000 to a cohort
 python benchmarks/intervals.py units [RUNS]    matched sets, recurrent events and case-cohorts
 python benchmarks/intervals.py scores [RUNS]   the measures of a validation
+python benchmarks/intervals.py effects [RUNS]  treatment effects under confounding
 """
 
 import sys
@@ -235,6 +236,65 @@ def scores(runs):
     )
 
 
+EFFECT_MODELS = {
+    "Weighting": ("x", None),
+    "Doubly robust": ("x", "arm + x"),
+    "With a wrong propensity": ("1", "arm + x"),
+    "With a wrong outcome model": ("x", "arm"),
+    "Unadjusted": ("1", None),
+}
+
+
+def effect_errors(truth, seed):
+    """By model, the errors of the risk difference and of time lost, and whether each is held."""
+    rng = np.random.default_rng([seed, 5])
+    x = rng.normal(size=ROWS)
+    arm = rng.random(ROWS) < 1 / (1 + np.exp(-0.7 * x))
+    ends = rng.exponential(size=(3, ROWS)) / np.broadcast_arrays(
+        0.3, 0.5 * np.exp(0.6 * x - 0.5 * arm), 0.4
+    )
+    cohort, found = (
+        riskset.Cohort(
+            pd.DataFrame({"time": ends.min(0), "status": ends.argmin(0), "x": x, "arm": arm * 1})
+        ),
+        [],
+    )
+    for models in EFFECT_MODELS.values():
+        with as_task(), warnings.catch_warnings(action="ignore"):
+            data = riskset.treatment_effect(cohort, "arm", HORIZON, *models).dataset.sel(
+                cause=1, setting=1
+            )
+        value, se = (
+            np.ravel([data[f"{name}_difference{end}"] for name in ("risk", "time_lost")])
+            for end in ("", "_se")
+        )
+        found.append([value - truth, np.abs(value - truth) < 1.959964 * se])
+    return found
+
+
+def effects(runs):
+    x, share = np.polynomial.hermite_e.hermegauss(60)
+    own = 0.5 * np.exp(0.6 * x - np.array([[0], [0.5]]))
+    failed = -np.expm1(-(total := own + 0.4) * HORIZON)
+    truth = np.diff(own / total * [failed, HORIZON - failed / total] @ share / share.sum()).ravel()
+    with ProcessPoolExecutor() as pool:
+        found = np.mean(
+            list(pool.map(effect_errors, [truth] * runs, range(runs), chunksize=20)), axis=0
+        )
+    rows = [
+        [name, f"{bias[0]:+.4f}", f"{hits[0]:.1%}", f"{bias[1]:+.4f}", f"{hits[1]:.1%}"]
+        for name, (bias, hits) in zip(EFFECT_MODELS, found, strict=True)
+    ]
+    header = [
+        "Estimator",
+        "Bias of the risk difference",
+        "Coverage",
+        "Bias of time lost",
+        "Coverage",
+    ]
+    publish("coverage-effects", header, rows, monte_carlo(runs))
+
+
 def monte_carlo(runs):
     return f"With {runs:,} runs, Monte Carlo error is ±{1.96 * np.sqrt(0.95 * 0.05 / runs):.1%}."
 
@@ -266,5 +326,7 @@ if __name__ == "__main__":
         units(int(sys.argv[2]) if sys.argv[2:] else 400)
     elif sys.argv[1:2] == ["scores"]:
         scores(int(sys.argv[2]) if sys.argv[2:] else 1000)
+    elif sys.argv[1:2] == ["effects"]:
+        effects(int(sys.argv[2]) if sys.argv[2:] else 400)
     else:
         main(int(sys.argv[1]) if sys.argv[1:] else 2000)

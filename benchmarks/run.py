@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from measure import in_new_process, machine_rates, peak_memory, publish, resident, seconds
 
-AREAS = ("registry", "hazards", "parametric", "case_base", "validation")
+AREAS = ("registry", "hazards", "parametric", "case_base", "validation", "treatment")
 HEADER = ["Workload", "riskset", "Peer", "Ratio", "Target, goal", "Peak memory", "Growth", "Floor"]
 
 

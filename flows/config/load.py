@@ -210,7 +210,7 @@ class _Reader:
         if judged := specification.judged:
             extras |= self._scoring(where, keys.pop(judged), keys.pop("validation"), settings)
             extras["run"] = keys.pop("run")
-        if not specification.traits.scores:
+        if specification.traits.predicts:
             own = "profiles" in section.model_fields_set
             profiles = keys["profiles"] if own else settings.profiles
             if isinstance(profiles, str) and profiles != EVERY_PATIENT:
@@ -221,7 +221,7 @@ class _Reader:
                     options = dict(options)
                     options["codes"] = options["codes"] and resolve(options["codes"], self.base)
                     extras |= {"profiles": profiles, "predict": options}
-        if extras and not times:
+        if (extras or specification.traits.effects) and not times:
             self._fault(where, "needs `times`, here or at the top of the config")
         known = specification.options
         arguments = {key: value for key, value in keys.items() if key in known}
@@ -248,13 +248,15 @@ class _Reader:
 
     def _check_names(self, analyses: Sequence[Analysis]) -> None:
         ranks = {each.name: each.rank for each in analyses}
-        seen = set()
+        effects, seen = {each.name for each in analyses if each.specification.traits.effects}, set()
         for each in analyses:
             where = ("analyses", each.name)
             if each.name.casefold() in seen:
                 self._fault(where, "differs from another name only in case. Rename one")
             seen.add(each.name.casefold())
-            if each.risk is not None:
+            if effects & set(each.scored):
+                self._fault(where, "names a treatment effect, which predicts no risks")
+            elif each.risk is not None:
                 self._check_judged(each, [ranks.get(name) for name in each.scored])
 
     def _check_judged(self, analysis: Analysis, ranks: list[int | None]) -> None:

@@ -302,12 +302,14 @@ def standardize_section(model: str) -> Any:
 def analysis_section(model: str) -> Any:
     """The keys of an analysis with `model`."""
     function = model_function(model)
-    scores, judged = specification_of(model).traits.scores, specification_of(model).judged
-    base: Any = (*[JudgingSection] * bool(judged), *[PredictingSection] * (not scores))
+    traits, judged = specification_of(model).traits, specification_of(model).judged
+    base: Any = (*[JudgingSection] * bool(judged), *[PredictingSection] * traits.predicts)
     fields = argument_fields(function, skip={"cohort", "times", "profiles", str(judged)})
     if judged:
-        fields = {judged: (Judged if scores else str, Field(description=_JUDGED[judged]))} | fields
-    if not scores:
+        fields = {
+            judged: (Judged if traits.scores else str, Field(description=_JUDGED[judged]))
+        } | fields
+    if traits.predicts:
         about = "The arguments of `predict`, or false for no predictions."
         fields["predict"] = predict_section(model) | bool, Field(True, description=about)
     if section := standardize_section(model):
@@ -317,7 +319,7 @@ def analysis_section(model: str) -> Any:
         fields["standardize"] = section | kind, field
     summary = (inspect.getdoc(function) or "").partition("\n")[0]
     fields["model"] = Literal[model], ...
-    return create_model(model, __base__=base, __doc__=summary, **fields)
+    return create_model(model, __base__=base or AnalysisSection, __doc__=summary, **fields)
 
 
 def json_schema() -> str:

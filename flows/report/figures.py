@@ -17,6 +17,7 @@ from riskset.pipelines.models.plot import plot
 _MOST_CAUSES = 4
 _MOST_GROUPS = 16
 _PLAIN = ("forest", "importance", "proportionality", "calibration", "brier", "auc", "decision")
+_OF_EFFECTS = ("standardized", "risk_difference", "balance", "overlap")
 _MOST_IMPUTED = 6
 # Text stays text, so that the browser's fonts cover every script and the file is small.
 _SVG = {"svg.fonttype": "none", "svg.hashsalt": "riskset"}
@@ -36,6 +37,9 @@ _CAPTIONS = {
     "missing": "Patterns of missing values",
     "imputed": "Imputed against observed values",
     "chains": "Traces of the imputation's chains",
+    "risk_difference": "Risk difference",
+    "balance": "Balance of the arms",
+    "overlap": "Overlap of the propensity",
     "history": "From run to run",
     "brier": "Brier score; lower is better",
     "auc": "Time-dependent AUC; higher is better",
@@ -54,7 +58,7 @@ def planned(view: View) -> Iterator[tuple[str, dict[str, Any]]]:
     kinds, data = kinds_of(view), view.dataset
     causes = data.cause.values[:_MOST_CAUSES] if "cause" in data.dims else []
     for kind in kinds:
-        if kind in _PLAIN:
+        if kind in _PLAIN or ("imbalance_after" in data and kind in _OF_EFFECTS):
             yield kind, {}
         elif kind == "missing":
             yield kind, {}

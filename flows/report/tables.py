@@ -97,7 +97,7 @@ def summary(fit: Fit) -> TextTable:
     """The fit's own table. Of very many terms, it keeps those that matter most."""
     frame, notes = fit.summary(), []
     if "lower" in frame and "brier" not in fit.dataset:
-        notes.append("lower and upper are 95% limits.")
+        notes.append(f"lower and upper are {100 * fit.dataset.attrs.get('level', 0.95):g}% limits.")
     if "coef_bootstrap" in fit.dataset:
         frame["bootstrap_se"] = fit.dataset.coef_se_bootstrap.to_series()
     if len(frame) > _MOST_ROWS and "term" in frame.index.names:

@@ -2,19 +2,22 @@
 
 import hashlib
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from copy import copy
 from numbers import Real
 from types import MappingProxyType
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from riskset.pipelines.cohort.cells import Cells
 from riskset.pipelines.cohort.codes import CodeSource
 from riskset.pipelines.cohort.events import CENSORED, Event, parse_events
 from riskset.pipelines.cohort.subjects import Fold, Side
-from riskset.pipelines.errors import OptionError, check_choice, check_count
+from riskset.pipelines.errors import DataError, OptionError, check_choice, check_count
+from riskset.pipelines.readers.added import Added, WithColumn
 from riskset.pipelines.readers.encodings import checked_encoding
 from riskset.pipelines.readers.files import redacted
 from riskset.pipelines.readers.filters import parse_filters
@@ -74,6 +77,8 @@ class Cohort:
     imputation: str | None = None
     _imputer: Any = None  # What makes the copies of a cohort from `impute`.
     _cells: Mapping[str, Cells] = MappingProxyType({})  # Those of one such copy, by column.
+    _added: Added | None = None
+    _required: tuple[str, ...] = ()  # Columns that a row needs, whatever the analysis reads.
     _shared: dict[Any, Any] | None = None
     _code_source: CodeSource | None = None
     _notes: Sequence[str] = ()
@@ -202,7 +207,9 @@ class Cohort:
 
     def _open(self) -> Source:
         self._opened = open_source(self.source, self._opened, self._options)
-        return self._opened
+        if self._added and self._added.of != self._opened.fingerprint():
+            raise DataError("The source has changed since its weights were found. Find them again.")
+        return WithColumn(self._opened, self._added) if self._added else self._opened
 
     @property
     def columns(self) -> list[str]:
@@ -244,6 +251,34 @@ class Cohort:
         """The same rows, sharing nothing that a fit would change."""
         own = copy(self)
         own.cache, own._selections, own._opened, own._code_source = {}, {}, None, None
+        return own
+
+    @contextmanager
+    def _briefly(self) -> Iterator["Cohort"]:
+        """Afterwards, free what fits keep here. It refers back, so it would linger."""
+        try:
+            yield self
+        finally:
+            self.cache.clear()
+            self._selections.clear()
+
+    def _weighted(self, place: Any, weight: Any) -> "Cohort":
+        """The rows at these places in the source, with these sampling weights."""
+        own, values = self._apart(), np.zeros(place.max() + 1)
+        own._added, values[place] = None, weight
+        source, name = own._open(), "treatment_weight"
+        while name in source.names:
+            name += "_"
+        own._added = Added(name, values, source.fingerprint())
+        own.weight, own.weight_type = name, "sampling"
+        return own
+
+    def _complete_in(self, columns: Sequence[str]) -> "Cohort":
+        """The rows that an analysis of these `columns` would use."""
+        if self.missing != "drop":
+            return self
+        own = self._apart()
+        own._required = tuple(columns)
         return own
 
     def _where(self, filters: Sequence[Any] | None) -> "Cohort":

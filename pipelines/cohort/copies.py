@@ -1,6 +1,6 @@
 """The completed copies of an imputed cohort, each as a cohort of its own."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,6 +53,12 @@ class Copies(NamedTuple):
             return own
         return own._where([(self.cohort.imputation, "==", self.numbers[j])])
 
+    def each(self) -> Iterator[Cohort]:
+        """The copies in turn. What a fit kept in one is freed before the next."""
+        for j in range(self.size):
+            with self.one(j)._briefly() as own:
+                yield own
+
     def varying(self, columns: Sequence[str]) -> list[str]:
         """Those of `columns` that differ between the copies. The outcome may not."""
         names, known = [name for name in columns if name != CODES], self.cohort.columns
@@ -60,8 +66,8 @@ class Copies(NamedTuple):
             return [name for name in names if find_column(name, known) in self.cells[0]]
         digests = np.array(
             [
-                select_rows(self.one(j), names, start_stop=True, nullable=names).sum(_digest, names)
-                for j in range(self.size)
+                select_rows(own, names, start_stop=True, nullable=names).sum(_digest, names)
+                for own in self.each()
             ]
         )
         differs = (digests != digests[0]).any(axis=0)

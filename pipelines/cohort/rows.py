@@ -232,7 +232,7 @@ def select_rows(
         raise OptionError(
             "This has no rule for pooling imputed copies. Give it a cohort without them."
         )
-    source, columns = cohort._open(), list(dict.fromkeys([*columns, *nullable]))
+    source, columns = cohort._open(), list(dict.fromkeys([*columns, *nullable, *cohort._required]))
     codes = cohort._open_codes() if CODES in columns else None
     if CODES in columns and codes is None:
         raise OptionError("`codes()` needs the patients' codes. Give the cohort its `codes`.")

@@ -28,6 +28,9 @@ def kinds_of(view: View) -> list[str]:
     if view.scores:
         more = {"decision": "net_benefit", "subgroups": "subgroup_size"}
         return ["calibration", *SCORES, *(kind for kind, name in more.items() if name in data)]
+    checks = [*("missing", "chains", "imputed") * ("gap_pattern" in data)]
+    if "imbalance_after" in data:
+        return [*AVERAGES, *["balance"] * bool(data.sizes["term"]), "overlap", *checks]
     has_terms = "term" in data.dims and bool(set(data.term.values) - {"Intercept"})
     all_causes = not view.one_cause
     has = {
@@ -40,7 +43,7 @@ def kinds_of(view: View) -> list[str]:
         "stacked": all_causes,
         "event_free": all_causes,
         "cumhaz": all_causes and "baseline_cumhaz" in data,
-        **dict.fromkeys(("missing", "chains", "imputed"), "gap_pattern" in data),
+        **dict.fromkeys(checks, True),
         **dict.fromkeys(AVERAGES, "standardize" in view.methods),
         **{kind: kind in view.methods for kind in ("hazard", "hazard_ratio", "population_time")},
     }

@@ -15,6 +15,7 @@ from riskset.pipelines.display import (
     history,
     imputation,
     population,
+    treatment,
     validation,
 )
 from riskset.pipelines.display.calibration import calibration
@@ -31,6 +32,8 @@ _OF_FITS: dict[str, Callable[..., Axes]] = {
     "missing": imputation.patterns,
     "chains": imputation.chains,
     "imputed": imputation.distributions,
+    "balance": treatment.balance,
+    "overlap": treatment.overlap,
     "decision": validation.decision,
     "subgroups": validation.subgroups,
 }
@@ -71,6 +74,8 @@ def plot_fit(view: View, kind: str | None = None, **options: Any) -> Axes:
     if kind == "population_time":
         return plot_population(view.methods[kind], **options)
     draw = _OF_DATASETS[kind][1]
+    if kind in fits.AVERAGES and "average_cif" in view.dataset:
+        return _call(draw, view.dataset, options)
     if kind in fits.SCORES:
         scores = view.dataset.assign_coords(cause=view.cause)
         return _call(draw, scores.assign_attrs(level=view.level, uncertainty="influence"), options)

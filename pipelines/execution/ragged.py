@@ -112,6 +112,13 @@ class Ragged:
         """Each column's number of entries."""
         return self.with_values(None).transposed_times(np.ones((len(self), 1)))[:, 0]
 
+    def as_scipy(self) -> Any:
+        """The same as a CSR array."""
+        from scipy.sparse import csr_array
+
+        starts, columns = (each.astype(np.int64) for each in self.entries[:2])
+        return csr_array((self.values(), columns, starts), (len(self), self.width))
+
     def dense(self) -> Floats:
         """The matrix in full."""
         count = len(self)

@@ -1,5 +1,6 @@
 """A model of an imputed cohort: fitted to each copy, and pooled."""
 
+import json
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -7,8 +8,9 @@ from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.cohort.copies import Shared, copies_of
 from riskset.pipelines.errors import OptionError, listing, warn
 from riskset.pipelines.execution.progress import report, watching
+from riskset.pipelines.inference import rubin
 from riskset.pipelines.results.fit import Fit
-from riskset.pipelines.results.pooled import fit_of, pool_fits
+from riskset.pipelines.results.pooled import fit_of, pool_fits, pooled_notes
 from riskset.pipelines.results.refits import Refits
 
 _NO_RULE = {
@@ -52,12 +54,17 @@ def fit_copies(
         )
         copies = copies._replace(notes=[*copies.notes, note])
     report("Fitting the first copy")
-    with watching(None):
-        first = function(copies.one(0), **options)
+    with watching(None), copies.one(0)._briefly() as own:
+        first = function(own, **options)
     first = type(first)(first.dataset)
     refits = Refits(function, options, copies.one, "In copy {}")
     others = refits.datasets(range(1, copies.size), first, cohort, "Other copies", singly=True)
-    dataset = pool_fits(first, [first.dataset, *others])
+    each = [first.dataset, *others]
+    if first._traits.effects:
+        notes = json.dumps(pooled_notes(each, first.notes))
+        dataset = rubin.pooled(each, options["level"]).assign_attrs(notes=notes)
+    else:
+        dataset = pool_fits(first, each)
     if copies.diagnostics is not None:
         dataset = dataset.merge(copies.diagnostics, combine_attrs="override")
     return fit_of(type(first), dataset, cohort)

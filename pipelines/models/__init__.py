@@ -17,6 +17,7 @@ MODELS = {
     "parametric": "parametric",
     "bayesian_weibull": "bayesian",
     "case_base": "case_base",
+    "treatment_effect": "treatment",
     "score": "score",
     "cross_validate": "score",
     "recalibrate": "recalibrate",

@@ -440,7 +440,7 @@ class Fit:
         return View(
             self,
             methods=self._plotted_methods(),
-            columns=[] if traits.scores else self._columns,
+            columns=self._columns if traits.predicts else [],
             ratio=self._ratio,
             one_cause=traits.one_cause,
             observed_curves=traits.observed_curves,

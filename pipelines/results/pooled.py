@@ -81,7 +81,9 @@ class PooledFit(Fit):
         copies = copies_of(self.cohort) if self.cohort._is_imputed else None
         if copies is None or copies.size != self._count:
             raise DataError(f"This fit needs its own cohort, with {self._count} imputed copies.")
-        return (self._of(fit.dataset, copies.one(j)) for j, fit in enumerate(self._bare))
+        return (
+            self._of(fit.dataset, own) for fit, own in zip(self._bare, copies.each(), strict=True)
+        )
 
     def _for_copies(self, count: int) -> Iterator[Fit]:
         return self._fits(rows=False) if count == self._count else super()._for_copies(count)
@@ -140,7 +142,7 @@ def pooled_class(of: Any) -> type[PooledFit]:
 
 def fit_of(model: type[Fit], dataset: xr.Dataset, cohort: Cohort | None = None) -> Fit:
     """The fit of this `model` that `dataset` holds, which may be a pooled one."""
-    pooled = "imputations" in dataset.attrs and not model._traits.scores
+    pooled = "imputations" in dataset.attrs and model._traits.predicts
     kind: Any = model
     return (pooled_class(kind) if pooled else kind)(dataset, cohort)
 

@@ -48,7 +48,8 @@ def _refit(task: tuple[Refits, tuple[str, int]], k: int) -> Batch:
     if (socket.gethostname(), os.getpid()) != caller:  # A worker's output is a log.
         warnings.filterwarnings("ignore", category=RisksetWarning)
     try:
-        return _arrays(function(cohort_of(k), **options).dataset)
+        with cohort_of(k)._briefly() as cohort:
+            return _arrays(function(cohort, **options).dataset)
     except (DataError, OptionError) as error:
         message = f"{where.format(k + 1)}, the fit fails: {error.public}"
         raise DataError(message, error.private) from None

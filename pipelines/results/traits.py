@@ -18,3 +18,10 @@ class Traits(NamedTuple):
     """Influence-function intervals of its risks take passes over the fitted rows."""
     scores: bool = False
     """It judges the risks in its option `risk`, and gives none."""
+    effects: bool = False
+    """It gives averages over the cohort at its option `times`, and no risks for profiles."""
+
+    @property
+    def predicts(self) -> bool:
+        """Whether it has risks for profiles."""
+        return not (self.scores or self.effects)

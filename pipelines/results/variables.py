@@ -25,7 +25,7 @@ _CURVE = (*_SCORE, "risk_point")
 _RISK_GROUP = (*_SCORE, "risk_group")
 
 
-def _estimate(
+def estimate_variables(
     name: str, dims: tuple[str, ...], what: str, band: bool = False
 ) -> dict[str, Variable]:
     """An estimate with its standard error and limits."""
@@ -52,10 +52,10 @@ def _score(name: str, what: str, more: tuple[str, ...] = ()) -> dict[str, Variab
     """A measure, its differences between models, its subgroups and their pooling."""
     dims, pair, pooled = (*_SCORE, *more), (*_PAIR, *more), f"pooled_{name}"
     return {
-        **_also_by_subgroup(_estimate(name, dims, what)),
-        **_estimate(f"{name}_difference", pair, f"{what} less that of the reference"),
+        **_also_by_subgroup(estimate_variables(name, dims, what)),
+        **estimate_variables(f"{name}_difference", pair, f"{what} less that of the reference"),
         f"{name}_difference_p": Variable(pair, f"P-value of the difference in the {what}"),
-        **_estimate(pooled, dims, f"subgroups' pooled {what}"),
+        **estimate_variables(pooled, dims, f"subgroups' pooled {what}"),
         f"{pooled}_prediction_lower": Variable(dims, f"Lower limit of a new subgroup's {what}"),
         f"{pooled}_prediction_upper": Variable(dims, f"Upper limit of a new subgroup's {what}"),
         f"{pooled}_tau": Variable(
@@ -188,8 +188,8 @@ VARIABLES = {
     "smooth_df": Variable(("cause", "smooth"), "Effective degrees of freedom of a smoothed term"),
     "importance": Variable(_TERM, "The term's share of the gain of the boosted trees"),
     "trees": Variable(_CAUSE, "Number of boosted trees"),
-    **_estimate("hazard", _CUBE, "cause-specific hazard"),
-    **_estimate("hazard_ratio", _CUBE, "hazard over that of the reference"),
+    **estimate_variables("hazard", _CUBE, "cause-specific hazard"),
+    **estimate_variables("hazard_ratio", _CUBE, "hazard over that of the reference"),
     "population": Variable(("group", "time"), "Number at risk, for a population-time plot"),
     "person_time": Variable(("group",), "Total follow-up"),
     "series_size": Variable(("series", "group"), "Moments in the series; expected, for the base"),
@@ -208,7 +208,7 @@ VARIABLES = {
     **_score("net_benefit", "net benefit of treating above the threshold", ("threshold",)),
     **_also_by_subgroup(
         {
-            **_estimate(
+            **estimate_variables(
                 "net_benefit_all", ("time", "threshold"), "net benefit of treating everyone"
             ),
             "ici": Variable(_SCORE, "Mean gap between predicted risk and the smooth curve"),
@@ -224,14 +224,20 @@ VARIABLES = {
     "brier_null": Variable(("time",), "Brier score of the cohort's own incidence, given to all"),
     "calibration_size": Variable(_RISK_GROUP, "Weight of the rows in the risk group"),
     "calibration_predicted": Variable(_RISK_GROUP, "Mean predicted risk of the risk group"),
-    **_estimate("calibration_observed", _RISK_GROUP, "Aalen-Johansen incidence of the risk group"),
+    **estimate_variables(
+        "calibration_observed", _RISK_GROUP, "Aalen-Johansen incidence of the risk group"
+    ),
     # Predictions
-    **_estimate("cif", _CUBE, "cumulative incidence", band=True),
-    **_estimate("event_free", ("profile", "time"), "probability of no event", band=True),
-    **_estimate("cumhaz", _CUBE, "cause-specific cumulative hazard", band=True),
-    **_estimate("average_cif", _AVERAGE, "cohort's average incidence"),
-    **_estimate("risk_difference", _AVERAGE, "average incidence less that of the first setting"),
-    **_estimate("risk_ratio", _AVERAGE, "average incidence over that of the first setting"),
+    **estimate_variables("cif", _CUBE, "cumulative incidence", band=True),
+    **estimate_variables("event_free", ("profile", "time"), "probability of no event", band=True),
+    **estimate_variables("cumhaz", _CUBE, "cause-specific cumulative hazard", band=True),
+    **estimate_variables("average_cif", _AVERAGE, "cohort's average incidence"),
+    **estimate_variables(
+        "risk_difference", _AVERAGE, "average incidence less that of the first setting"
+    ),
+    **estimate_variables(
+        "risk_ratio", _AVERAGE, "average incidence over that of the first setting"
+    ),
 }
 
 

@@ -1,7 +1,7 @@
 """From a cohort and the sources of its risks to the dataset of a score."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import chain
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -78,8 +78,7 @@ class ScoreOptions(NamedTuple):
         imputed = copies.varying([*columns, *self.by, *self.censoring_strata])
         if set(imputed) & set(self.by):
             raise OptionError("`by` names an imputed column, whose subgroups differ by copy.")
-        later = (self.rows(copies.one(j), columns) for j in range(1, copies.size * bool(imputed)))
-        return chain([self.rows(copies.one(0), columns)], later)
+        return (self.rows(own, columns) for own in islice(copies.each(), None if imputed else 1))
 
 
 class Scored(NamedTuple):

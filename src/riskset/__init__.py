@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from riskset.pipelines.models.score import cross_validate as cross_validate
     from riskset.pipelines.models.score import score as score
     from riskset.pipelines.models.stored import load_fit as load_fit
+    from riskset.pipelines.models.treatment import treatment_effect as treatment_effect
     from riskset.pipelines.quadrature import curves as curves
     from riskset.pipelines.quadrature.incidence import cumulative_incidence as cumulative_incidence
     from riskset.pipelines.results.fit import Fit as Fit

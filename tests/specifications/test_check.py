@@ -24,6 +24,7 @@ OPTIONS = {
     "parametric": {"formula": "hgb"},
     "bayesian_weibull": {"formula": "hgb", "draws": 32, "chains": 2},
     "case_base": {"formula": "time + hgb + exposed", "exposure": "start", "ratio": 2},
+    "treatment_effect": {"treatment": "sex", "propensity": "hgb", "times": [60]},
     "score": {"risk": "risk", "cause": "death", "times": [60]},
     "cross_validate": {
         "fit": "cause_specific_cox",
@@ -42,6 +43,7 @@ WRONG = {
     "parametric": {"distribution": ["weibull", "gamma"]},
     "bayesian_weibull": {"chains": 0},
     "case_base": {"penalty": "mcp"},
+    "treatment_effect": {"estimand": "atc"},
     "score": {"groups": 0},
     "cross_validate": {"folds": 1},
     "recalibrate": {"times": -1},
@@ -88,7 +90,7 @@ def test_a_model_reads_the_columns_that_it_declares_and_keeps_its_warnings(model
         fit = specification.function(cohort, **options)
     assert fit.dataset.attrs["n_rows"] == len(rows.dropna(subset=reads.of_rows))
     assert [str(each.message) for each in caught if str(each.message) not in str(fit)] == []
-    if not specification.traits.scores:
+    if specification.traits.predicts:
         asked = reads.of_rows if specification.judged else reads.of_profiles
         assert set(profile_columns(fit)) == set(asked)
         assert (fit.dataset.sizes["cause"] == 1) == specification.traits.one_cause
@@ -117,7 +119,8 @@ def test_check_knows_which_models_take_start_stop_rows(command, table):
     analyses = as_analyses({model: {} for model in MODELS})
     status, _, errors = command("check", rows, analyses, {"entry": "entry", "id": "id"})
     [line] = [each for each in errors.splitlines() if "does not take start-stop rows" in each]
-    refused = "fine_gray, fine_gray_path, parametric, bayesian_weibull, recalibrate, score, "
+    refused = "fine_gray, fine_gray_path, parametric, bayesian_weibull, treatment_effect, "
+    refused += "recalibrate, score, cross_validate:"
     assert status == 2 and refused in line
 
 

@@ -34,6 +34,7 @@ CALLS = {
     "parametric": {"formula": "age", "distribution": {2: "lognormal", 1: "exponential"}},
     "bayesian_weibull": {"formula": "age", "draws": 64, "chains": 2, "prior": {"scale": 1}},
     "case_base": {"formula": "log(time) + age", "ratio": 3, "seed": 2},
+    "treatment_effect": {"treatment": "sex", "times": (60, 24), "propensity": "age", "trim": 0.1},
     "score": {"risk": {"guess": ["risk", "risk"]}, "cause": 2, "times": np.array([60, 24])},
 }
 

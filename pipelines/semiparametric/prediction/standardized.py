@@ -45,22 +45,14 @@ def standardize(
     report("Standardised risk")
     model, partitions = linearised.model, rows.partitions
     shared, unit = share(model), model.causes[0].terms.unit
-    risks = partitions.then(_risks, shared, settings, times, request.extrapolate).keep()
-    records = partitions.then(_records, unit).keep()
+    risks = partitions.then(risks_under, shared, settings, times, request.extrapolate).keep()
+    records = partitions.then(unit_records, unit).keep()
     total, weight = risks.sum(_weighted_sum, records)
     average = total / weight
-    cell = _CELL if rows.n_rows > _MOST_SINGLE_ROWS else 0.0
-    gradients = [
-        _gradient(
-            model,
-            _merged(list(partitions.then(_cells, shared, settings, value, cell).stream())),
-            times,
-        )
-        for value in settings.values
-    ]
-    by_jump, direct = zip(*gradients, strict=True)
-    tables = [np.stack(by_setting, axis=1) / weight for by_setting in zip(*by_jump, strict=True)]
-    pieces, _ = linearised.influences(tables, np.concatenate(direct) / weight)
+    tables, direct = total_slopes(
+        model, [partitions] * len(settings.values), settings, times, rows.n_rows
+    )
+    pieces, _ = linearised.influences([table / weight for table in tables], direct / weight)
     sampling = Deferred(_deviations, records, risks, np.nan_to_num(average), weight)
     pieces.append((replace(linearised.blocks[0], records=records), sampling))
     shape = (len(settings.values), len(model.causes), times.size)
@@ -79,6 +71,28 @@ def standardize(
     return found
 
 
+def total_slopes(
+    model: RiskModel,
+    each: list[Deferred[Partition]],
+    settings: Interventions,
+    times: Floats,
+    n: int,
+) -> tuple[list[Floats], Floats]:
+    """Of the weighted sum of risks under each setting, in the jumps by cause and the coefficients.
+
+    `each` setting has its own weights for the `n` rows.
+    """
+    shared, cell = share(model), _CELL if n > _MOST_SINGLE_ROWS else 0.0
+    gradients = [
+        _gradient(
+            model, _merged(list(own.then(_cells, shared, settings, value, cell).stream())), times
+        )
+        for own, value in zip(each, settings.values, strict=True)
+    ]
+    by_jump, direct = zip(*gradients, strict=True)
+    return [np.stack(own, axis=1) for own in zip(*by_jump, strict=True)], np.concatenate(direct)
+
+
 def _across_strata(model: RiskModel, by: str | None) -> RiskModel:
     """An average over many strata has a variance, even where one stratum alone has none."""
     causes = []
@@ -89,7 +103,8 @@ def _across_strata(model: RiskModel, by: str | None) -> RiskModel:
     return replace(model, causes=causes)
 
 
-def _records(partition: Partition, unit: Unit) -> Records:
+def unit_records(partition: Partition, unit: Unit) -> Records:
+    """The rows in their own order, with their units."""
     return Records(
         partition.cause,
         partition.time,
@@ -105,13 +120,14 @@ def _points(partition: Partition, model: RiskModel, settings: Interventions, val
     return model.points(settings.columns(partition, value), partition.time.size)
 
 
-def _risks(
+def risks_under(
     partition: Partition,
     model: RiskModel,
     settings: Interventions,
     times: Floats,
     extrapolate: bool,
 ) -> Floats:
+    """Each row's incidence, as (row, setting × cause × time)."""
     count = len(model.causes)
     out = np.empty((partition.time.size, len(settings.values), count, times.size))
     for s, value in enumerate(settings.values):

@@ -1,0 +1,1 @@
+"""Treatment effects: the propensity, weighted and doubly robust incidence, and diagnostics."""
