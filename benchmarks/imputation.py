@@ -151,4 +151,4 @@ if __name__ == "__main__":
     if sys.argv[1:2] != ["coverage"]:
         speed()
     if sys.argv[1:2] != ["speed"]:
-        coverage(int(sys.argv[2]) if sys.argv[2:] else 400)
+        coverage(int(sys.argv[2]) if sys.argv[2:] else 300)

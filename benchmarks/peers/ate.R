@@ -2,12 +2,14 @@ library(riskRegression)
 library(prodlim)
 library(survival)
 cohort <- read_table("cohort")
-terms <- setdiff(names(cohort), c("time", "status", "arm"))
+used <- setdiff(names(cohort), c("time", "status", "arm"))
 cohort$arm <- factor(cohort$arm)
+risks <- reformulate(c("arm", used), "Hist(time, status)")
+confounders <- reformulate(used, "arm")
 
 report({
-  outcome <- CSC(reformulate(c("arm", terms), "Hist(time, status)"), cohort)
-  chance <- glm(reformulate(terms, "arm"), binomial, cohort)
+  outcome <- CSC(risks, cohort)
+  chance <- glm(confounders, binomial, cohort)
   censoring <- coxph(Surv(time, status == 0) ~ strata(arm), cohort, x = TRUE, y = TRUE)
   found <- ate(outcome, chance, censoring, cohort, times = horizon, cause = 1, verbose = FALSE)
   found$meanRisk$estimate

@@ -270,6 +270,7 @@ class Cohort:
         while name in source.names:
             name += "_"
         own._added = Added(name, values, source.fingerprint())
+        own._reserved = [*own._reserved, *filter(None, [own.weight])]
         own.weight, own.weight_type = name, "sampling"
         return own
 

@@ -51,6 +51,7 @@ class Copies(NamedTuple):
         if self.cells:
             own._cells = self.cells[j]
             return own
+        own._reserved = [*own._reserved, str(self.cohort.imputation)]
         return own._where([(self.cohort.imputation, "==", self.numbers[j])])
 
     def each(self) -> Iterator[Cohort]:

@@ -52,7 +52,8 @@ class TreatmentEffect(Fit):
     @property
     def _title(self) -> str:  # type: ignore[override]
         how = "Doubly robust" if self._state["robust"] else "Weighted"
-        return f"{how} effect of {self.dataset.attrs['by']} ({self._state['estimand']})"
+        by, (control, treated) = self.dataset.attrs["by"], self.dataset.setting.values
+        return f"{how} effect ({self._state['estimand']}) of {by}={treated} against {by}={control}"
 
     def summary(self) -> pd.DataFrame:  # type: ignore[override]
         """By cause and time: each arm's risk, and the second arm's contrasts with the first."""
@@ -171,7 +172,10 @@ def estimate_effect(cohort: Cohort, study: Study, cox: Callable[[], CoxFit]) -> 
     settings = Interventions(study.treatment, arms.table.iloc[:, 0].tolist())
     model = OutcomeModel(cox(), settings, times) if study.outcome else None
     report("Effects")
-    sizes, predicted = [n for n in rows.partition_rows if n], model and model.predicted(partitions)
+    sizes, predicted = (
+        [n for n in rows.partition_rows if n],
+        model.predicted(partitions) if model else None,
+    )
     found = estimate(
         partitions, sizes, patients, weights, fitted, len(rows.causes), times, predicted
     )
@@ -255,8 +259,8 @@ def resampler(cohort: Cohort, study: Study) -> Callable[[int], Cohort]:
     rows = _checked_rows(cohort, study)[0]
     if rows.frequency and not study.cluster:
         raise OptionError("The bootstrap of an effect takes no frequency weights. Repeat the rows.")
-    found = map(np.concatenate, zip(*rows.collect(_unit_weights), strict=True))
-    return partial(_replicate, cohort, study.seed, *found)
+    place, units, weight = map(np.concatenate, zip(*rows.collect(_unit_weights), strict=True))
+    return partial(_replicate, cohort, study.seed, place, units, weight)
 
 
 def _unit_weights(partition: Partition) -> tuple[Integers, Keys, Floats]:
