@@ -22,7 +22,6 @@ _SECONDS_KNOWN = 2.0
 # A task that runs for longer than this says how many items it has done, under this topic.
 _SECONDS_QUIET, _PROGRESS = 2.0, "riskset-progress"
 
-_SECONDS_BATCHED = 0.001
 _LARGE_BYTES = 2**18
 
 T = TypeVar("T")
@@ -154,29 +153,24 @@ def submit(
     calls: Sequence[Sequence[Any]],
     where: Sequence[str | None] | None = None,
 ) -> list[Placed]:
-    """One graph with a task for each call, under `name`. Futures in a call arrive as their values.
+    """A task for each call, shown under `name`. Futures in a call arrive as their values.
 
     Each runs on its worker in `where`, by default on the `seats`, unless that worker is gone. Left
     to itself, the scheduler would move a shard to whichever worker is least busy.
     """
-    from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
-
-    name = f"{name}-{uuid.uuid4().hex}"
-    graph = {
-        (name, i): (_Call(function, call), *filter(is_future, call)) for i, call in enumerate(calls)
-    }
-    homes = dict(zip(graph, where or seats(client, len(calls)), strict=True))
-    places = {key: [worker] if worker else None for key, worker in homes.items()}
-    layer = MaterializedLayer(graph, {"workers": places.get, "allow_other_workers": True})
-    # By default, a round would wait 10 ms in the client for the message before it to grow.
-    if stream := getattr(client, "scheduler_comm", None):
-        stream.interval = min(stream.interval, _SECONDS_BATCHED)
+    token, placed = uuid.uuid4().hex, []
     with warnings.catch_warnings():
         # Data goes in the graph on purpose: a lost worker's scattered data cannot be rebuilt.
         warnings.filterwarnings("ignore", "Sending large graph")
-        whole = HighLevelGraph({name: layer}, {name: set()})
-        futures = client.get(whole, list(graph), sync=False, fifo_timeout=0)
-    return list(map(Placed, futures, homes.values()))
+        for i, (call, worker) in enumerate(
+            zip(calls, where or seats(client, len(calls)), strict=True)
+        ):
+            place = {"workers": [worker], "allow_other_workers": True} if worker else {}
+            future = client.submit(
+                _Call(function, call), *filter(is_future, call), key=(f"{name}-{token}", i), **place
+            )
+            placed.append(Placed(future, worker))
+    return placed
 
 
 def task_name(function: Callable[..., Any]) -> str:
