@@ -8,6 +8,7 @@ from riskset.pipelines.display import style
 from riskset.pipelines.display.style import MARKERS, Key, finite
 from riskset.pipelines.display.validation import MEASURES
 from riskset.pipelines.errors import OptionError, check_choice
+from riskset.pipelines.inference.intervals import normal_quantile
 
 _MOST_LINES, _MOST_TICKS = 8, 8
 
@@ -32,7 +33,7 @@ def by_run(
         raise OptionError("This analysis has neither coefficients nor scores.")
     check_choice("measure", measure := measure or known[0], known)
     if measure == "coef":
-        margin = 1.959964 * data.get("coef_se", np.nan)
+        margin = normal_quantile(0.95) * data.get("coef_se", np.nan)
         data = data.assign(coef_lower=data.coef - margin, coef_upper=data.coef + margin)
     names = [measure + end for end in ("", "_lower", "_upper")]
     dims = [dim for dim in data[measure].dims if dim != "run"]

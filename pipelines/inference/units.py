@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -47,6 +47,14 @@ class UnitBlocks(Protocol):
     @property
     def repeated(self) -> bool:
         """Whether a weight stands for that many independent units."""
+
+
+class RowUnits(NamedTuple):
+    """`UnitBlocks` for rows that are not sorted into risk sets."""
+
+    records: Parts[Any]
+    grouped: bool
+    repeated: bool
 
 
 Influence = tuple[UnitBlocks, Deferred[Floats]]

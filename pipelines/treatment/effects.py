@@ -18,12 +18,12 @@ from riskset.pipelines.design.encoder import Encoder
 from riskset.pipelines.design.formula import Formula
 from riskset.pipelines.errors import DataError, OptionError, warn
 from riskset.pipelines.execution.memory import check_blocks
-from riskset.pipelines.execution.parts import Parts, share
+from riskset.pipelines.execution.parts import share
 from riskset.pipelines.execution.progress import report
 from riskset.pipelines.inference.intervals import contrasts, normal_quantile
 from riskset.pipelines.inference.rubin import two_sided
 from riskset.pipelines.inference.unit_choice import Unit
-from riskset.pipelines.inference.units import gram, some_units, sum_over_units
+from riskset.pipelines.inference.units import RowUnits, gram, some_units, sum_over_units
 from riskset.pipelines.results.averaging import NEEDS_COHORT
 from riskset.pipelines.results.fit import Fit, describe
 from riskset.pipelines.results.interventions import Interventions
@@ -124,12 +124,6 @@ class Study(NamedTuple):
         return list(dict.fromkeys([self.treatment, *self.propensity.columns, *outcome]))
 
 
-class _Units(NamedTuple):
-    records: Parts[Any]
-    grouped: bool
-    repeated: bool
-
-
 def _checked_rows(cohort: Cohort, study: Study) -> tuple[Rows, Grouping]:
     rows = select_rows(cohort, study.columns, cluster=study.cluster)
     if cohort.entry is not None:
@@ -179,7 +173,7 @@ def estimate_effect(cohort: Cohort, study: Study, cox: Callable[[], CoxFit]) -> 
     found = estimate(
         partitions, sizes, patients, weights, fitted, len(rows.causes), times, predicted
     )
-    units = _Units(records, bool(study.cluster), rows.frequency and not study.cluster)
+    units = RowUnits(records, bool(study.cluster), rows.frequency and not study.cluster)
     pieces = model.influences(partitions, patients, weights, rows.n_rows) if model else []
     covariance = sum_over_units([*pieces, (units, found.slopes)], gram)
     if study.cluster and (count := some_units(units, _FEW_UNITS).size) < _FEW_UNITS:

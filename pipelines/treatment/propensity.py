@@ -52,12 +52,11 @@ def patients_of(partition: Partition, encoder: Encoder, arms: Grouping, unit: Un
 
 
 class Propensity(NamedTuple):
-    """The coefficients, and the inverse of their information. A lasso has none, and has its λ."""
+    """The coefficients, and the inverse of their information. A lasso has none."""
 
     coef: Floats
     bread: Floats | None
     notes: list[str]
-    lambda_: float = np.nan
 
 
 def _score(rows: Patients, coef: Floats) -> tuple[float, Floats]:
@@ -173,4 +172,4 @@ def lasso(rows: Parts[Patients], encoder: Encoder, seed: int, nbytes: int) -> Pr
         raise DataError("The propensity's lasso does not converge. A term may separate the arms.")
     count = np.count_nonzero(points[-1].coef * factor)
     note = f"The propensity is a lasso with {count:,} codes. Standard errors take it as known."
-    return Propensity(points[-1].coef, None, [note], lambdas[best])
+    return Propensity(points[-1].coef, None, [note])

@@ -12,7 +12,7 @@ from riskset.pipelines.execution.memory import block_size
 from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.execution.progress import report
 from riskset.pipelines.inference.sandwich import FEW_UNITS
-from riskset.pipelines.inference.units import gram, some_units, sum_over_units
+from riskset.pipelines.inference.units import RowUnits, gram, some_units, sum_over_units
 from riskset.pipelines.validation import accuracy
 from riskset.pipelines.validation.accuracy import Estimate
 from riskset.pipelines.validation.benefit import net_benefit
@@ -43,14 +43,6 @@ class Scoring(NamedTuple):
     frequency: bool
     clustered: bool
     block_rows: int | None
-
-
-class _Units(NamedTuple):
-    """The rows, as `sum_over_units` takes them."""
-
-    records: Parts[Observed]
-    grouped: bool
-    repeated: bool
 
 
 def score_rows(rows: Parts[Arrays], scoring: Scoring) -> Found:
@@ -108,7 +100,7 @@ class _Scorer:
     def __init__(self, censoring: Censoring, sizes: Any, weight: float, scoring: Scoring) -> None:
         self.censoring, self.rows, self.scoring = censoring, censoring.rows, scoring
         self.n, self.starts, self.weight = int(sizes.sum()), np.cumsum(sizes) - sizes, weight
-        self.units = _Units(
+        self.units = RowUnits(
             self.rows, scoring.clustered, scoring.frequency and not scoring.clustered
         )
 
