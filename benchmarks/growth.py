@@ -39,12 +39,18 @@ def effect(table):
     riskset.treatment_effect(cohort, "arm", TIMES[2], "x2 + x3 + x4", "arm + x2 + x3 + x4")
 
 
+def periods(table):
+    fit = riskset.fine_gray(riskset.Cohort(table), FORMULA, 1, periods={"x1": TIMES[[1, 4]]})
+    fit.predict(table[:5], TIMES, time_lost=True)
+
+
 JOBS = {
     "Fine-Gray with 10 strata, clusters of 3, and intervals for 100 profiles × 10 times": fine_gray,
     "Cox, and intervals for 100 profiles × 10 times": cox,
     "Cox, and its `score` at 10 times": score,
     "Cox, and its `score` with all measures at 3 times": validate,
     "A doubly robust effect at one time, with three of the terms": effect,
+    "Fine-Gray with three periods, and time lost with intervals for 5 profiles": periods,
 }
 
 

@@ -88,6 +88,35 @@ def absolute_risk(runs: Runs, risk: Floats, stops: Integers, product_limit: bool
 
 
 @kernel
+def risk_areas(
+    runs: Runs, when: Floats, risk: Floats, stops: Integers, times: Floats, product_limit: bool
+) -> Floats:
+    """The area under each cause's risk up to the `times` of the `stops` (equation 19).
+
+    What a cause gains in a run counts from `when` (run, cause).
+    """
+    profiles, causes = risk.shape
+    out = np.empty((profiles, causes, stops.size))
+    r = np.empty((causes, _TILE))
+    for first in range(0, profiles, _TILE):
+        n, state = min(_TILE, profiles - first), _untouched(causes)
+        moment = np.zeros((causes, _TILE))
+        for i in range(n):
+            for k in range(causes):
+                r[k, i] = risk[first + i, k]
+        for t in range(stops.size):
+            for run in range(stops[t - 1] if t else 0, stops[t]):
+                _advance(runs, run, run + 1, r, n, product_limit, state)
+                for k in range(causes):
+                    for i in range(n):
+                        moment[k, i] += when[run, k] * (state.scale[i] * state.part[k, i])
+            for i in range(n):
+                for k in range(causes):
+                    out[first + i, k, t] = max(times[t] * state.cif[k, i] - moment[k, i], 0.0)
+    return out
+
+
+@kernel
 def later_risk(
     runs: Runs, singles: Runs, risk: Floats, marks: Integers, product_limit: bool
 ) -> Floats:

@@ -3,6 +3,7 @@
 import ast
 from collections.abc import Mapping
 from copy import deepcopy
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,8 +17,9 @@ from riskset.pipelines.design.expressions import as_numbers, columns_in, evaluat
 from riskset.pipelines.errors import DataError
 from riskset.pipelines.inference.intervals import Request
 from riskset.pipelines.inference.support import Directions, Doubts, Support
+from riskset.pipelines.quadrature.areas import Areas
 from riskset.pipelines.quadrature.delta import delta_method
-from riskset.pipelines.quadrature.hazards import settled_hazards
+from riskset.pipelines.quadrature.hazards import SmoothHazards, settled_hazards
 
 RTOL = 1e-6
 
@@ -158,7 +160,12 @@ class LinearHazards(NamedTuple):
     def batch_size(self, times: Floats, request: Request) -> int:
         """The profiles whose arrays at the quadrature's nodes stay small."""
         wide = request.uncertainty != "none" or not self.timeline.additive
-        each = 9 * (times.size + 20) * (self.coef.size if wide else len(self.coef))
+        each = (
+            9
+            * (times.size + 20)
+            * (1 + 6 * request.time_lost)
+            * (self.coef.size if wide else len(self.coef))
+        )
         return int(np.clip(_BATCH_VALUES // each, 1, _MOST_PROFILES))
 
     def incidence(
@@ -166,13 +173,24 @@ class LinearHazards(NamedTuple):
     ) -> dict[str, Floats]:
         """Equations 6 and 7, over `times` that are counted from `start`."""
         knots = [knot - start for knot in self.timeline.knots()]
-        hazards = settled_hazards(
-            lambda nodes: self.log_hazard(profiles, start + nodes), times, knots=knots, rtol=RTOL
+        settled = partial(
+            settled_hazards, lambda t: self.log_hazard(profiles, start + t), knots=knots, rtol=RTOL
         )
+        hazards = settled(times)
         risks = {"cif": hazards.cif, "event_free": hazards.event_free, "cif_error": hazards.error}
-        if request.uncertainty == "none" or self.covariance is None:
+        wanted = request.uncertainty != "none"
+
+        def slopes(own: SmoothHazards) -> Floats:
+            return own.gradient(self.timeline.design(profiles, start + own.nodes)[..., :-1])
+
+        if request.time_lost:
+            areas = Areas.up_to(times, knots)
+            course = settled(np.asarray(areas.at))
+            moved = slopes(course) if wanted else None
+            risks |= areas.variables(course.cif, moved, self.covariance, request)
+        if not wanted or self.covariance is None:
             return risks
-        gradient = hazards.gradient(self.timeline.design(profiles, start + hazards.nodes)[..., :-1])
+        gradient = slopes(hazards)
         free = delta_method(hazards.event_free, -gradient.sum(1), self.covariance, request)
         risks |= delta_method(hazards.cif, gradient, self.covariance, request)
         return risks | {name.replace("cif", "event_free"): values for name, values in free.items()}
@@ -209,9 +227,14 @@ class TreeHazards:
         total = rate.sum(axis=1, keepdims=True)
         rise = total * np.diff(edges, prepend=0.0)
         cumhaz = rise.cumsum(axis=-1)
-        cif = (rate / total * np.exp(rise - cumhaz) * -np.expm1(-rise)).cumsum(axis=-1)
-        at = np.searchsorted(edges, times)
-        return {"cif": cif[..., at], "event_free": np.exp(-cumhaz[:, 0, at])}
+        share = rate / total * np.exp(rise - cumhaz)
+        gain, at = share * -np.expm1(-rise), np.searchsorted(edges, times)
+        cif = gain.cumsum(axis=-1)
+        risks = {"cif": cif[..., at], "event_free": np.exp(-cumhaz[:, 0, at])}
+        if request.time_lost:
+            area = (cif - gain + share) * np.diff(edges, prepend=0.0) - gain / total
+            risks["time_lost"] = np.maximum(area, 0.0).cumsum(axis=-1)[..., at]
+        return risks
 
 
 Curves = LinearHazards | TreeHazards

@@ -39,6 +39,7 @@ def kinds_of(view: View) -> list[str]:
         "importance": "importance" in data,
         "forest": "coef" in data and has_terms,
         "proportionality": "proportionality_p" in data and has_terms,
+        "periods": "periods_p" in data,
         "cif": True,
         "stacked": all_causes,
         "event_free": all_causes,

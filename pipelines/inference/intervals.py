@@ -28,6 +28,7 @@ class Request(NamedTuple):
     extrapolate: bool = False
     seed: int = 0
     start: float | str = 0.0
+    time_lost: bool = False
 
 
 def normal_quantile(level: float) -> float:
@@ -152,4 +153,37 @@ def contrasts(average: Floats, covariance: Floats, z: float) -> dict[str, Floats
     suffixes = "", "_se", "_lower", "_upper"
     return {
         name + s: v for name, four in found.items() for s, v in zip(suffixes, four, strict=True)
+    }
+
+
+def time_lost(
+    area: Floats, se: Floats | None, spans: Floats, request: Request
+) -> dict[str, Floats]:
+    """The variables of an `area` over `spans` of time. Its limits are those of the mean risk."""
+    if se is None:
+        return {"time_lost": area}
+    span = np.maximum(spans, 1e-300)
+    ends = limits(
+        np.minimum(area / span, 1), se / span, normal_quantile(request.level), request.transform
+    )
+    lower, upper = np.multiply(ends, span)
+    return {
+        "time_lost": area,
+        "time_lost_se": se,
+        "time_lost_lower": lower,
+        "time_lost_upper": upper,
+    }
+
+
+def lost_contrasts(
+    average: Floats, covariance: Floats, times: Floats, z: float
+) -> dict[str, Floats]:
+    """`contrasts` for the time lost up to `times`, which has no ratio."""
+    span, names = np.maximum(times, 1e-100), ("average_time_lost", "time_lost_difference")
+    found = contrasts(np.minimum(average / span, 1), covariance / span**2, z)
+    return {
+        name.replace(of_risks, own): values * span
+        for of_risks, own in zip(("average_cif", "risk_difference"), names, strict=True)
+        for name, values in found.items()
+        if name.startswith(of_risks)
     }

@@ -33,6 +33,7 @@ _FREE = _Scale(
 _SCALES = {
     **dict.fromkeys(("cif", "cif_unadjusted", "average_cif", "calibration_observed"), _RISK),
     **dict.fromkeys(("cumhaz", "risk_ratio", "observed_expected"), _LOG),
+    **dict.fromkeys(("time_lost", "average_time_lost"), _LOG),
     "event_free": _FREE,
 }
 

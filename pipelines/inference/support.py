@@ -49,12 +49,14 @@ class Directions(NamedTuple):
         weights: (term, direction), on the user's scale.
         levels: (stratum, direction): the value. It is NaN in a stratum without events.
         tolerance: By direction, the distance from the level that is only rounding.
+        since: By direction, the time after which it matters, if coefficients step in time.
     """
 
     terms: Integers
     weights: Floats
     levels: Floats
     tolerance: Floats
+    since: Floats = np.empty(0)
 
     def saved_encoder(self, saved: Mapping[str, Any]) -> dict[str, Any]:
         """The `saved` encoder of a fit, as one of `terms`."""
@@ -178,10 +180,10 @@ class Doubts:
         if support.redundant:
             self.add("unseen", np.asarray(excess(support.redundant).any(axis=-1)))
         if support.separated:
-            away = excess(support.separated)[..., 0]
+            away = excess(support.separated)
             # A hazard near 0 leaves the other causes' risks alone, and an infinite one does not.
-            self.add("separated", away < 0, [k, -1])
-            self.add("separated", away > 0)
+            self.add("separated", np.any(away < 0, axis=-1), [k, -1])
+            self.add("separated", np.any(away > 0, axis=-1))
 
     def add_spans(
         self, k: int, support: Support, stratum: Integers, times: Floats, starts: Any = 0.0
@@ -220,7 +222,8 @@ def doubts_about(
 
         def excess(directions: Directions, k: int = k, encoder: Encoder = encoder) -> Floats:
             wide = Encoder.from_json(directions.saved_encoder(encoder.to_json()))
-            return directions.excess(wide.encode(columns, len(strata)).x, strata[:, k])[:, None]
+            away = directions.excess(wide.encode(columns, len(strata)).x, strata[:, k])[:, None]
+            return away * (times[..., None] > directions.since) if directions.since.size else away
 
         doubts.add_directions(k, support, excess)
         doubts.add_spans(k, support, strata[:, k], times, starts)

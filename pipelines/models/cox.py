@@ -8,6 +8,7 @@ import xarray as xr
 from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.cohort.grouping import column_list
 from riskset.pipelines.design.formula import Formula
+from riskset.pipelines.design.periods import checked_cuts
 from riskset.pipelines.errors import check_choice
 from riskset.pipelines.models.specification import Given, Memory, Reads, Specification, by_cause
 from riskset.pipelines.models.wording import if_set, words
@@ -24,6 +25,7 @@ def check_ties(given: Given) -> None:
 
 def _check(given: Given) -> None:
     Extras(given.proportionality_test, given.bootstrap, given.resampling, given.seed).checked()
+    checked_cuts(given.periods)
     check_ties(given)
 
 
@@ -41,7 +43,9 @@ def cause_specific_reads(given: Given) -> Reads:
 
 def _methods(given: Given, data: xr.Dataset) -> Iterator[str]:
     yield f"Each cause's hazard was modelled by Cox regression on {words(given.formula)}."
-    yield from if_set(given, "strata", "cluster", "proportionality_test", "bootstrap", "ties")
+    yield from if_set(
+        given, "strata", "cluster", "periods", "proportionality_test", "bootstrap", "ties"
+    )
 
 
 @Specification(
@@ -65,6 +69,7 @@ def cause_specific_cox(
     bootstrap: int = 0,
     resampling: str = "poisson",
     seed: int = 0,
+    periods: Mapping[str, float | Sequence[float]] | None = None,
 ) -> CoxFit:
     """Fit a Cox model to the hazard of each cause.
 
@@ -78,7 +83,11 @@ def cause_specific_cox(
         bootstrap: The number of replicates, by cluster, small stratum or subject.
         resampling: "poisson" or "multinomial" counts.
         seed: Of the replicates and of the test.
+        periods: For a term, the times at which its coefficient steps. {"age": [12, 120]} gives one
+            up to 12, one up to 120, and one beyond.
     """
     extras = Extras(proportionality_test, bootstrap, resampling, seed)
     hazards = cause_specific_hazards(cohort, formula, strata=strata, cluster=cluster, ties=ties)
-    return CoxFit(regress(CoxFit.model, hazards, extras), cohort)
+    return CoxFit(
+        regress(CoxFit.model, hazards.with_periods(checked_cuts(periods)), extras), cohort
+    )

@@ -1,6 +1,6 @@
 """Fine-Gray regression of the cumulative incidence of one cause."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import xarray as xr
@@ -8,6 +8,7 @@ import xarray as xr
 from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.cohort.grouping import column_list
 from riskset.pipelines.design.formula import Formula
+from riskset.pipelines.design.periods import checked_cuts
 from riskset.pipelines.errors import OptionError, check_choice
 from riskset.pipelines.models.specification import Given, Memory, Reads, Specification
 from riskset.pipelines.models.wording import if_set, words
@@ -25,6 +26,8 @@ def check_end(given: Given) -> None:
 
 def _check(given: Given) -> None:
     Extras(given.proportionality_test, given.bootstrap, given.resampling, given.seed).checked()
+    if checked_cuts(given.periods) and given.link == "logit":
+        raise OptionError("`periods` changes a hazard, so it needs the default `link`.")
     check_choice("link", given.link, ("cloglog", "logit"))
     check_end(given)
 
@@ -51,7 +54,7 @@ def _methods(given: Given, data: xr.Dataset) -> Iterator[str]:
         "for censoring. Standard errors are sandwich estimates."
     )
     yield from if_set(given, "strata", "censoring_strata", "administrative_end", "cluster")
-    yield from if_set(given, "proportionality_test", "bootstrap")
+    yield from if_set(given, "periods", "proportionality_test", "bootstrap")
 
 
 @Specification(
@@ -78,6 +81,7 @@ def fine_gray(
     bootstrap: int = 0,
     resampling: str = "poisson",
     seed: int = 0,
+    periods: Mapping[str, float | Sequence[float]] | None = None,
 ) -> FineGrayFit:
     """Regress the cumulative incidence of `cause` on covariates; all other causes compete.
 
@@ -94,6 +98,8 @@ def fine_gray(
         bootstrap: The number of replicates, by cluster, small stratum or subject.
         resampling: "poisson" or "multinomial" counts.
         seed: Of the replicates and of the test.
+        periods: For a term, the times at which its coefficient steps. {"age": [12, 120]} gives one
+            up to 12, one up to 120, and one beyond.
     """
     extras = Extras(proportionality_test, bootstrap, resampling, seed)
     hazards = subdistribution_hazard(
@@ -106,4 +112,6 @@ def fine_gray(
         administrative_end=administrative_end,
         link=link,
     )
-    return FineGrayFit(regress(FineGrayFit.model, hazards, extras), cohort)
+    return FineGrayFit(
+        regress(FineGrayFit.model, hazards.with_periods(checked_cuts(periods)), extras), cohort
+    )

@@ -67,11 +67,13 @@ class RecalibratedFit(Fit):
         return "Recalibrated risks have no intervals."
 
     def _risks(self, profiles: pd.DataFrame, times: Floats, request: Request) -> Any:  # type: ignore[override]
+        _check_request(request)
         return self._moved(self._base._cube(profiles, times, request, {}).cif, times)
 
     def _risks_from(
         self, profiles: pd.DataFrame, starts: Floats, times: Floats, request: Request, **own: Any
     ) -> xr.Dataset:
+        _check_request(request)
         cif = self._base._risks_from(profiles, starts, times, request).cif
         return labelled(self._moved(cif, times - starts[:, None]))
 
@@ -86,6 +88,14 @@ class RecalibratedFit(Fit):
         a, b = np.moveaxis(self.dataset.recalibration.values[fits.argmax(axis=-1)], -1, 0)
         risk = cif.transpose("profile", "cause", "time").values[:, self._state["place"]]
         return {"cif": risk_at(a + b * log_log(risk))[:, None]}
+
+
+def _check_request(request: Request) -> None:
+    if request.time_lost:
+        raise OptionError(
+            "A recalibrated fit has risks only at its horizons, and so no curve to take the area "
+            "of. Ask the original fit for `time_lost`."
+        )
 
 
 def _names(dataset: xr.Dataset) -> set[Any]:

@@ -16,7 +16,7 @@ from riskset.pipelines.models.wording import if_set, words
 from riskset.pipelines.results.fit import checked_times
 from riskset.pipelines.results.refits import Refits
 from riskset.pipelines.results.traits import Traits
-from riskset.pipelines.results.variables import Variable, estimate_variables, labelled
+from riskset.pipelines.results.variables import Variable, labelled
 from riskset.pipelines.semiparametric.fits import CoxFit
 from riskset.pipelines.treatment.effects import (
     RESULTS,
@@ -86,8 +86,6 @@ def _methods(given: Given, data: xr.Dataset) -> Iterator[str]:
     methods=_methods,
     traits=Traits(effects=True),
     variables={
-        **estimate_variables("average_time_lost", _BY_ARM, "arm's mean time lost to the cause"),
-        **estimate_variables("time_lost_difference", _BY_ARM, "time lost less the first arm's"),
         "risk_difference_p": Variable(_BY_ARM, "P-value of the risk difference"),
         "time_lost_difference_p": Variable(_BY_ARM, "P-value of the difference in time lost"),
         **{

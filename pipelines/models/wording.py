@@ -12,6 +12,7 @@ _OF_OPTIONS = {
     "censoring_strata": "Censoring was estimated by {}.",
     "administrative_end": "The planned end of follow-up was taken from {}.",
     "cluster": "Rows were clustered by {}.",
+    "periods": "Effects were allowed to change at the times {}, and compared by Wald tests.",
     "proportionality_test": "Constancy of each effect was tested by its cumulative score.",
     "bootstrap": "The fit was repeated on {} bootstrap replicates.",
     "ties": "Ties were handled by {}'s method.",

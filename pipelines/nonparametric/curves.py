@@ -121,6 +121,29 @@ def covariance(value: Floats, variance: Floats, factors: Floats) -> Floats:
     return np.triu(upper) + np.triu(upper, 1).T
 
 
+def area(
+    time: Floats, value: Floats, variance: Floats, factors: Floats, horizons: Floats
+) -> tuple[Floats, Floats]:
+    """Under one curve up to each of `horizons`, and its variance: `covariance` summed by scans."""
+    left, right = [variance + factors[0] * value, -factors[0]], [np.ones_like(value), value]
+    if len(factors) > 1:
+        survivor, alpha, zeta = factors[1:]
+        left = [left[0] - survivor * alpha, left[1] + survivor * zeta, survivor]
+        right.append(alpha - value * zeta)
+    # Between times s < t the covariance is the sum of the products of left(s) and right(t).
+    width = np.diff(time, append=time[-1])
+    earlier = np.cumsum(np.array(left) * width, axis=1) - np.array(left) * width
+    across = 2 * (earlier * right).sum(axis=0)
+    last = np.searchsorted(time, horizons, "right") - 1
+    rest = np.where(last < 0, 0.0, horizons - time[last])
+
+    def total(linear: Floats, square: Floats) -> Floats:
+        whole = np.append(0.0, np.cumsum(width * (linear + width * square)))[last.clip(0)]
+        return whole + rest * (linear[last] + rest * square[last])
+
+    return total(value, 0 * value), np.maximum(total(across, variance), 0.0)
+
+
 def ratio(top: Floats, bottom: Floats) -> Floats:
     """`top` / `bottom`, and 0 where nobody is counted in `bottom`."""
     return np.divide(top, bottom, out=np.zeros(top.shape), where=bottom > 0)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from riskset.kernels.jit import Floats, Integers
-from riskset.kernels.scans import sum_before
+from riskset.kernels.scans import sum_after, sum_before
 from riskset.kernels.sorting import add_rows, group_starts, group_sums, search
 from riskset.pipelines.execution.deferred import Deferred
 from riskset.pipelines.execution.parts import share
@@ -105,12 +105,45 @@ class RowCovariance:
     """The covariance between times under sampling weights, from each subject's own influence."""
 
     def __init__(self, curves: Curves, spells: Deferred[Spells]) -> None:
-        self.spells = spells
+        self.spells, self.groups = spells, curves.table.group
         self.shared = share((_Lookup.of(curves), _finals(curves), curves.values))
 
     def __call__(self, groups: Integers, last: Integers) -> Floats:
         """(group, curve, time, time), at the places `last` (group, time) of the tally."""
         return self.spells.then(_covariance, self.shared, groups, last).sum()
+
+    def of_areas(self, horizon: float) -> Floats:
+        """(group, cause): the variance of the area under its incidence up to `horizon`."""
+        return self.spells.then(_area_variance, self.shared, self.groups, horizon).sum()
+
+
+def _area_variance(
+    spells: Spells, shared: tuple[_Lookup, Floats, Floats], groups: Integers, horizon: float
+) -> Floats:
+    lookup, finals, values = shared
+    assert spells.weight is not None
+    entered, left = lookup.places(spells)
+    following = np.append(np.where(np.diff(groups), np.inf, lookup.time[1:]), np.inf)
+    width = (np.minimum(following, horizon) - np.minimum(lookup.time, horizon))[:, None]
+    cif = values[:-1].T
+
+    def from_here(each: Floats) -> Floats:
+        return sum_after(groups, width * each, np.zeros(each.shape[1])) + width * each
+
+    def held(process: Floats, since: Integers) -> Floats:
+        """What a constant α and ζ add to the area from then on."""
+        return process[:, :-1] * time[since] - process[:, -1:] * lost[since]
+
+    time, lost = from_here(np.ones_like(width)), from_here(cif)
+    met = from_here(lookup.compensators[:, :-1] - cif * lookup.compensators[:, -1:])
+    influence = held(lookup.compensators[entered], entered) - met[entered] + met[left]
+    influence = spells.weight[:, None] * (influence + held(finals[left, spells.cause], left))
+    group = spells.group
+    if spells.subject is not None:
+        pairs = np.column_stack([spells.subject, group.astype(spells.subject.dtype)])
+        _, first, unit = np.unique(pairs, axis=0, return_index=True, return_inverse=True)
+        influence, group = group_sums(unit, influence, first.size), group[first]
+    return group_sums(group, influence**2, len(lookup.starts) - 1)
 
 
 def _covariance(

@@ -17,7 +17,13 @@ from riskset.pipelines.cohort.rows import select_rows
 from riskset.pipelines.errors import DataError, OptionError, warn
 from riskset.pipelines.execution.memory import check_by_time
 from riskset.pipelines.execution.progress import report
-from riskset.pipelines.inference.intervals import Request, band_critical, limits, normal_quantile
+from riskset.pipelines.inference.intervals import (
+    Request,
+    band_critical,
+    limits,
+    normal_quantile,
+    time_lost,
+)
 from riskset.pipelines.inference.support import (
     Doubts,
     Support,
@@ -26,7 +32,7 @@ from riskset.pipelines.inference.support import (
     supports_in,
 )
 from riskset.pipelines.inference.unit_choice import Unit
-from riskset.pipelines.nonparametric.curves import Curves, covariance
+from riskset.pipelines.nonparametric.curves import Curves, area, covariance
 from riskset.pipelines.nonparametric.entry import RowCovariance, carried, linked
 from riskset.pipelines.nonparametric.gray import gray_test
 from riskset.pipelines.nonparametric.spells import spells_of
@@ -125,9 +131,31 @@ class AalenJohansenFit(Fit):
             for name, place in (("cif", slice(-1)), ("event_free", -1))
             for suffix, array in found.items()
         }
+        if request.time_lost:
+            lost = time_lost(*self._areas(groups, times, request), times - start, request)
+            values |= {name: array[of_profile] for name, array in lost.items()}
         doubts = self._doubts(groups[of_profile], times, start)
         at_risk = labelled({"at_risk": self._at_risk(groups, when)[of_profile]})
         return supported_cube(values, doubts, observed[of_profile]).assign(at_risk)
+
+    def _areas(self, groups: Integers, times: Floats, request: Request) -> tuple[Floats, Any]:
+        """Under each incidence (group, cause, time), and their standard errors if wanted."""
+        data = self.dataset
+        time, cif, se = (data[name].values for name in ("jump_time", "curve_cif", "curve_cif_se"))
+        stored = "curve_covariance" in data
+        factors = data.curve_covariance.values if stored else np.zeros_like(cif)[:, None]
+        found = np.empty((2, groups.size, len(cif), times.size))
+        for g, k in np.ndindex(found.shape[1:3]):
+            own = slice(*self._starts[groups[g] : groups[g] + 2])
+            found[:, g, k] = area(
+                time[own], cif[k, own], se[k, own] ** 2, factors[k, :, own], times
+            )
+        if request.uncertainty == "none":
+            return found[0], None
+        if not stored:
+            from_rows = self._row_covariance()
+            found[1] = np.stack([from_rows.of_areas(time)[groups] for time in times], axis=-1)
+        return found[0], np.sqrt(found[1])
 
     def _from(self, start: float, request: Request) -> "AalenJohansenFit":
         """The curves without the events up to `start`, from the stored counts."""
@@ -173,8 +201,9 @@ class AalenJohansenFit(Fit):
     def _row_covariance(self) -> RowCovariance:
         if self.cohort is None:
             raise OptionError(
-                "With both sampling weights and delayed entry, a band needs the patient rows. "
-                "Name groups as the profiles, and for a saved fit pass `cohort=` to `load_fit`."
+                "With both sampling weights and delayed entry, bands and the limits of time lost "
+                "need the patient rows. Name groups as the profiles, and for a saved fit pass "
+                "`cohort=` to `load_fit`."
             )
         ties = self._reading.get("tie_times", False)
         rows = select_rows(self.cohort, self._columns, start_stop=True, ties=ties)

@@ -30,6 +30,7 @@ from riskset.pipelines.parametric.posterior import Prior, sample
 from riskset.pipelines.parametric.regression import unsupported_terms
 from riskset.pipelines.parametric.smooth import DistinctProfiles, SmoothFit, entry_support
 from riskset.pipelines.quadrature import draws as integrals
+from riskset.pipelines.quadrature.areas import Areas
 from riskset.pipelines.quadrature.profiles import Window, encoded, in_batches, in_windows
 from riskset.pipelines.results.fit import describe
 from riskset.pipelines.results.supported import supported_cube
@@ -224,17 +225,29 @@ class BayesianFit(SmoothFit):
     def _average_profiles(
         self, groups: Sequence[DistinctProfiles], times: Floats, level: float
     ) -> dict[str, Any]:
-        means = [
-            integrals.cohort_averages(group, self._draws, times, f"Average {number}")
-            for number, group in enumerate(groups, 1)
-        ]
-        cif, unadjusted = np.stack(means, axis=1)
+        cif, unadjusted = self._means(groups, times)
         found = integrals.summary("average_cif", cif, level)
         if len(groups) > 1:
             found |= integrals.summary("risk_difference", cif - cif[0], level)
             with np.errstate(invalid="ignore", divide="ignore"):
                 found |= integrals.summary("risk_ratio", cif / cif[0], level)
         return found | {"average_cif_unadjusted": unadjusted.mean(-1)}
+
+    def _average_areas(
+        self, groups: Sequence[DistinctProfiles], areas: Areas, level: float
+    ) -> dict[str, Floats]:
+        lost = areas.of_slopes(self._means(groups, areas.at)[0])
+        found = integrals.summary("average_time_lost", lost, level)
+        if len(groups) > 1:
+            found |= integrals.summary("time_lost_difference", lost - lost[0], level)
+        return found
+
+    def _means(self, groups: Sequence[DistinctProfiles], times: Any) -> Floats:
+        means = [
+            integrals.cohort_averages(group, self._draws, times, f"Average {number}")
+            for number, group in enumerate(groups, 1)
+        ]
+        return np.stack(means, axis=1)
 
     def _headline(self) -> list[str]:
         data = self.dataset

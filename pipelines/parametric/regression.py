@@ -18,12 +18,18 @@ from riskset.pipelines.design.formula import Formula
 from riskset.pipelines.errors import OptionError, listing
 from riskset.pipelines.execution.threads import single_threaded_blas
 from riskset.pipelines.inference.criteria import SamplingDesign, fit_criteria
-from riskset.pipelines.inference.intervals import Request, contrasts, normal_quantile
+from riskset.pipelines.inference.intervals import (
+    Request,
+    contrasts,
+    lost_contrasts,
+    normal_quantile,
+)
 from riskset.pipelines.inference.sandwich import likelihood_holds, sandwich
 from riskset.pipelines.inference.separation import SEPARATED, escape, runaways, standard_errors
 from riskset.pipelines.inference.support import Directions, saved_supports
 from riskset.pipelines.parametric.likelihood import Designs
 from riskset.pipelines.parametric.smooth import DistinctProfiles, SmoothFit, entry_support
+from riskset.pipelines.quadrature.areas import Areas
 from riskset.pipelines.quadrature.estimates import BATCH, Estimates, predict_batch, weighted_sums
 from riskset.pipelines.quadrature.profiles import Window, encoded, in_batches, in_windows
 from riskset.pipelines.results.fit import describe
@@ -201,12 +207,24 @@ class ParametricFit(SmoothFit):
     def _average_profiles(
         self, groups: list[DistinctProfiles], times: Floats, level: float
     ) -> dict[str, Floats]:
+        cif, unadjusted, gradient = self._means(groups, times)
+        found = contrasts(cif, self._between(gradient), normal_quantile(level))
+        return found | {"average_cif_unadjusted": unadjusted}
+
+    def _average_areas(
+        self, groups: list[DistinctProfiles], areas: Areas, level: float
+    ) -> dict[str, Floats]:
+        cif, _, gradient = self._means(groups, areas.at)
+        between = self._between(areas.of_slopes(gradient))
+        return lost_contrasts(cif @ areas.weights, between, areas.spans, normal_quantile(level))
+
+    def _means(self, groups: list[DistinctProfiles], times: Any) -> list[Floats]:
         sums = [group.sum(weighted_sums, self._estimates, times) for group in groups]
         weight, *totals = map(np.array, zip(*sums, strict=True))
-        cif, unadjusted, gradient = (total / weight[0] for total in totals)
-        between = np.einsum("aktp,bktp->abkt", gradient @ self._estimates.covariance, gradient)
-        found = contrasts(cif, between, normal_quantile(level))
-        return found | {"average_cif_unadjusted": unadjusted}
+        return [total / weight[0] for total in totals]
+
+    def _between(self, gradient: Floats) -> Floats:
+        return np.einsum("aktp,bktp->abkt", gradient @ self._estimates.covariance, gradient)
 
     @cached_property
     def _estimates(self) -> Estimates:

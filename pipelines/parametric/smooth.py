@@ -22,6 +22,7 @@ from riskset.pipelines.inference.support import (
     supports_in,
 )
 from riskset.pipelines.parametric.likelihood import earliest_entry
+from riskset.pipelines.quadrature.areas import Areas
 from riskset.pipelines.quadrature.profiles import encoded
 from riskset.pipelines.results.averaging import AveragingFit
 from riskset.pipelines.results.interventions import Interventions
@@ -55,6 +56,8 @@ class SmoothFit(AveragingFit):
     ) -> dict[str, Floats]:
         groups = [rows.map(_distinct, self._encoder, settings, each) for each in settings.values]
         found = self._average_profiles(groups, times, request.level)
+        if request.time_lost:
+            found |= self._average_areas(groups, Areas.up_to(times), request.level)
         if not all(support.complete for support in self._supports):
             each = [partial(settings.columns, value=value) for value in settings.values]
             doubt_averages(
@@ -85,6 +88,12 @@ class SmoothFit(AveragingFit):
         self, groups: list[DistinctProfiles], times: Floats, level: float
     ) -> dict[str, Floats]:
         """The variables of `standardize`, from the profiles under each setting."""
+        raise NotImplementedError
+
+    def _average_areas(
+        self, groups: list[DistinctProfiles], areas: Areas, level: float
+    ) -> dict[str, Floats]:
+        """Those that `time_lost` adds."""
         raise NotImplementedError
 
     @cached_property

@@ -12,6 +12,7 @@ from riskset.pipelines.execution.farm import Batch, farm
 from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.execution.threads import as_task
 from riskset.pipelines.inference.intervals import Request, around, band_variables, transformed
+from riskset.pipelines.quadrature.areas import Areas
 from riskset.pipelines.quadrature.profiles import Window, incidence_at
 
 # Far below the Monte Carlo error of any summary.
@@ -69,7 +70,22 @@ def predict_batch(
     for some in draws.tiles(len(x), times):
         own = Window(*(each[some] for each in times)) if isinstance(times, Window) else times
         tiles.append(_summaries(draws.incidence(x[some], own), request))
+        if request.time_lost:
+            tiles[-1] |= _time_lost(x[some], draws, own, request)
     return {name: np.concatenate([tile[name] for tile in tiles]) for name in tiles[0]}
+
+
+def _time_lost(
+    x: Floats, draws: Draws, times: Floats | Window, request: Request
+) -> dict[str, Floats]:
+    each = []
+    for i in range(len(x)):  # The nodes are many, so one profile fills the cache.
+        own = Window(*(field[[i]] for field in times)) if isinstance(times, Window) else times
+        areas = Areas.up_to(own)
+        each.append(areas.of_slopes(draws.incidence(x[[i]], areas.at).cif[:, :, 0]))
+    if request.uncertainty == "none":
+        return {"time_lost": np.mean(each, axis=-1)}
+    return summary("time_lost", np.array(each), request.level)
 
 
 def _summaries(found: Incidence, request: Request) -> dict[str, Floats]:

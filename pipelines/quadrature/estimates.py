@@ -6,6 +6,7 @@ import numpy as np
 
 from riskset.kernels.jit import Floats
 from riskset.pipelines.inference.intervals import Request
+from riskset.pipelines.quadrature.areas import Areas
 from riskset.pipelines.quadrature.delta import delta_method
 from riskset.pipelines.quadrature.profiles import Window, incidence_at
 
@@ -65,10 +66,17 @@ def predict_batch(
     """The cube's variables for some `encoded` profiles."""
     wanted = request.uncertainty != "none"
     risks, slopes = estimates.linearised(x, times, wanted)
-    if not wanted:
+    covariance = None
+    if wanted:
+        chain = estimates.chain(x)
+        covariance = chain @ estimates.covariance @ chain.transpose(0, 2, 1)
+    if request.time_lost:
+        areas = Areas.up_to(times)
+        course, moved = estimates.linearised(x, areas.at, wanted)
+        each = None if covariance is None else covariance[:, None]
+        risks |= areas.variables(course["cif"], moved, each, request)
+    if covariance is None:
         return risks
-    chain = estimates.chain(x)
-    covariance = chain @ estimates.covariance @ chain.transpose(0, 2, 1)
     free = delta_method(risks["event_free"], -slopes.sum(1), covariance, request)
     risks |= delta_method(risks["cif"], slopes, covariance[:, None], request)
     return risks | {name.replace("cif", "event_free"): values for name, values in free.items()}

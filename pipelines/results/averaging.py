@@ -32,6 +32,7 @@ class AveragingFit(Fit):
         filters: Sequence[Any] | None = None,
         level: float = 0.95,
         extrapolate: bool = False,
+        time_lost: bool = False,
     ) -> xr.Dataset:
         """The patients' average incidence, as they are or with one covariate set for all of them.
 
@@ -45,9 +46,12 @@ class AveragingFit(Fit):
             filters: Conditions that choose a subgroup to average over, as in `Cohort`.
             level: The confidence level of the limits.
             extrapolate: Carry a step function forward past the last follow-up, instead of NaN.
+            time_lost: Add `average_time_lost`, the area under the average incidence up to each
+                time, and its `time_lost_difference`.
         """
         normal_quantile(level)
         check_choice("extrapolate", extrapolate, (True, False))
+        check_choice("time_lost", time_lost, (True, False))
         asked = checked_times(times)
         grid, order = np.unique(self._tied(asked), return_inverse=True)
         if self.cohort is None:
@@ -57,7 +61,7 @@ class AveragingFit(Fit):
             raise OptionError("Standardised risk needs one row a patient, not start-stop rows.")
         settings = Interventions.of(rows, self._columns, by, values)
         with single_threaded_blas():
-            request = Request(level=level, extrapolate=bool(extrapolate))
+            request = Request(level=level, extrapolate=bool(extrapolate), time_lost=bool(time_lost))
             found = self._averages(rows, settings, grid, request)
         axes = {"setting": settings.values, "cause": self.dataset.cause.values, "time": grid}
         averages = labelled(found, **axes).isel(time=order)

@@ -38,6 +38,8 @@ from riskset.pipelines.execution.threads import single_threaded_blas
 from riskset.pipelines.inference import rubin
 from riskset.pipelines.inference.intervals import TRANSFORMS, Request, normal_quantile
 from riskset.pipelines.results.options import options_for_refit
+from riskset.pipelines.results.periods import period_lines
+from riskset.pipelines.results.starts import each_start
 from riskset.pipelines.results.traits import Traits
 from riskset.pipelines.results.variables import labelled
 
@@ -128,6 +130,7 @@ class Fit:
         seed: int = 0,
         codes: Any = None,
         start: float | str = 0,
+        time_lost: bool = False,
         **options: Any,
     ) -> xr.Dataset:
         """Cumulative incidence by profile, cause and time.
@@ -147,12 +150,15 @@ class Fit:
             codes: For a fit with `codes()`, the profiles' own, in a form that `Cohort` takes.
             start: Give the risks of someone who is free of events at this time, or at the time in
                 this column of the profiles. It needs a model of all causes.
+            time_lost: Add the area under each cause's incidence up to each time, which is the
+                mean time that the cause has taken by then.
             **options: The model's own, such as `product_limit` for Cox.
         """
         self._check_options(options)
         normal_quantile(level)
         check_choice("transform", transform, TRANSFORMS)
         check_choice("extrapolate", extrapolate, (True, False))
+        check_choice("time_lost", time_lost, (True, False))
         check_count("seed", seed)
         asked = checked_times(times)
         horizons = self._tied(asked)
@@ -160,7 +166,7 @@ class Fit:
         whole_cohort = isinstance(profiles, Cohort)
         uncertainty = self._uncertainty(uncertainty, covered is not None, whole_cohort)
         request = Request(uncertainty, float(level), transform, covered, bool(extrapolate), seed)
-        request = request._replace(start=self._checked_start(start))
+        request = request._replace(start=self._checked_start(start), time_lost=bool(time_lost))
         more = [start] if isinstance(start, str) else []
         with single_threaded_blas():
             if whole_cohort and codes is not None:
@@ -238,15 +244,11 @@ class Fit:
 
         Those with one start have the same times. By default, `_risks` takes each start in turn.
         """
-        order = np.argsort(starts, kind="stable")
-        cubes = []
-        for own in np.split(order, np.flatnonzero(np.diff(starts[order])) + 1):
-            some, later = profiles.iloc[own].reset_index(drop=True), float(starts[own[0]])
-            found = self._risks(some, times[own[0]], request._replace(start=later), **options)
-            cubes.append(found if isinstance(found, xr.Dataset) else labelled(found))
-        notes = {note: None for each in cubes for note in json.loads(each.attrs.get("notes", "[]"))}
-        cube = xr.concat(cubes, "profile", combine_attrs="override").isel(profile=np.argsort(order))
-        return cube.assign_attrs({"notes": json.dumps(list(notes))} if notes else {})
+
+        def from_one(some: pd.DataFrame, start: Floats, own: Floats) -> Any:
+            return self._risks(some, own[0], request._replace(start=float(start[0])), **options)
+
+        return each_start(from_one, profiles, starts, times)
 
     def _knows_code(self, code: str) -> bool:
         return f"codes[{code}]" in self.dataset.indexes["term"]
@@ -372,8 +374,10 @@ class Fit:
                 self._start_times(profiles, request.start),
                 np.tile(times, (len(profiles), 1)),
             )
-            cube: Any = self._risks_from(
-                profiles, starts, own, request._replace(start=0), **options
+            later = partial(self._risks_from, request=request._replace(start=0), **options)
+            # An area is taken on a grid that begins at the start.
+            cube: Any = (partial(each_start, later) if request.time_lost else later)(
+                profiles, starts, own
             )
         else:
             cube = self._risks(profiles, times, request, **options)
@@ -470,7 +474,7 @@ class Fit:
             ]
             if figures:
                 lines.append(f"Cause {cause}: {', '.join(figures)}")
-        return lines
+        return lines + period_lines(data)
 
     def __repr__(self) -> str:
         return self._text()

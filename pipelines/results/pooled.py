@@ -19,6 +19,7 @@ from riskset.pipelines.inference import rubin
 from riskset.pipelines.inference.intervals import Request, normal_quantile
 from riskset.pipelines.results.averaging import NEEDS_COHORT, AveragingFit
 from riskset.pipelines.results.fit import Fit
+from riskset.pipelines.results.periods import with_period_tests
 from riskset.pipelines.results.variables import labelled
 
 _PACKED = "copies_"
@@ -219,7 +220,7 @@ def pool_fits(first: Fit, each: Sequence[xr.Dataset]) -> xr.Dataset:
         "notes": json.dumps(notes),
         "state": json.dumps(state),
     }
-    return found
+    return with_period_tests(found, coef, cov, se)
 
 
 def _packed(each: Sequence[xr.Dataset]) -> tuple[xr.Dataset, dict[str, Any]]:

@@ -17,6 +17,7 @@ class Variable(NamedTuple):
 _CAUSE = ("cause",)
 _TERM = ("cause", "term")
 _CUBE = ("profile", "cause", "time")
+_VARYING = ("cause", "varying")
 _PATH = ("lambda_", "cause")
 _AVERAGE = ("setting", "cause", "time")
 _SCORE = ("model", "time")
@@ -106,6 +107,9 @@ VARIABLES = {
     "proportionality_null": Variable(
         (*_TERM, "null_draw", "point"), "Cumulative scores drawn under a constant effect"
     ),
+    "periods_statistic": Variable(_VARYING, "Wald statistic for one effect in all its periods"),
+    "periods_df": Variable(_VARYING, "Degrees of freedom of that statistic"),
+    "periods_p": Variable(_VARYING, "P-value of that statistic"),
     "coef_influence": Variable(
         ("subject", *_TERM), "Slope of the coefficient in the subject's weight"
     ),
@@ -231,6 +235,11 @@ VARIABLES = {
     **estimate_variables("cif", _CUBE, "cumulative incidence", band=True),
     **estimate_variables("event_free", ("profile", "time"), "probability of no event", band=True),
     **estimate_variables("cumhaz", _CUBE, "cause-specific cumulative hazard", band=True),
+    **estimate_variables("time_lost", _CUBE, "area under the cumulative incidence"),
+    **estimate_variables("average_time_lost", _AVERAGE, "average time lost to the cause"),
+    **estimate_variables(
+        "time_lost_difference", _AVERAGE, "average time lost less that of the first setting"
+    ),
     **estimate_variables("average_cif", _AVERAGE, "cohort's average incidence"),
     **estimate_variables(
         "risk_difference", _AVERAGE, "average incidence less that of the first setting"

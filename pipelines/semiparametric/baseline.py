@@ -12,6 +12,7 @@ from riskset.kernels.sorting import group_starts, group_sums, search
 from riskset.pipelines.execution.deferred import Deferred
 from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.semiparametric.likelihood import Scan, StepHazard
+from riskset.pipelines.semiparametric.periodwise import Periodwise
 from riskset.pipelines.semiparametric.records import EXIT, Records
 from riskset.pipelines.semiparametric.risk_sets import RiskSets
 from riskset.pipelines.semiparametric.weights import Events
@@ -55,6 +56,14 @@ class Baseline(NamedTuple):
         within = np.arange(self.time.size) - self.starts()[self.stratum]
         return np.cumsum(within % length == 0) - 1
 
+    def stretch_times(self, stretch: Integers) -> Floats:
+        """When each stretch begins."""
+        return self.time[np.diff(stretch, prepend=-1) > 0]
+
+    def only(self, which: Any) -> "Baseline":
+        """Some of the jumps."""
+        return Baseline(self.stratum[which], self.time[which], self.jump[which], self.follow_up)
+
     def rescaled(self, stretch: Integers, totals: Floats) -> "Baseline":
         """The baseline whose stretches sum to `totals`, shaped like this one within each."""
         ratio = totals[: stretch[-1] + 1] / np.bincount(stretch, self.jump)
@@ -70,6 +79,15 @@ def baseline_of(scan: Scan, strata: int) -> Baseline:
     follow_up = np.zeros(strata)
     np.maximum.at(follow_up, ended, last)
     return Baseline(stratum, time, jump, follow_up)
+
+
+def joined_baseline(here: Periodwise, strata: int) -> Baseline:
+    """The same with the jumps of every window."""
+    first, *later = each = [baseline_of(window.scan, strata) for window in here.windows]
+    if not later:
+        return first
+    stratum, time, jump, _ = map(np.concatenate, zip(*each, strict=True))
+    return Baseline(stratum, time, jump, first.follow_up).only(np.argsort(stratum, kind="stable"))
 
 
 def _jumps(layout: Layout, events: Events, hazard: StepHazard, records: Records) -> tuple[Any, ...]:

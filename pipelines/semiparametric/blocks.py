@@ -90,7 +90,7 @@ def sorted_blocks(
     passes will read only a few columns, which favours longer blocks.
     """
     cohort = rows.cohort
-    described = json.dumps([own.to_json() for own in terms])
+    described = json.dumps([own.to_json() | {"periods": None} for own in terms])
     key = (rows.token, described, cluster_identity(), cohort.block_rows, narrowed)
     if rows.token is not None and cohort.cache.get("blocks", (None,))[0] == key:
         return cohort.cache["blocks"][1]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from riskset.kernels.jit import Floats, Integers
+from riskset.kernels.risk_sets import EVENTS, Layout
 from riskset.kernels.sorting import group_sums
 from riskset.pipelines.design.blocks import DesignBlock
 from riskset.pipelines.execution.parts import Parts
@@ -48,9 +49,13 @@ def separated(solution: Solution, terms: Terms) -> Directions | None:
     """The direction of the infinite coefficients, if there are any."""
     if not solution.infinite.any():
         return None
-    step, encoder = escape(solution)[:, None], terms.encoder
-    found = Directions(np.array(encoder.kept), step, (encoder.centre @ step)[None], SEPARATED)
-    return _at_events(found, solution.point.evaluation, terms)
+    here, encoder = solution.point.evaluation, terms.encoder
+    steps, kept, levels = escape(solution)[here.places.T], np.array(encoder.kept), []
+    for window, step in zip(here.windows, steps.T[..., None], strict=True):
+        own = Directions(kept, step, (encoder.centre @ step)[None], SEPARATED)
+        levels.append(_at_events(own, window, terms).levels)
+    since = terms.periods.edges[:-1].clip(-1) if len(levels) > 1 else np.empty(0)
+    return Directions(kept, steps, np.hstack(levels), SEPARATED, since)
 
 
 def _moments(x: DesignBlock) -> tuple[int, Floats, Floats]:
@@ -64,17 +69,17 @@ def _at_events(directions: Directions, here: Evaluation, terms: Terms) -> Direct
     weights = np.zeros((sets.blocks.width, directions.weights.shape[1]))
     weights[np.searchsorted(terms.encoder.kept, directions.terms)] = directions.weights
     sums = np.zeros((terms.strata.size, 1 + weights.shape[1]))
-    for first, own in sets.blocks.records.stream(_event_sums, here.x, weights, sets.outcome.cause):
+    for first, own in sets.blocks.records.stream(_event_sums, sets.layouts, here.x, weights):
         sums[first : first + len(own)] += own
     means = sums[:, 1:] / np.where(sums[:, :1] > 0, sums[:, :1], np.nan)
     return directions._replace(levels=directions.levels + means)
 
 
 def _event_sums(
-    records: Records, x: DesignBlock, weights: Floats, cause: int
+    records: Records, layout: Layout, x: DesignBlock, weights: Floats
 ) -> tuple[int, Floats]:
     first, last = records.stratum[[0, -1]]
-    events = np.flatnonzero((records.cause == cause) & (records.kind == EXIT))
+    events = np.flatnonzero(layout.exit_sign * (layout.exit_sum == EVENTS))
     values = np.column_stack([np.ones(events.size), x.rows(events).times(weights)])
     return int(first), group_sums(records.stratum[events] - first, values, last - first + 1)
 

@@ -19,11 +19,10 @@ from riskset.pipelines.results.averaging import NEEDS_COHORT, AveragingFit
 from riskset.pipelines.results.fit import Fit, checked_times
 from riskset.pipelines.results.interventions import Interventions
 from riskset.pipelines.results.variables import labelled
-from riskset.pipelines.semiparametric.baseline import baseline_of
+from riskset.pipelines.semiparametric.baseline import joined_baseline
 from riskset.pipelines.semiparametric.fitting import own_weights
 from riskset.pipelines.semiparametric.hazards import Hazards
-from riskset.pipelines.semiparametric.information import Evaluation
-from riskset.pipelines.semiparametric.likelihood import evaluate
+from riskset.pipelines.semiparametric.periodwise import Periodwise, Windowed
 from riskset.pipelines.semiparametric.prediction import subjects
 from riskset.pipelines.semiparametric.prediction.cause_specific import CauseSpecific
 from riskset.pipelines.semiparametric.prediction.cubes import later_cube, predict_cube
@@ -81,17 +80,18 @@ class StepFit(Fit):
         _check_same(np.array_equal(counts, self.dataset.status_count.values))
         return Hazards(rows, terms, outcomes, self._state["cluster"])
 
-    def _evaluations(self, hazards: Hazards) -> list[Evaluation]:
+    def _evaluations(self, hazards: Hazards) -> list[Periodwise]:
         """The risk sets at the estimates. A cohort that gives another baseline is refused."""
         evaluations = []
         for cause, blocks in zip(self._causes, hazards.blocks(), strict=True):
-            scan = evaluate(own_weights(blocks, cause.outcome), blocks.x, cause.coef[:, None])
-            found, stored = baseline_of(scan, cause.terms.strata.size), cause.baseline
+            weights, terms = own_weights(blocks, cause.outcome), cause.terms
+            here = Windowed.of(weights, terms.periods.edges, terms.places).at(cause.coef)
+            found, stored = joined_baseline(here, terms.strata.size), cause.baseline
             _check_same(np.array_equal(found.time, stored.time))
             _check_same(np.allclose(found.jump, stored.jump, rtol=1e-8, atol=0))
-            evaluations.append(Evaluation(scan, blocks.x))
+            evaluations.append(here)
         if digest := self._state.get("units"):  # Clusters move the variance, not the baseline.
-            _check_same(unit_digest(evaluations[0].scan.sets.blocks) == digest)
+            _check_same(unit_digest(evaluations[0].blocks) == digest)
         return evaluations
 
 
@@ -238,6 +238,6 @@ class CoxFit(RegressionFit):
     def _risks_from(
         self, profiles: pd.DataFrame, starts: Floats, times: Floats, request: Request, **own: Any
     ) -> xr.Dataset:
-        if request.uncertainty != "none":
+        if request.uncertainty != "none" or request.time_lost:
             return super()._risks_from(profiles, starts, times, request, **own)
         return later_cube(self._model(**own), profiles, starts, times, request)

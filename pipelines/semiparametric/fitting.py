@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from riskset.pipelines.errors import DataError, warn
+from riskset.kernels.jit import Floats
+from riskset.pipelines.errors import DataError, listing, warn
 from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.execution.progress import report
 from riskset.pipelines.execution.threads import as_task
@@ -16,6 +17,7 @@ from riskset.pipelines.semiparametric.blocks import Blocks
 from riskset.pipelines.semiparametric.coverage import redundant_terms
 from riskset.pipelines.semiparametric.dependence import SAMPLE_ROWS, dependence_notes
 from riskset.pipelines.semiparametric.information import Objective
+from riskset.pipelines.semiparametric.periodwise import Periodwise, Windowed, check_periods
 from riskset.pipelines.semiparametric.records import Terms
 from riskset.pipelines.semiparametric.risk_sets import Outcome, risk_sets
 from riskset.pipelines.semiparametric.samples import (
@@ -25,11 +27,11 @@ from riskset.pipelines.semiparametric.samples import (
     thinned,
 )
 from riskset.pipelines.semiparametric.weights import Weights, weigh
-from riskset.pipelines.solvers.newton import Solution, newton, solver_notes
+from riskset.pipelines.solvers.newton import Solution, aliased, newton, solver_notes
 
 
 class Estimate(NamedTuple):
-    """A solved cause. Its point has an `Evaluation`, without `redundant` terms."""
+    """A solved cause. Its point is `Periodwise`, without `redundant` terms."""
 
     solution: Solution
     loglik_null: float
@@ -70,11 +72,16 @@ def solve(blocks: Blocks, outcome: Outcome, terms: Terms, label: Any, events: fl
     tolerance = 1e-22 * objective.weights.event_total() * max(1.0, 100 / events)
     # From a good start, one information matrix serves for all steps.
     reuse, weight = bool(start.coef.any()) and not objective.eager, blocks.mean_weight
-    solution = newton(
-        objective, start, guess=guess, reuse=reuse, tolerance=tolerance, weight=weight
-    )
+    if terms.periods.cuts:
+        solution = _by_period(weights, start.coef, terms, label, tolerance)
+    else:
+        solution = newton(
+            objective, start, guess=guess, reuse=reuse, tolerance=tolerance, weight=weight
+        )
+        whole = Periodwise.whole(solution.point.evaluation)
+        solution = solution._replace(point=solution.point._replace(evaluation=whole))
     solution = solution._replace(infinite=runaways(solution))
-    notes = solver_notes(solution, terms.encoder.terms, label)
+    notes = solver_notes(solution, terms.names, label)
     if solution.point.evaluation.curvature.cancellation > 1e11 and not notes:
         notes.append(
             warn(
@@ -85,6 +92,25 @@ def solve(blocks: Blocks, outcome: Outcome, terms: Terms, label: Any, events: fl
         )
     notes += censoring_notes(blocks, outcome, terms, sample and sample.blocks)
     return Estimate(solution, null, notes, terms)
+
+
+def _by_period(
+    weights: Weights, constant: Floats, terms: Terms, label: Any, tolerance: float
+) -> Solution:
+    """The solution with a coefficient for each period, starting from `constant` ones."""
+    blocks, coef = weights.sets.blocks, np.empty(len(terms.names))
+    check_periods(blocks, terms, weights.sets.outcome.cause, label)
+    coef[terms.places] = constant
+    objective = Windowed.of(weights, terms.periods.edges, terms.places)
+    start = objective(coef)
+    information, second_moments, *_ = start.evaluation.curvature
+    if found := aliased(information, second_moments):
+        raise DataError(
+            f"For cause {label!r}, some term is constant or collinear among those at risk in one "
+            "of its periods. Make that period longer.",
+            f"It is {listing(terms.names[j] for j in found)}.",
+        )
+    return newton(objective, start, tolerance=tolerance, weight=blocks.mean_weight)
 
 
 def censoring_notes(

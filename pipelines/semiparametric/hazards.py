@@ -4,11 +4,15 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.cohort.grouping import Grouping, column_list
 from riskset.pipelines.cohort.rows import Rows, select_rows
+from riskset.pipelines.cohort.ties import tied
 from riskset.pipelines.design.encoder import Encoder
 from riskset.pipelines.design.formula import Formula
+from riskset.pipelines.design.periods import Periods
 from riskset.pipelines.errors import DataError, OptionError, listing
 from riskset.pipelines.execution.memory import check_by_time
 from riskset.pipelines.execution.tasks import active_client
@@ -37,6 +41,16 @@ class Hazards(NamedTuple):
     def labels(self) -> list[Any]:
         """The causes, in the cohort's own codes."""
         return [self.rows.causes[outcome.cause - 1] for outcome in self.outcomes]
+
+    def with_periods(self, cuts: Mapping[str, list[float]]) -> "Hazards":
+        """The same hazards, in which some terms have a coefficient for each period."""
+        if self.rows.cohort.tie_times:
+            cuts = {key: tied(np.array(times)).tolist() for key, times in cuts.items()}
+        distinct = {id(terms): terms for terms in self.terms}
+        found = Periods.of(cuts, [terms.encoder for terms in distinct.values()])
+        for (key, terms), periods in zip(list(distinct.items()), found, strict=True):
+            distinct[key] = terms._replace(periods=periods)
+        return self._replace(terms=[distinct[id(terms)] for terms in self.terms])
 
     def blocks(self, *, narrowed: bool = False) -> list[Blocks]:
         """Each hazard's blocks. Hazards with the same strata and offset share one sort."""
@@ -154,7 +168,7 @@ def _rows(
     if outcome := set(cohort._outcome_columns).intersection(columns):
         raise OptionError(
             f"{listing(sorted(outcome))} is the outcome, and cannot be a covariate or a stratum. "
-            "For an effect that changes with time, use start-stop rows or `case_base`."
+            "For an effect that changes with time, use `periods` or `case_base`."
         )
     if not rows.causes:
         raise DataError("Every row is censored, and a regression needs events. Check `censored`.")

@@ -18,6 +18,7 @@ from riskset.pipelines.semiparametric.censoring import CensoringCurve
 from riskset.pipelines.semiparametric.information import Evaluation
 from riskset.pipelines.semiparametric.integrands import Integrand, Means
 from riskset.pipelines.semiparametric.likelihood import Rates, Scan, StepHazard, met
+from riskset.pipelines.semiparametric.periodwise import Periodwise
 from riskset.pipelines.semiparametric.risk_sets import TablePlaces
 from riskset.pipelines.semiparametric.weights import Events
 
@@ -44,17 +45,17 @@ def blocks_of(scan: Scan) -> Deferred[BlockScan]:
     return Deferred(BlockScan, *fixed, scan.rates, scan.rate_carry, scan.step_hazards)
 
 
-def score_influence(here: Evaluation) -> Deferred[Floats]:
+def score_influence(here: Periodwise) -> Deferred[Floats]:
     """Each record's contribution to the score: ∫(x - E) dM, and the term for estimating W."""
-    return _score_parts(here).then(_by_record)
+    return here.added(_score_parts(window).then(_by_record) for window in here.windows)
 
 
-def score_products(here: Evaluation) -> Floats:
+def score_products(here: Periodwise) -> Floats:
     """The meat of the sandwich (equation 11)."""
-    blocks = here.scan.sets.blocks
-    if blocks.grouped or blocks.repeated:
+    blocks, (first, *later) = here.blocks, here.windows
+    if blocks.grouped or blocks.repeated or later:
         return sum_over_units([(blocks, score_influence(here))], gram)
-    return _score_parts(here).then(_own_products).sum()
+    return _score_parts(first).then(_own_products).sum()
 
 
 class _ScoreParts(NamedTuple):

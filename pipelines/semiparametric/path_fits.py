@@ -78,7 +78,7 @@ class PathFit(StepFit):
             )
         estimates = []
         for k, here in enumerate(self._evaluations(self._hazards())):
-            problem = HazardProblem(here.scan.weights)
+            problem = HazardProblem(here.weights)
             factor = np.array([np.inf if f is None else f for f in self._state["factors"][k]])
             scaling = problem.scaling(factor, self._state["standardize"])
             if not self._state.get("scaled_weights"):  # Version 0.1 took the weights as given.
@@ -131,5 +131,7 @@ class CoxPathFit(PathFit):
     def _risks_from(
         self, profiles: pd.DataFrame, starts: Floats, times: Floats, request: Request, **own: Any
     ) -> xr.Dataset:
+        if request.time_lost:
+            return super()._risks_from(profiles, starts, times, request, **own)
         model = self._at(self._model(own.get("product_limit", True)), own.get("lambda_"))
         return later_cube(model, profiles, starts, times, request)

@@ -19,6 +19,7 @@ from riskset.pipelines.semiparametric.censoring import CensoringCurve
 from riskset.pipelines.semiparametric.influence import BlockScan, blocks_of, score_products
 from riskset.pipelines.semiparametric.information import Evaluation, Objective
 from riskset.pipelines.semiparametric.likelihood import Scan, evaluate, met
+from riskset.pipelines.semiparametric.periodwise import Periodwise
 from riskset.pipelines.semiparametric.records import EXIT, Records
 from riskset.pipelines.semiparametric.risk_sets import Outcome, risk_sets
 from riskset.pipelines.semiparametric.weights import Weights, weigh
@@ -108,7 +109,7 @@ class HazardProblem:
     def sandwich(self, point: Point, columns: Integers) -> tuple[Floats, Floats]:
         """The information and the meat, for which only these `columns` become dense."""
         here = Evaluation(point.evaluation.scan, self.restricted(columns).x)
-        return here.curvature.information, score_products(here)
+        return here.curvature.information, score_products(Periodwise.whole(here))
 
     def restricted(self, columns: Integers) -> Objective:
         """The objective on a compact copy of `columns`."""

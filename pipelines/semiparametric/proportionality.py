@@ -1,5 +1,6 @@
 """The cumulative-score test that each term's effect is constant in time."""
 
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from riskset.pipelines.semiparametric import integrands
 from riskset.pipelines.semiparametric.influence import BlockScan, blocks_of, integrals
 from riskset.pipelines.semiparametric.information import Evaluation
 from riskset.pipelines.semiparametric.integrands import Integrand, Means
+from riskset.pipelines.semiparametric.periodwise import Periodwise
 from riskset.pipelines.solvers.newton import inverse
 
 _GRID = 50
@@ -33,30 +35,37 @@ class Proportionality(NamedTuple):
     null: Floats  # (term, draw, time)
 
 
-def proportionality(here: Evaluation, event_times: Floats, seed: int) -> Proportionality:
+def proportionality(here: Periodwise, event_times: Floats, seed: int) -> Proportionality:
     """Test every term (equation 13). The p-value compares maxima on a grid of event times."""
-    scan, width = here.scan, len(here.curvature.information)
+    blocks, width = here.blocks, here.width
     times = np.unique(event_times)
     grid = times[np.unique(np.linspace(0, times.size - 1, _GRID).round().astype(int))]
     bread = inverse(here.curvature.information)
-    whole = _contributions(here, np.array([np.inf]))[0].keep()
+    whole = here.added(_contributions(own, np.array([np.inf]))[0] for own in here.windows).keep()
     found = []
     for j in range(width):
         report("Proportionality test", j, width)
-        term = Evaluation(scan, scan.sets.blocks.columns(np.array([j])).x)
-        increments = np.zeros(times.size)
-        for time, values in blocks_of(scan).then(_increments, term.means).stream():
-            np.add.at(increments, np.searchsorted(times, time), values)
+        windows, columns = np.nonzero(here.places == j)
+        x, shares = blocks.columns(columns[:1]).x, []
+        increments, slope, inside = np.zeros(times.size), np.zeros((grid.size, width)), grid < 0
+        for w in windows:
+            term = Evaluation(here.windows[w].scan, x)
+            for time, values in blocks_of(term.scan).then(_increments, term.means).stream():
+                np.add.at(increments, np.searchsorted(times, time), values)
+                inside |= np.isin(grid, time)
+            own, slopes = _contributions(term, grid)
+            slope[:, here.places[w]] += slopes.then(_slope, blocks.x).sum()
+            shares.append(own)
         process = np.cumsum(increments)
         observed = process[np.searchsorted(times, grid)]
-        contributions, slopes = _contributions(term, grid)
-        projection = slopes.then(_slope, here.x).sum() @ bread
+        contributions = reduce(partial(Deferred, np.add), shares)
+        projection = slope @ bread
         # Estimating the coefficients pins the process to 0 at the end.
         pinned = contributions.then(_pin, whole, share(projection))
-        covariance = sum_over_units([(scan.sets.blocks, pinned)], gram)
+        covariance = sum_over_units([(blocks, pinned)], gram)
         draws = gaussian_draws(covariance, _DRAWS, seed)
         exceeding = np.count_nonzero(np.abs(draws).max(axis=0) >= np.abs(observed).max())
-        p = (exceeding + 1) / (_DRAWS + 1) if grid.size > 1 else np.nan
+        p = (exceeding + 1) / (_DRAWS + 1) if inside.sum() > 1 else np.nan
         found.append((np.abs(process).max(), p, observed, draws[:, :KEPT_DRAWS].T))
     statistic, p_values, courses, null = (np.array(field) for field in zip(*found, strict=True))
     return Proportionality(statistic, p_values, grid, courses, null)

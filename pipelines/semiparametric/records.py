@@ -9,6 +9,7 @@ from riskset.kernels.jit import Floats, Integers, Keys
 from riskset.pipelines.cohort.grouping import Grouping
 from riskset.pipelines.cohort.rows import Partition
 from riskset.pipelines.design.encoder import Encoder
+from riskset.pipelines.design.periods import Periods
 from riskset.pipelines.errors import DataError
 from riskset.pipelines.inference.unit_choice import Unit
 
@@ -25,6 +26,17 @@ class Terms(NamedTuple):
     censoring_strata: Grouping
     administrative_end: str | None = None
     unit: Unit = Unit()
+    periods: Periods = Periods()
+
+    @property
+    def names(self) -> list[str]:
+        """The coefficients: one for each term of the design, or for each of its periods."""
+        return self.periods.names(self.encoder.terms)
+
+    @property
+    def places(self) -> Integers:
+        """(window, term): the coefficient that holds then."""
+        return self.periods.places(self.encoder.terms)
 
     @property
     def columns(self) -> list[str]:
@@ -38,6 +50,7 @@ class Terms(NamedTuple):
         return {
             name: value if value is None or isinstance(value, str) else value.to_json()
             for name, value in self._asdict().items()
+            if name != "periods" or value.cuts
         }
 
     @classmethod
@@ -49,6 +62,7 @@ class Terms(NamedTuple):
             Grouping.from_json(saved["censoring_strata"]),
             saved["administrative_end"],
             Unit(**saved.get("unit", {})),
+            Periods(**saved.get("periods", {})),
         )
 
 

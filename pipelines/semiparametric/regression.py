@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from riskset.kernels.jit import Floats
-from riskset.pipelines.errors import OptionError, check_choice, check_count, warn
+from riskset.pipelines.errors import OptionError, check_choice, check_count, listing, warn
 from riskset.pipelines.execution.progress import report
 from riskset.pipelines.execution.threads import single_threaded_blas
 from riskset.pipelines.inference.criteria import SamplingDesign, fit_criteria
@@ -22,8 +22,9 @@ from riskset.pipelines.inference.separation import standard_errors
 from riskset.pipelines.inference.support import Support, spans_of
 from riskset.pipelines.inference.units import some_units, unit_digest
 from riskset.pipelines.results.fit import describe
+from riskset.pipelines.results.periods import with_period_tests
 from riskset.pipelines.results.variables import labelled
-from riskset.pipelines.semiparametric.baseline import Baseline, baseline_of, padded
+from riskset.pipelines.semiparametric.baseline import Baseline, joined_baseline, padded
 from riskset.pipelines.semiparametric.blocks import Blocks
 from riskset.pipelines.semiparametric.bootstrap import bootstrap
 from riskset.pipelines.semiparametric.coverage import separated
@@ -33,6 +34,7 @@ from riskset.pipelines.semiparametric.influence import score_products
 from riskset.pipelines.semiparametric.prediction.model import CauseModel
 from riskset.pipelines.semiparametric.prediction.storage import by_term, store_hazards, to_origin
 from riskset.pipelines.semiparametric.proportionality import proportionality
+from riskset.pipelines.semiparametric.records import Terms
 from riskset.pipelines.semiparametric.review import StrataReview, review_strata
 
 
@@ -84,7 +86,8 @@ def regress(model: str, hazards: Hazards, extras: Extras) -> xr.Dataset:
         "seed": int(extras.seed),
     }
     dataset.attrs["independent_unit"] = unit.name(hazards.rows, hazards.cluster)
-    return describe(dataset, model, hazards.rows, notes=notes + more, **state, **options)
+    dataset = describe(dataset, model, hazards.rows, notes=notes + more, **state, **options)
+    return with_period_tests(dataset, dataset.coef, dataset.coef_cov, dataset.coef_se)
 
 
 def _support(estimate: Estimate, baseline: Baseline, strata: StrataReview) -> Support:
@@ -109,40 +112,56 @@ def _fit_cause(
     solution, null, warned, terms, redundant = estimate
     notes += [*(redundant.notes(label) if redundant else ()), *warned]
     here = solution.point.evaluation
-    blocks = here.scan.sets.blocks
+    blocks = here.blocks
     independent = likelihood_holds(rows, hazards.cluster, terms.unit.recurrent)
     report("Variance")
     meat = None if independent and not outcome.carried else score_products(here)
     covariance, design = sandwich(solution.information, meat), None
     if meat is not None and is_sampled(rows):
-        total = here.scan.weights.event_total()
+        total = here.weights.event_total()
         design = SamplingDesign(solution.information, meat, blocks.mean_weight, total)
     tested = slice(None) if independent or design else None
-    baseline = baseline_of(here.scan, terms.strata.size)
+    baseline = joined_baseline(here, terms.strata.size)
     found: dict[str, Any] = {
         "coef_cov": covariance,
         "coef_se": standard_errors(np.diagonal(covariance), solution.infinite),
         "loglik": solution.point.loglik,
         "loglik_null": null,
         "converged": solution.converged,
-        **fit_criteria(solution.point.loglik, null, blocks.width, rows.n, tested, design),
+        **fit_criteria(solution.point.loglik, null, here.width, rows.n, tested, design),
     }
     if extras.proportionality_test and blocks.width:
         test = proportionality(here, baseline.time, extras.seed)
         test.p[solution.infinite] = np.nan
+        notes += _advice(test.p, terms, outcome.logit, label)
         found |= {f"proportionality_{name}": value for name, value in test._asdict().items()}
     elif extras.proportionality_test:
         raise OptionError("`proportionality_test` needs a formula with terms, for every cause.")
     if counts is not None:
         whole = strata.whole if strata.whole.any() else None
-        coef, totals = bootstrap(solution, baseline, counts._replace(whole=whole))
-        found["baseline_bootstrap"] = to_origin(totals, terms, coef)
+        coef, totals = bootstrap(
+            solution, baseline, terms.periods.edges, counts._replace(whole=whole)
+        )
+        times = baseline.stretch_times(baseline.stretches(len(coef)))
+        found["baseline_bootstrap"] = to_origin(totals, terms, coef, times)
         found |= _replicate_summary(coef, np.isnan(totals[:, 0]), label, notes)
         # Replicates of an infinite coefficient differ only in where their solver stopped.
         found["coef_se_bootstrap"][solution.infinite] = np.inf
         found["coef_se_bootstrap_error"][solution.infinite] = np.nan
     support = _support(estimate, baseline, strata)
     return CauseModel(terms, outcome, solution.point.coef, baseline, support), found
+
+
+def _advice(p: Floats, terms: Terms, logit: bool, label: Any) -> list[str]:
+    """What to do about the terms whose test rejects. It is a result, and so no warning."""
+    rejected = [name for name, own in zip(terms.names, p, strict=True) if own < 0.05]
+    if not rejected:
+        return []
+    return [
+        f"For cause {label!r}, the effect of {listing(rejected)} seems to change with time "
+        "(p < 0.05), so its ratio is an average over follow-up. `periods` gives a term a ratio "
+        f"for each period{', with the default `link`' * logit}."
+    ]
 
 
 def _replicate_summary(coef: Floats, failed: Any, label: Any, notes: list[str]) -> dict[str, Any]:

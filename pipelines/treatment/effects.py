@@ -20,7 +20,7 @@ from riskset.pipelines.errors import DataError, OptionError, warn
 from riskset.pipelines.execution.memory import check_blocks
 from riskset.pipelines.execution.parts import share
 from riskset.pipelines.execution.progress import report
-from riskset.pipelines.inference.intervals import contrasts, normal_quantile
+from riskset.pipelines.inference.intervals import contrasts, lost_contrasts, normal_quantile
 from riskset.pipelines.inference.rubin import two_sided
 from riskset.pipelines.inference.unit_choice import Unit
 from riskset.pipelines.inference.units import RowUnits, gram, some_units, sum_over_units
@@ -181,7 +181,7 @@ def estimate_effect(cohort: Cohort, study: Study, cox: Callable[[], CoxFit]) -> 
         notes.append(
             warn(f"With only {count} clusters, standard errors are likely to be too small.")
         )
-    values, gaps = _results(found, covariance, normal_quantile(study.level))
+    values, gaps = _results(found, covariance, times, normal_quantile(study.level))
     dataset = labelled(
         {name: own[..., order] for name, own in values.items()}
         | checks
@@ -214,22 +214,17 @@ def _weight(records: Any) -> float:
     return float(records.weights().sum())
 
 
-def _results(found: Estimated, covariance: Floats, z: float) -> tuple[dict[str, Floats], list[str]]:
+def _results(
+    found: Estimated, covariance: Floats, times: Floats, z: float
+) -> tuple[dict[str, Floats], list[str]]:
     """The variables, without limits where an arm has no case, and with the reasons."""
     shape, notes = found.values.shape, []
     between = np.einsum("aibi->abi", covariance.reshape(2, len(covariance) // 2, 2, -1)).reshape(
         2, *shape
     )
     values = np.where(found.followed[:, None, None], found.values, np.nan)
-    results, lost = (contrasts(values[:, kind], between[:, :, kind], z) for kind in range(2))
-    for name, own in (
-        ("average_time_lost", "average_cif"),
-        ("time_lost_difference", "risk_difference"),
-    ):
-        value, se = lost[own], lost[f"{own}_se"]
-        least = 0.0 if own == "average_cif" else -np.inf
-        results |= {name: value, f"{name}_se": se, f"{name}_upper": value + z * se}
-        results[f"{name}_lower"] = np.maximum(value - z * se, least)
+    results = contrasts(values[:, 0], between[:, :, 0], z)
+    results |= lost_contrasts(values[:, 1], between[:, :, 1], times, z)
     for name in ("risk_difference", "time_lost_difference"):
         se = results[f"{name}_se"]
         results[f"{name}_p"] = two_sided(results[name] / np.where(se > 0, se, np.nan))

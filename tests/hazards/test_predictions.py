@@ -39,7 +39,7 @@ def test_merged_runs_of_jumps_give_the_risks_of_single_jumps(monkeypatch, produc
     profiles, times = {"x": np.linspace(-6, 14, 30), "z": np.ones(30)}, [0.201, 0.3, 1, 2]
     merged = fit.predict(profiles, times, product_limit=product_limit, uncertainty="none")
     monkeypatch.setattr(
-        "riskset.pipelines.semiparametric.prediction.cause_specific._MOST_SINGLE_JUMPS", np.inf
+        "riskset.pipelines.semiparametric.prediction.jumps._MOST_SINGLE_JUMPS", np.inf
     )
     single = fit.predict(profiles, times, product_limit=product_limit, uncertainty="none")
     assert 0 < np.abs(merged.cif - single.cif).max() < 2e-7

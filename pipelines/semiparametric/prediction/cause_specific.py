@@ -2,8 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, reduce
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -11,47 +10,20 @@ from riskset.kernels.absolute_risk import (
     Runs,
     absolute_risk,
     later_risk,
-    merged_jumps,
+    risk_areas,
     single_jumps,
 )
 from riskset.kernels.jit import Floats, Integers
 from riskset.pipelines.execution.threads import run_here
+from riskset.pipelines.semiparametric.prediction.jumps import JointJumps, tiles
 from riskset.pipelines.semiparametric.prediction.model import (
     Factors,
     Gradient,
     Points,
     RiskModel,
+    Slopes,
     overflow_allowed,
 )
-
-# Up to this many event times in a stratum (22 years of days), every jump is taken singly.
-_MOST_SINGLE_JUMPS = 2**13
-_TILE_VALUES = 2**19
-
-
-class _JointJumps(NamedTuple):
-    """The jumps of all causes that one combination of strata meets, on their joint times."""
-
-    time: Floats
-    jumps: Floats  # (time, cause)
-    rows: list[slice]  # by cause: its jumps in its baseline
-    places: list[Integers]  # by cause: its jumps in this table
-
-    def runs(self, times: Floats) -> tuple[Runs, Integers]:
-        """The runs, and how many of them are over at each of `times`."""
-        stops = np.searchsorted(self.time, times, "right")
-        if self.time.size <= _MOST_SINGLE_JUMPS:
-            return single_jumps(self.jumps), stops
-        runs = merged_jumps(self.jumps, stops)
-        return runs, np.searchsorted(runs.stop, stops, "right")
-
-
-class _Slopes(NamedTuple):
-    """Equation 16: cause l's jump at s moves a quantity at t ≥ s by r_l·(own - pull·value(t))."""
-
-    own: Floats  # (profile, cause, incidence, run)
-    pull: Floats  # (profile, run)
-    value: Floats  # (profile, quantity, time)
 
 
 @dataclass(frozen=True)
@@ -70,14 +42,13 @@ class CauseSpecific(RiskModel):
         """The quantities (profile, quantity, time)."""
         count, risk = len(self.causes), np.exp(eta)
         out = np.empty((len(eta), 2 * count + 1, times.size))
-        for profiles, table in self._tables(stratum):
+        for profiles, table in self.tables(stratum):
             runs, stops = table.runs(times)
             tiles = np.array_split(profiles, -(-profiles.size // 4096))
             calls = [(runs, risk[tile], stops, self.product_limit) for tile in tiles]
             for tile, found in zip(tiles, run_here(absolute_risk, calls), strict=True):
-                out[tile, : count + 1] = found
-        for k in range(count):
-            out[:, count + 1 + k] = self.cumulative(k, stratum[:, k], times) * risk[:, k, None]
+                out[tile, : count + 1] = self.by_cause(found)
+        out[:, count + 1 :] = self.by_cause(self.cumulative_hazards(stratum, eta, times))
         return out
 
     @overflow_allowed()
@@ -86,15 +57,17 @@ class CauseSpecific(RiskModel):
         count, risk = len(self.causes), np.exp(eta)
         out = np.empty((len(eta), 2 * count + 1, times.shape[1]))
         ends = np.column_stack([np.where(starts > 0, starts, -1.0), times])
-        for profiles, table in self._tables(stratum):
+        for profiles, table in self.tables(stratum):
             profiles = profiles[np.argsort(starts[profiles], kind="stable")]
             marks = np.maximum.accumulate(np.searchsorted(table.time, ends[profiles], "right"), 1)
             steps = table.runs(np.empty(0))[0], single_jumps(table.jumps)
             cuts = [slice(first, first + 4096) for first in range(0, profiles.size, 4096)]
             calls = [(*steps, risk[profiles[cut]], marks[cut], self.product_limit) for cut in cuts]
-            out[profiles, : count + 1] = np.concatenate(run_here(later_risk, calls))
-            met = np.vstack([np.zeros(count), table.jumps.cumsum(axis=0)])[marks].swapaxes(1, 2)
-            out[profiles, count + 1 :] = (met[..., 1:] - met[..., :1]) * risk[profiles, :, None]
+            out[profiles, : count + 1] = self.by_cause(np.concatenate(run_here(later_risk, calls)))
+            met = np.pad(table.jumps.cumsum(axis=0), ((1, 0), (0, 0)))[marks].swapaxes(1, 2)
+            out[profiles, count + 1 :] = self.by_cause(
+                (met[..., 1:] - met[..., :1]) * risk[profiles, :, None]
+            )
         return out
 
     def gradients(
@@ -102,13 +75,13 @@ class CauseSpecific(RiskModel):
     ) -> Iterator[Gradient]:
         """Each risk has weights of its own, while cumulative hazards share their stratum's."""
         count, risk = len(self.causes), np.exp(self.predictor(points))
-        for profiles, table in self._tables(points.stratum):
+        for profiles, table in self.tables(points.stratum):
             size, stops = (
                 max(1, factors // (count + 1)),
                 np.searchsorted(table.time, times, "right"),
             )
             for some in np.split(profiles, range(size, profiles.size, size)):
-                slopes = self._slopes(single_jumps(table.jumps), risk[some], stops)
+                slopes = self.slopes(single_jumps(table.jumps), risk[some], stops)
                 gradient = self._gradient(points.take(some), table, slopes, times)
                 gradient = gradient._replace(profile=some[gradient.profile])
                 yield from [gradient] if factors > count else _by_quantity(gradient)
@@ -122,16 +95,15 @@ class CauseSpecific(RiskModel):
     ) -> tuple[list[Floats], Floats]:
         """See `RiskModel`."""
         count, risk = len(self.causes), np.exp(eta)
-        by_jump = [np.zeros((c.baseline.time.size, count, times.size)) for c in self.causes]
-        by_eta = np.zeros((len(eta), count, count, times.size))
-        for profiles, table in self._tables(stratum):
+        by_jump = [np.zeros((p.baseline.time.size, count, times.size)) for p in self.pieces]
+        by_eta = np.zeros((*eta.shape, count, times.size))
+        for profiles, table in self.tables(stratum):
             runs, stops = table.runs(times)
             until = (np.arange(len(runs.stop))[:, None] < stops).astype(float)
-            total = np.zeros((count, len(until), count, times.size))
-            size = max(1, _TILE_VALUES // max(len(until), 1))
-            for some in np.split(profiles, range(size, profiles.size, size)):
-                own, pull, value = self._slopes(runs, risk[some], stops)
-                for k in range(count):
+            total = np.zeros((len(by_jump), len(until), count, times.size))
+            for some in tiles(profiles, runs):
+                own, pull, value = self.slopes(runs, risk[some], stops)
+                for k in range(len(by_jump)):
                     met, share = runs.hazard[:, k, None] * until, weight[some] * risk[some, k]
                     moved = own[:, k] @ met - (pull @ met)[:, None] * value[:, :count]
                     by_eta[some, k] = risk[some, k, None, None] * moved
@@ -142,31 +114,11 @@ class CauseSpecific(RiskModel):
                 by_jump[k][table.rows[k]] += total[k][run] * until[run, None]
         return by_jump, by_eta
 
-    @cached_property
-    def _starts(self) -> list[Integers]:
-        return [cause.baseline.starts() for cause in self.causes]
-
-    def _tables(self, stratum: Integers) -> Iterator[tuple[Integers, _JointJumps]]:
-        order = np.lexsort(stratum.T)
-        changes = np.flatnonzero(np.diff(stratum[order], axis=0).any(axis=1)) + 1
-        for profiles in np.split(order, changes) if order.size else ():
-            pairs = zip(self._starts, stratum[profiles[0]], strict=True)
-            rows = [slice(starts[s], starts[s + 1]) for starts, s in pairs]
-            for k, cut in enumerate(rows if self.start > 0 else ()):
-                before = np.searchsorted(self.causes[k].baseline.time[cut], self.start, "right")
-                rows[k] = slice(cut.start + before, cut.stop)
-            own = [c.baseline.time[cut] for c, cut in zip(self.causes, rows, strict=True)]
-            time = reduce(np.union1d, own)
-            places: list[Integers] = [np.searchsorted(time, times) for times in own]
-            jumps = np.zeros((time.size, len(rows)))
-            for k, cause in enumerate(self.causes):
-                jumps[places[k], k] = cause.baseline.jump[rows[k]]
-            yield profiles, _JointJumps(time, jumps, rows, places)
-
     @overflow_allowed()
-    def _slopes(self, runs: Runs, risk: Floats, stops: Integers) -> _Slopes:
-        count = len(self.causes)
-        course = absolute_risk(runs, risk, np.arange(len(runs.stop) + 1), self.product_limit)
+    def slopes(self, runs: Runs, risk: Floats, stops: Integers) -> Slopes:
+        """See `RiskModel`. Event-free survival follows the incidences."""
+        count, every = len(self.causes), np.arange(len(runs.stop) + 1)
+        course = self.by_cause(absolute_risk(runs, risk, every, self.product_limit))
         free = course[:, count, :-1]
         total = risk @ runs.hazard.T
         pull, taken = np.ones_like(total), free
@@ -174,17 +126,23 @@ class CauseSpecific(RiskModel):
             # A lone row at risk meets a hazard of 1 but for rounding, and nothing follows it.
             pull = np.divide(1.0, 1 - total, where=total < 1 - 1e-9, out=np.zeros_like(total))
             taken = free / np.maximum(total, 1.0)
-        own = np.empty((len(risk), count, count, total.shape[1]))
+        own = np.empty((*risk.shape, count, total.shape[1]))
         own[:] = (pull[:, None] * course[:, :count, 1:])[:, None]
-        for k in range(count):
-            own[:, k, k] += taken
+        for k, piece in enumerate(self.pieces):
+            own[:, k, piece.cause] += taken
             if self.product_limit and (total > 1).any():  # The last step was cut to what was left.
                 share = risk[:, k, None] * runs.hazard[:, k] / np.maximum(total, 1.0)
-                own[:, :, k] -= np.where(total > 1, taken * share, 0.0)[:, None]
-        return _Slopes(own, pull, course[:, :, stops])
+                own[:, :, piece.cause] -= np.where(total > 1, taken * share, 0.0)[:, None]
+        return Slopes(own, pull, course[:, :, stops])
+
+    def areas(
+        self, runs: Runs, when: Floats, risk: Floats, stops: Integers, times: Floats
+    ) -> Floats:
+        """See `RiskModel`."""
+        return self.by_cause(risk_areas(runs, when, risk, stops, times, self.product_limit))
 
     def _gradient(
-        self, points: Points, table: _JointJumps, slopes: _Slopes, times: Floats
+        self, points: Points, table: JointJumps, slopes: Slopes, times: Floats
     ) -> Gradient:
         """Each cause's `own` and the `pull` are the factors of risks and event-free survival."""
         risk, count = np.exp(self.predictor(points)), len(self.causes)
@@ -192,8 +150,8 @@ class CauseSpecific(RiskModel):
         mix[:, :count, :, :count] = np.eye(count)[:, None]
         mix[..., count] = -slopes.value
         direct, factors = np.empty((*mix.shape[:3], self.width)), []
-        for k, cause in enumerate(self.causes):
-            baseline, rows, places = cause.baseline, table.rows[k], table.places[k]
+        for k, piece in enumerate(self.pieces):
+            baseline, rows, places = piece.baseline, table.rows[k], table.places[k]
             found = np.zeros((baseline.time.size, len(risk), count + 1))
             found[rows, :, :count] = slopes.own[:, k].transpose(2, 0, 1)[places]
             found[rows, :, count] = slopes.pull.T[places]

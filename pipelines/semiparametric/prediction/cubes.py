@@ -14,12 +14,14 @@ from riskset.pipelines.inference.intervals import (
     around,
     normal_quantile,
     standard_width,
+    time_lost,
     transformed,
 )
 from riskset.pipelines.results.supported import supported_cube
 from riskset.pipelines.semiparametric.prediction.cause_specific import CauseSpecific
 from riskset.pipelines.semiparametric.prediction.linearised import Linearised
 from riskset.pipelines.semiparametric.prediction.model import Points, RiskModel, overflow_allowed
+from riskset.pipelines.semiparametric.prediction.time_lost import TimeLost
 
 _REPLICATE_VALUES = 2**24
 
@@ -37,7 +39,12 @@ def predict_cube(
     model = replace(model, start=start) if start else model
     points = model.points(profiles, len(profiles), fixed=request.uncertainty == "none")
     observed = model.observed(points, times) | request.extrapolate
-    found = _variables(model, points, times, request, observed, linearised, replicates)
+    shared = linearised(model) if linearised and request.uncertainty == "influence" else None
+    found = _variables(model, points, times, request, observed, shared, replicates)
+    if request.time_lost:
+        areas, own = TimeLost.of(model), request._replace(band=None, transform="plain")
+        lost = _variables(areas, points, times, own, observed, shared, replicates)
+        found |= time_lost(lost["time_lost"], lost.get("time_lost_se"), times - start, request)
     return supported_cube(found, model.doubts(profiles, len(profiles), times, start), observed)
 
 
@@ -62,13 +69,13 @@ def _variables(
     times: Floats,
     request: Request,
     observed: Any,
-    linearised: Callable[[RiskModel], Linearised] | None,
+    linearised: Linearised | None,
     replicates: Callable[[RiskModel], Iterable[RiskModel]] | None,
 ) -> dict[str, Floats]:
     values = model.values(points.stratum, model.predictor(points), times)
     se = width = critical = None
-    if request.uncertainty == "influence" and linearised:
-        variance, critical = linearised(model).spread(points, times, request, values.shape[1])
+    if linearised:
+        variance, critical = linearised.of(model).spread(points, times, request, values.shape[1])
         se = np.sqrt(np.maximum(variance, 0.0))
     elif request.uncertainty == "bootstrap" and replicates:
         se, width, critical = _bootstrap(

@@ -26,7 +26,7 @@ from riskset.pipelines.semiparametric.records import Records
 
 def factored_moments(
     evaluations: Sequence[Evaluation],
-    coef_influence: Sequence[Parts[Floats]],
+    coef_influence: Sequence[Parts[Floats] | Deferred[Floats]],
     tables: Sequence[Deferred[Floats]],
     factors: Factors,
 ) -> JumpCovariances:

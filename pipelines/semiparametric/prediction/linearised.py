@@ -1,12 +1,14 @@
 """The delta method: a fit's influence functions, carried through to what it predicts."""
 
 from collections.abc import Sequence
+from copy import copy
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from riskset.kernels.jit import Floats, Integers
+from riskset.kernels.sorting import take_columns
 from riskset.pipelines.execution.deferred import Deferred
 from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.execution.progress import report
@@ -14,7 +16,7 @@ from riskset.pipelines.inference.intervals import Request, band_critical
 from riskset.pipelines.inference.units import Influence, gram, sum_over_units
 from riskset.pipelines.semiparametric.baseline import jump_index
 from riskset.pipelines.semiparametric.influence import baseline_influence, score_influence
-from riskset.pipelines.semiparametric.information import Evaluation
+from riskset.pipelines.semiparametric.periodwise import Periodwise
 from riskset.pipelines.semiparametric.prediction.factored import factored_moments
 from riskset.pipelines.semiparametric.prediction.model import (
     Factors,
@@ -33,27 +35,42 @@ _BLOCK_VALUES, _TABLE_VALUES, _EXCHANGE_VALUES = 2**21, 2**23, 2**25
 class Linearised:
     """A risk model beside the evaluation of each of its causes on the cohort."""
 
-    def __init__(self, model: RiskModel, evaluations: Sequence[Evaluation]) -> None:
-        self.model = model
-        self.evaluations = evaluations
-        self.blocks = [here.scan.sets.blocks for here in evaluations]
+    def __init__(self, model: RiskModel, causes: Sequence[Periodwise]) -> None:
+        self.model, self.causes = model, causes
+        self.evaluations = [causes[piece.cause].windows[piece.window] for piece in model.pieces]
+        self.blocks = [here.scan.sets.blocks for here in self.evaluations]
         # Each record is then a unit of its own, in the same place for every cause.
         self.independent = all(
             each.records is self.blocks[0].records and not each.grouped for each in self.blocks
         )
 
+    def of(self, model: RiskModel) -> "Linearised":
+        """Other quantities of the same hazards, which share what has been computed."""
+        other = self if model is self.model else copy(self)
+        other.model = model
+        return other
+
     @cached_property
-    def coef_influence(self) -> list[Parts[Floats]]:
+    def on_coefficients(self) -> list[Parts[Floats]]:
         """By cause, the influence on its coefficients."""
         return [
             score_influence(here).then(np.matmul, inverse(here.curvature.information).T).keep()
-            for here in self.evaluations
+            for here in self.causes
         ]
 
     @cached_property
+    def coef_influence(self) -> list[Parts[Floats] | Deferred[Floats]]:
+        """The same by piece."""
+        found: list[Parts[Floats] | Deferred[Floats]] = []
+        for k, w, *_ in self.model.pieces:
+            whole, places = self.on_coefficients[k], self.causes[k].places
+            found.append(whole if len(places) == 1 else Deferred(take_columns, whole, places[w]))
+        return found
+
+    @cached_property
     def _jumps(self) -> list[list[Integers]]:
-        pairs = zip(self.evaluations, self.model.causes, strict=True)
-        return [jump_index(here.scan.sets, cause.baseline).gather() for here, cause in pairs]
+        pairs = zip(self.evaluations, self.model.pieces, strict=True)
+        return [jump_index(here.scan.sets, piece.baseline).gather() for here, piece in pairs]
 
     @cached_property
     def columns(self) -> int:
@@ -113,7 +130,7 @@ class Linearised:
             pairs = zip(weights.factors, self._jumps, strict=True)
             tables = [_rows_of(table.reshape(len(table), -1), jumps) for table, jumps in pairs]
             return factored_moments(self.evaluations, self.coef_influence, tables, weights)
-        pieces, slope = self.influences(gradient.tables(self.model.causes))
+        pieces, slope = self.influences(gradient.tables(self.model.pieces))
         within, across, coef_cov = sum_over_units(
             pieces, partial(_products, len(slope), joint_times)
         )

@@ -13,13 +13,19 @@ from riskset.pipelines.errors import warn
 from riskset.pipelines.execution.deferred import Deferred
 from riskset.pipelines.execution.parts import share
 from riskset.pipelines.execution.progress import report
-from riskset.pipelines.inference.intervals import Request, contrasts, normal_quantile
+from riskset.pipelines.inference.intervals import (
+    Request,
+    contrasts,
+    lost_contrasts,
+    normal_quantile,
+)
 from riskset.pipelines.inference.support import doubt_averages
 from riskset.pipelines.inference.unit_choice import Unit
 from riskset.pipelines.inference.units import gram, sum_over_units
 from riskset.pipelines.results.interventions import Interventions
 from riskset.pipelines.semiparametric.prediction.linearised import Linearised
 from riskset.pipelines.semiparametric.prediction.model import Points, RiskModel
+from riskset.pipelines.semiparametric.prediction.time_lost import TimeLost
 from riskset.pipelines.semiparametric.records import Records
 
 # In a larger cohort, rows whose η agree to this width share one gradient. Estimates stay exact.
@@ -43,6 +49,28 @@ def standardize(
 ) -> dict[str, Floats]:
     """Average risks (equation 17), and each one's difference from and ratio to the first."""
     report("Standardised risk")
+    model, z = linearised.model, normal_quantile(request.level)
+    average, between = _averages(linearised, rows, times, settings, request)
+    if np.isnan(average).any():
+        warn(
+            "Some times lie past the last follow-up of a stratum, so their average risk is NaN. "
+            "`extrapolate=True` carries each stratum's last value forward."
+        )
+    found = contrasts(average, between, z)
+    if request.time_lost:
+        lost = _averages(linearised.of(TimeLost.of(model)), rows, times, settings, request)
+        found |= lost_contrasts(*lost, times, z)
+    model = _across_strata(model, settings.by)
+    if not all(cause.support.complete for cause in model.causes):
+        each = [partial(settings.columns, value=value) for value in settings.values]
+        doubt_averages(found, rows, each, partial(model.doubts, times=times))
+    return found
+
+
+def _averages(
+    linearised: Linearised, rows: Rows, times: Floats, settings: Interventions, request: Request
+) -> tuple[Floats, Floats]:
+    """The averages (setting, cause, time), and their covariances between the settings."""
     model, partitions = linearised.model, rows.partitions
     shared, unit = share(model), model.causes[0].terms.unit
     risks = partitions.then(risks_under, shared, settings, times, request.extrapolate).keep()
@@ -57,18 +85,7 @@ def standardize(
     pieces.append((replace(linearised.blocks[0], records=records), sampling))
     shape = (len(settings.values), len(model.causes), times.size)
     covariance = sum_over_units(pieces, gram).reshape(shape[0], -1, shape[0], shape[1] * shape[2])
-    between = np.einsum("aibi->abi", covariance).reshape(shape[0], *shape)
-    if np.isnan(average).any():
-        warn(
-            "Some times lie past the last follow-up of a stratum, so their average risk is NaN. "
-            "`extrapolate=True` carries each stratum's last value forward."
-        )
-    found = contrasts(average.reshape(shape), between, normal_quantile(request.level))
-    model = _across_strata(model, settings.by)
-    if not all(cause.support.complete for cause in model.causes):
-        each = [partial(settings.columns, value=value) for value in settings.values]
-        doubt_averages(found, rows, each, partial(model.doubts, times=times))
-    return found
+    return average.reshape(shape), np.einsum("aibi->abi", covariance).reshape(shape[0], *shape)
 
 
 def total_slopes(
@@ -170,6 +187,6 @@ def _gradient(model: RiskModel, cells: _Cells, times: Floats) -> tuple[list[Floa
     by_jump, by_eta = model.total_gradient(cells.stratum, cells.eta, cells.sums[:, 0], times)
     direct = [
         by_eta[:, k].reshape(len(by_eta), -1).T @ cells.sums[:, 1:][:, model.coefficients(k)]
-        for k in range(len(model.causes))
+        for k in range(len(model.pieces))
     ]
     return by_jump, np.hstack(direct)

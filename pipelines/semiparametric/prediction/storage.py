@@ -19,7 +19,7 @@ from riskset.pipelines.semiparametric.risk_sets import Outcome
 
 def all_terms(terms: Sequence[Terms]) -> list[str]:
     """The terms of all causes, each once."""
-    return list(dict.fromkeys(name for own in terms for name in own.encoder.terms))
+    return list(dict.fromkeys(name for own in terms for name in own.names))
 
 
 def by_term(terms: Sequence[Terms], values: Sequence[Floats], axes: Sequence[int] = (0,)) -> Floats:
@@ -29,7 +29,7 @@ def by_term(terms: Sequence[Terms], values: Sequence[Floats], axes: Sequence[int
     for own, array in zip(terms, values, strict=True):
         for axis in axes:
             wide = np.full((len(place), *np.delete(array.shape, axis)), np.nan)
-            wide[[place[name] for name in own.encoder.terms]] = np.moveaxis(array, axis, 0)
+            wide[[place[name] for name in own.names]] = np.moveaxis(array, axis, 0)
             array = np.moveaxis(wide, 0, axis)
         spread.append(array)
     return np.stack(spread)
@@ -37,28 +37,36 @@ def by_term(terms: Sequence[Terms], values: Sequence[Floats], axes: Sequence[int
 
 def own_terms(terms: Terms, array: xr.DataArray) -> Floats:
     """The inverse of `by_term`, for one cause."""
-    return array.isel(term=array.get_index("term").get_indexer(terms.encoder.terms)).values
+    return array.isel(term=array.get_index("term").get_indexer(terms.names)).values
 
 
-def to_origin(jumps: Floats, terms: Terms, coef: Floats) -> Floats:
+def _at_centre(terms: Terms, coef: Floats, time: Floats | None) -> Floats:
+    """η at the covariates' centre, (…, time). Only a model with periods needs the `time`."""
+    eta = coef[..., terms.places] @ terms.encoder.centre
+    return eta if time is None or not terms.periods.cuts else eta[..., terms.periods.window(time)]
+
+
+def to_origin(jumps: Floats, terms: Terms, coef: Floats, time: Floats | None = None) -> Floats:
     """Jumps at the centre as logs at x = 0, which always exist and depend on no centre."""
     with np.errstate(divide="ignore"):
         logs = np.log(jumps)
-    logs -= (coef @ terms.encoder.centre)[..., None]
+    logs -= _at_centre(terms, coef, time)
     return logs
 
 
-def from_origin(logs: Floats, terms: Terms, coef: Floats) -> Floats:
+def from_origin(logs: Floats, terms: Terms, coef: Floats, time: Floats) -> Floats:
     """The inverse of `to_origin`."""
-    return np.exp(logs + (coef @ terms.encoder.centre)[..., None])
+    return np.exp(logs + _at_centre(terms, coef, time))
 
 
 def stored_estimate(
     cause: CauseModel, coef: Floats, logs: Floats, copies: int
 ) -> tuple[Floats, Baseline]:
     """One of `copies` other estimates of `cause`, from its stored sums over stretches."""
-    totals = from_origin(logs, cause.terms, coef)
-    return coef, cause.baseline.rescaled(cause.baseline.stretches(copies), totals)
+    stretch = cause.baseline.stretches(copies)
+    times = cause.baseline.stretch_times(stretch)
+    totals = from_origin(logs[: times.size], cause.terms, coef, times)
+    return coef, cause.baseline.rescaled(stretch, totals)
 
 
 def store_hazards(
@@ -82,17 +90,17 @@ def store_hazards(
         jump[k, search(starts, time, keys[k][0].astype(np.int32), keys[k][1], False)] = (
             cause.baseline.jump
         )
-        shift = -float(cause.terms.encoder.centre @ cause.coef)
-        log_jump[k] = to_origin(jump[k], cause.terms, cause.coef)
-        if abs(shift) > 600:
-            shift = np.nan
+        shift = -_at_centre(cause.terms, cause.coef, time)
+        log_jump[k] = to_origin(jump[k], cause.terms, cause.coef, time)
+        if np.abs(shift).max() > 600:
+            shift = shift * np.nan
             notes.append(
                 warn(
                     f"For cause {labels[k]!r}, the baseline at x = 0 is too far from the data to "
                     "be a number, so `baseline_cumhaz` is NaN. Predictions are not affected."
                 )
             )
-        cumulative[k] = Baseline(stratum, time, jump[k], follow_up[k]).cumulative() * np.exp(shift)
+        cumulative[k] = Baseline(stratum, time, jump[k] * np.exp(shift), follow_up[k]).cumulative()
         cumulative[k, np.isnan(follow_up[k])[stratum]] = np.nan
     dataset = labelled(
         {
@@ -126,7 +134,7 @@ def load_hazards(dataset: xr.Dataset, state: dict[str, Any]) -> list[CauseModel]
     causes, supports = [], supports_in(state, len(terms))
     for k, (own, first) in enumerate(zip(terms, _strata(terms)[1], strict=True)):
         coef = own_terms(own, dataset.coef.isel(cause=k))
-        jump = from_origin(dataset.baseline_log_jump.values[k], own, coef)
+        jump = from_origin(dataset.baseline_log_jump.values[k], own, coef, dataset.jump_time.values)
         used = np.flatnonzero(jump)
         follow_up = dataset.follow_up.values[k, first : first + own.strata.size]
         baseline = Baseline(

@@ -56,17 +56,17 @@ def _per_weight(values: Floats, records: Records) -> tuple[Integers, Floats]:
 
 def coef_influence(linearised: Linearised, subjects: Subjects) -> list[Floats]:
     """By cause, (subject, term)."""
-    pairs = zip(linearised.blocks, linearised.coef_influence, strict=True)
-    return [subjects.gather([(blocks, Deferred(np.asarray, values))]) for blocks, values in pairs]
+    pairs = zip(linearised.causes, linearised.on_coefficients, strict=True)
+    return [subjects.gather([(here.blocks, Deferred(np.asarray, own))]) for here, own in pairs]
 
 
 def baseline_influence(linearised: Linearised, subjects: Subjects, k: int, times: Floats) -> Floats:
     """On cause `k`'s baseline at x = 0, (subject, stratum, time)."""
     model = linearised.model
     strata = model.causes[k].baseline.follow_up.size
-    stratum = np.zeros((strata, len(model.causes)), np.int32)
-    stratum[:, k] = np.arange(strata)
-    x = [np.tile(-other.terms.encoder.centre, (strata, 1)) for other in model.causes]
+    stratum = np.zeros((strata, len(model.pieces)), np.int32)
+    stratum[:, model.pieces_of(k)] = np.arange(strata)[:, None]
+    x = [np.tile(-other.terms.encoder.centre, (strata, 1)) for other in model.pieces]
     origin = Points(stratum, np.zeros(stratum.shape), x)
     ones = np.ones((strata, times.size))
     gradients = model.cumulative_gradients(k, 0, origin, times, ones, _groups(linearised, times))
@@ -96,7 +96,7 @@ def _curves(linearised: Linearised, subjects: Subjects, gradients: Any, shape: A
     for gradient in gradients:
         weights = [
             None if table is None else table[:, gradient.group]
-            for table in gradient.tables(linearised.model.causes)
+            for table in gradient.tables(linearised.model.pieces)
         ]
         direct = gradient.direct.reshape(gradient.scale.size, linearised.model.width)
         found = subjects.gather(linearised.influences(weights, direct)[0])
