@@ -1,134 +1,71 @@
-"""`riskset predict`: the risks of a file of patients as one long table, written as it is made."""
+"""`riskset export`: a run's tables and figures as files, under disclosure control if asked."""
 
-import json
 import os
 import re
-import sys
-import warnings
-from collections.abc import Iterator
+import shutil
+from collections import Counter
 from pathlib import Path
-from typing import IO, Any
-
-import pandas as pd
-import pyarrow as pa
-import pyarrow.parquet as pq
 
 from riskset.flows.cli.terminal import say
-from riskset.flows.run.cohorts import open_cohort
-from riskset.pipelines.cohort.code_column import CODES
-from riskset.pipelines.cohort.profiles import profile_tables
-from riskset.pipelines.errors import DataError, OptionError, RisksetWarning
-from riskset.pipelines.models import specification_of
-from riskset.pipelines.models.stored import load_fit
-from riskset.pipelines.results.access import profile_columns
-from riskset.pipelines.results.fit import Fit
+from riskset.flows.report.page import Report
+from riskset.pipelines.errors import OptionError
 from riskset.pipelines.results.store.runs import open_run
+from riskset.pipelines.tables.control import Control
+from riskset.pipelines.tables.files import save_tables
+from riskset.pipelines.tables.table import Table
 
-_CELLS_AT_ONCE = 2**20
+_USUAL_STEP = 5
 
 
-def predict_file(
-    store: str,
-    analysis: str,
-    profiles: str,
-    *,
-    times: str | None,
-    out: Path | None,
-    run: str | None,
-    uncertainty: str | None,
-    codes: str | None = None,
+def export_run(
+    store: str, out: Path, run: str | None, min_count: int | None, round_to: int | None
 ) -> None:
-    """Predict as the stored analysis did, for other profiles and perhaps other times."""
-    if out and out.suffix.lower() not in (".csv", ".parquet"):
-        raise OptionError("`--out` must end in .csv or .parquet.")
-    if out and out.exists() and Path(profiles).exists() and out.samefile(profiles):
-        raise OptionError("`--out` is the file of profiles. Choose another name.")
-    attrs = open_run(store, run).attrs
-    config = json.loads(attrs["config"])
-    with warnings.catch_warnings(record=True, action="always", category=RisksetWarning) as caught:
-        cohort = open_cohort(config["cohort"]) if uncertainty == "influence" else None
-        fit = load_fit(store, analysis, attrs["run"], cohort=cohort)
-        if specification_of(fit.model).traits.scores:
-            raise OptionError(f"`{analysis}` is a score, which gives no risks. Name a model.")
-        settings = config["analyses"][analysis]
-        horizons = _numbers(times) if times else settings.get("times")
-        if not horizons:
-            raise OptionError("The run has no `times`. Give some, such as --times 12,60.")
-        options = settings.get("predict", {}) | {"uncertainty": uncertainty, "band": False}
-        id = config["cohort"].get("id", "id" if "build" in config["cohort"] else None)
-        tables = _risk_tables(fit, profiles, id, horizons, options | {"codes": codes})
-        if out:
-            _write_file(tables, out)
-        else:
-            _write_csv(tables, sys.stdout)
-    for note in dict.fromkeys(str(w.message) for w in caught if w.category is RisksetWarning):
-        say(f"Note: {note}", aside=True)
-
-
-def _numbers(text: str) -> list[float]:
+    """Write a new folder, which appears only when it is whole."""
+    if round_to is not None and min_count is None:
+        raise OptionError("`--round-to` is part of disclosure control, so give `--min-count` too.")
+    control = Control(min_count, round_to or _USUAL_STEP) if min_count else Control()
+    out = out.expanduser().resolve()
+    # An older file that stayed would leave with the new ones, unchecked.
+    if out.exists() and not (out.is_dir() and not any(out.iterdir())):
+        raise OptionError(f"{out} exists already. Name a new folder.")
+    report = Report(open_run(store, run), control=control)
+    staged = out.with_name(f".{out.name}.{os.getpid()}")
     try:
-        return [float(each) for each in re.split(r"[,\s]+", text.strip())]
-    except ValueError:
-        raise OptionError("`--times` must be numbers with commas between, such as 12,60.") from None
-
-
-def _risk_tables(
-    fit: Fit, path: str, id: str | None, times: list[float], options: dict[str, Any]
-) -> Iterator[pd.DataFrame]:
-    """A row for each profile, cause and time. Profiles are numbered from 0, in the file's order."""
-    done, step = 0, max(1, _CELLS_AT_ONCE // len(times))
-    axes = ["profile", "cause", "time"]
-    columns = [name for name in profile_columns(fit) if name != CODES]
-    if CODES in profile_columns(fit) and not options["codes"]:
-        raise OptionError("This analysis has `codes()`. Give the patients' own with --codes.")
-    for table in profile_tables(path, columns, id):
-        for start in range(0, len(table), step):
-            batch = table[start : start + step]
-            cube = fit.predict(batch, times, **options)
-            if id in batch and id not in cube.coords:
-                name = f"{id}_" if id in cube.variables else id
-                cube = cube.assign_coords({name: ("profile", batch[id].to_numpy())})
-            cube = cube.assign_coords(profile=cube.profile + done)
-            done += cube.sizes["profile"]
-            figures = [name for name in cube.data_vars if set(cube[name].dims) <= set(axes)]
-            labels = [name for name in cube.coords if cube[name].dims == ("profile",)]
-            labels.sort(key=lambda name: name != id)
-            long = cube[figures].to_dataframe(axes).reset_index()
-            yield long[list(dict.fromkeys(["profile", *labels, *axes, *figures]))]
-    if not done:
-        raise DataError("`profiles` has no rows.")
-
-
-def _write_file(tables: Iterator[pd.DataFrame], out: Path) -> None:
-    """Write a private file, which appears only when it is whole."""
-    partial = out.with_name(f".{out.name}.{os.getpid()}")
-    try:
-        partial.touch(mode=0o600)
+        staged.mkdir(0o700, parents=True)
+        tables, pictures = _write(report, staged)
+        staged.replace(out)
     except OSError as error:
         raise OptionError(f"Cannot write {out}: {error.strerror}.") from None
-    try:
-        if out.suffix.lower() == ".csv":
-            with partial.open("w", encoding="utf-8", newline="") as file:
-                _write_csv(tables, file)
-        else:
-            first = pa.Table.from_pandas(next(tables), preserve_index=False)
-            with pq.ParquetWriter(partial, first.schema) as writer:
-                writer.write_table(first)
-                for table in tables:
-                    writer.write_table(pa.Table.from_pandas(table, first.schema, False))
-        partial.replace(out)
     finally:
-        partial.unlink(missing_ok=True)
-    say(f"Wrote {out}.", aside=True)
+        shutil.rmtree(staged, ignore_errors=True)
+    say(f"Wrote {tables} tables and {pictures} figures to {out}.")
+    for chapter in report.chapters:
+        for failure in chapter.failures:
+            say(f"Note: {chapter.name}: {failure}")
+    if "held" in report.run:
+        say("Note: this run broke a limit of its config, and was held for review.")
+    if control:
+        say("withheld.csv lists what was left out. Have the files checked before they leave.")
+    else:
+        say("They show small counts and event times. For disclosure control, give --min-count.")
 
 
-def _write_csv(tables: Iterator[pd.DataFrame], file: IO[str]) -> None:
-    for i, table in enumerate(tables):
-        for name in table.select_dtypes(exclude=["number", "bool"]):
-            table[name] = table[name].map(_inert)
-        table.rename(columns=_inert).to_csv(file, index=False, header=i == 0, lineterminator="\n")
-
-
-def _inert(cell: Any) -> Any:
-    """Text that a spreadsheet will not run as a formula."""
-    return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+@-]|[\t\r]", cell) else cell
+def _write(report: Report, folder: Path) -> tuple[int, int]:
+    tables, seen = [], Counter[str]()
+    for name, part in report.parts():
+        kind = "table" if isinstance(part, Table) else "figure"
+        seen[kind] += 1
+        stem = f"{kind}-{seen[kind]}-{re.sub(r'[^0-9A-Za-z_-]', '_', name)[:80]}"
+        if isinstance(part, Table):
+            tables.append(part)
+            for suffix in "csv", "tex":
+                part.save(folder / f"{stem}.{suffix}")
+        else:
+            for suffix in "png", "pdf":
+                (folder / f"{stem}.{suffix}").write_bytes(part.as_file(suffix))
+    for suffix in ("docx", "xlsx") if tables else ():
+        save_tables(tables, folder / f"tables.{suffix}")
+    if report.control:
+        report.withheld().save(folder / "withheld.csv")
+    (folder / "report.html").write_text(report.html(), "utf-8")
+    return seen["table"], seen["figure"]

@@ -180,7 +180,7 @@ def predict(
     ] = None,
 ) -> None:
     """Give the risks of new patients from a stored fit."""
-    from riskset.flows.cli.export import predict_file
+    from riskset.flows.cli.predict import predict_file
 
     predict_file(
         store,
@@ -192,6 +192,26 @@ def predict(
         uncertainty=uncertainty,
         codes=codes,
     )
+
+
+@app.command()
+def export(
+    store: Store,
+    out: Annotated[Path, Argument(metavar="OUT", help="A new folder.")],
+    run: RunName = None,
+    min_count: Annotated[
+        int | None,
+        Option(min=1, metavar="N", help="Withhold what rests on fewer patients, such as 8."),
+    ] = None,
+    round_to: Annotated[
+        int | None,
+        Option(min=1, metavar="N", help="Round the other counts to this. The default is 5."),
+    ] = None,
+) -> None:
+    """Write a run's tables and figures, with disclosure control if asked."""
+    from riskset.flows.cli.export import export_run
+
+    export_run(store, out, run, min_count, round_to)
 
 
 @app.command()

@@ -248,14 +248,23 @@ class _Reader:
 
     def _check_names(self, analyses: Sequence[Analysis]) -> None:
         ranks = {each.name: each.rank for each in analyses}
-        effects, seen = {each.name for each in analyses if each.specification.traits.effects}, set()
+        effects, seen = (
+            {
+                each.name
+                for each in analyses
+                if each.specification.traits.effects or each.specification.traits.describes
+            },
+            set(),
+        )
         for each in analyses:
             where = ("analyses", each.name)
             if each.name.casefold() in seen:
                 self._fault(where, "differs from another name only in case. Rename one")
             seen.add(each.name.casefold())
             if effects & set(each.scored):
-                self._fault(where, "names a treatment effect, which predicts no risks")
+                self._fault(
+                    where, "names a treatment effect or a description, which predicts no risks"
+                )
             elif each.risk is not None:
                 self._check_judged(each, [ranks.get(name) for name in each.scored])
 

@@ -18,6 +18,7 @@ from riskset.pipelines.models.stored import rebuild
 from riskset.pipelines.results.fit import Fit
 from riskset.pipelines.results.store import groups
 from riskset.pipelines.results.store.draft import Draft
+from riskset.pipelines.results.tabulating import counts_of
 
 
 class AnalysisRun:
@@ -39,6 +40,10 @@ class AnalysisRun:
             report("Fitting")
             fit = self._fit()
             cube, standardized = self._cube(fit), self._standardized(fit)
+            traits = analysis.specification.traits
+            if not (traits.describes or traits.observed_curves):
+                report("Counting")
+                counts_of(fit, analysis.times or ())
             group = groups.join(
                 fit.dataset,
                 cube,
@@ -46,6 +51,7 @@ class AnalysisRun:
                 if self.inputs.main.build
                 else self.inputs.fingerprint,
                 warnings=json.dumps(list(dict.fromkeys([*fit.notes, *warned()]))),
+                remarks=json.dumps([note for note in fit.notes if not _among(note, warned())]),
                 **self.origin,
             )
             report("Writing")
@@ -99,6 +105,11 @@ class AnalysisRun:
             return None
         report("Standardising")
         return fit.standardize(self.analysis.times, **self.analysis.standardize)
+
+
+def _among(note: str, warned: list[str]) -> bool:
+    """A fit may repeat a warning with words in front, such as which copy gave it."""
+    return any(text in note for text in warned)
 
 
 def _fitted(analysis: Analysis, cohort: Cohort, without: Collection[str] = (), **given: Any) -> Fit:

@@ -50,6 +50,9 @@ def root_attributes(inputs: Inputs, draft: Draft) -> dict[str, str]:
         tables["held"] = held
     if inputs.cohort.attrition is not None:
         tables["attrition"] = inputs.cohort.attrition.reset_index().to_dict("records")
+    elif inputs.cohort.filters and not inputs.cohort.imputation:
+        source = inputs.cohort._open()
+        tables["source_rows"] = sum(p.rows for p in source.partitions({"": source.names[0]}, 2**30))
     return {
         "run": draft.name,
         "created": datetime.now(UTC).isoformat(timespec="seconds"),

@@ -119,7 +119,7 @@ class _Look:
         with watching(None):
             copies = copies_of(cohort)
         imputed = copies.varying([*reads.of_rows, *reads.nullable])
-        if imputed and not self.specification.traits.scores:
+        if imputed and self.specification.pools(cohort):
             with self.checking():
                 refuse_unsound(self.arguments, self.specification.unpoolable, imputed)
         self.copy = copies._replace(notes=[]).one(0)

@@ -19,7 +19,15 @@ from riskset.pipelines.cohort.events import CENSORED
 from riskset.pipelines.errors import OptionError, nearest, warn
 from riskset.pipelines.readers.source import ReadOptions
 
-COHORT_OPTIONS = ("weight", "weight_type", "missing", "block_rows", "encoding", "tie_times")
+COHORT_OPTIONS = (
+    "weight",
+    "weight_type",
+    "missing",
+    "block_rows",
+    "encoding",
+    "tie_times",
+    "labels",
+)
 # Raised when the same input would give another cohort, so that old ones are built again.
 _RULES_VERSION = 1
 

@@ -21,7 +21,7 @@ from riskset.pipelines.readers.added import Added, WithColumn
 from riskset.pipelines.readers.encodings import checked_encoding
 from riskset.pipelines.readers.files import redacted
 from riskset.pipelines.readers.filters import parse_filters
-from riskset.pipelines.readers.labels import plain
+from riskset.pipelines.readers.labels import Labels, flat_labels, plain
 from riskset.pipelines.readers.opening import form_of, open_source
 from riskset.pipelines.readers.source import ReadOptions, Source
 
@@ -49,7 +49,8 @@ class Cohort:
         censored: The status code, or list of codes, of censoring. Every other code is a cause.
         entry: The column of entry times, for delayed entry or start-stop rows.
         origin: The column of index dates, when `time` holds dates.
-        unit: What dates and durations are counted in, from "seconds" to "years".
+        unit: What dates and durations are counted in, from "seconds" to "years". Any but the
+            default also names the unit of plain numbers, for tables and figures.
         weight: The column of case weights.
         weight_type: "sampling", or "frequency" for rows that stand for several equal ones.
         id: The column that names the subject.
@@ -66,6 +67,8 @@ class Cohort:
             and perhaps `value`, or a SciPy sparse matrix with a row for each row of the source.
         imputation: For copies that were imputed elsewhere and stacked, the column that numbers
             them. It needs `id`. Models are fitted to each copy, and pooled.
+        labels: The words that tables and figures use for columns, levels and causes, such as
+            {"age": "Age (years)", "sex=F": "Women"}. A SAS, Stata or SPSS file has its own.
     """
 
     attrition: pd.DataFrame | None = None
@@ -75,6 +78,7 @@ class Cohort:
     events: Any = None
     codes: Any = None
     imputation: str | None = None
+    labels: Labels = None
     _imputer: Any = None  # What makes the copies of a cohort from `impute`.
     _cells: Mapping[str, Cells] = MappingProxyType({})  # Those of one such copy, by column.
     _added: Added | None = None
@@ -106,6 +110,7 @@ class Cohort:
         events: Mapping[str, str | Sequence[str]] | None = None,
         codes: Any = None,
         imputation: str | None = None,
+        labels: Mapping[Any, str | Mapping[Any, str]] | None = None,
     ) -> None:
         self.source = source
         self.time = time
@@ -126,6 +131,7 @@ class Cohort:
         self.events = events
         self.codes = codes
         self.imputation = imputation
+        self.labels = labels
         self.cache: dict[Any, Any] = {}
         self._sides: tuple[Side | Fold, ...] = ()
         self._spare_codes = False  # Whether `censored` is expected to list codes that no row has.
@@ -148,6 +154,7 @@ class Cohort:
         check_choice("missing", self.missing, ("error", "drop"))
         check_choice("tie_times", self.tie_times, (True, False))
         parse_filters(self.filters)
+        flat_labels(self.labels)
         if self._events and (self.status != "status" or self.censored not in (0, CENSORED)):
             raise OptionError("`events` gives the status, so leave out `status` and `censored`.")
         if self.imputation is not None and not (isinstance(self.imputation, str) and self.id):

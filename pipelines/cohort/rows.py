@@ -33,7 +33,14 @@ from riskset.pipelines.execution.memory import free_memory
 from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.execution.ragged import Ragged
 from riskset.pipelines.execution.tasks import active_client, cluster_identity
-from riskset.pipelines.readers.labels import Faults, plain, positions, rows_of, with_codes
+from riskset.pipelines.readers.labels import (
+    Faults,
+    flat_labels,
+    plain,
+    positions,
+    rows_of,
+    with_codes,
+)
 from riskset.pipelines.readers.source import RawPartition, Source
 
 T = TypeVar("T")
@@ -62,7 +69,8 @@ class Rows:
     why a text column should not pass for categories unasked. `warnings` are those of `notes` that
     change how a result should be read. `codes` has the (code, value label) pairs of a column.
     `undeclared` columns are plain text, which nobody declared to be categories.
-    `distinct_times` is an estimate, for the size of tables by time.
+    `distinct_times` is an estimate, for the size of tables by time. `request` has the arguments of
+    `select_rows` that give these rows again, and `words` the labels of their columns.
     """
 
     cohort: Cohort
@@ -87,6 +95,8 @@ class Rows:
     distinct_times: int = 0
     first_pass: _FirstPass | None = None
     sparse: Joined | None = None
+    request: dict[str, Any] = field(default_factory=dict)
+    words: dict[str, Any] = field(default_factory=dict)
 
     @property
     def tallies(self) -> dict[str, ValueCounts]:
@@ -233,6 +243,7 @@ def select_rows(
             "This has no rule for pooling imputed copies. Give it a cohort without them."
         )
     source, columns = cohort._open(), list(dict.fromkeys([*columns, *nullable, *cohort._required]))
+    asked = {"columns": columns, "cluster": cluster, "nullable": list(nullable), "ties": ties}
     codes = cohort._open_codes() if CODES in columns else None
     if CODES in columns and codes is None:
         raise OptionError("`codes()` needs the patients' codes. Give the cohort its `codes`.")
@@ -277,7 +288,34 @@ def select_rows(
         )
     for warning in rows.warnings:
         warn(warning)
-    return replace(rows, notes=list(rows.notes))
+    words = _words(cohort, source, names, columns)
+    return replace(
+        rows, notes=list(rows.notes), request=asked | {"times": list(times)}, words=words
+    )
+
+
+def _words(
+    cohort: Cohort, source: Source, names: Mapping[str, str], columns: Sequence[str]
+) -> dict[str, Any]:
+    """The file's labels of these `columns` and the cohort's own, with the unit of time if known."""
+    known = {name: names.get(name) for name in columns} | {"time": names.get(cohort.time)}
+    labels = {
+        key: text for key, name in known.items() if (text := source.variable_labels.get(str(name)))
+    }
+    given = flat_labels(cohort.labels)
+    labels |= ({"time": given[cohort.time]} if cohort.time in given else {}) | given
+    labels |= {name: name for name in cohort.events or () if name not in labels}  # For their order.
+    # The default unit says nothing of times that are plain numbers.
+    dated = cohort.origin is not None or cohort.attrition is not None or cohort.unit != "days"
+    if not (labels or dated):
+        return {}
+    reserved = [name for name in source.names if name in labels]
+    return {
+        "labels": labels,
+        "reserved": reserved,
+        "status": cohort.status,
+        "unit": cohort.unit * dated,
+    }
 
 
 def _checked(

@@ -114,6 +114,26 @@ class Encoder:
     def _known_codes(self) -> pd.Index:
         return pd.Index(self._codes, object)
 
+    def term_parts(self) -> dict[str, dict[str, dict[str, str]]]:
+        """By part of the formula, all its terms, each with the suffix that it gives each factor."""
+        found: dict[str, dict[str, dict[str, str]]] = {}
+        for term, parts in zip(self.formula.terms, self.layout, strict=True):
+            own = found[":".join(term)] = {}
+            for product in parts:
+                labels = [[(f[0], text) for text in self._labels(*f)] for f in reversed(product)]
+                for pairs in itertools.product(*labels):
+                    name = ":".join(text for _, text in reversed(pairs))
+                    own[name] = {factor: text.removeprefix(factor) for factor, text in pairs}
+        return found
+
+    def factor_values(self, name: str, columns: Mapping[str, Any]) -> Any:
+        """A factor of one column in each row: its number, or the place of its level."""
+        node, learned = self.formula.factors[name], self.learned(name)
+        if "contrast" not in learned:
+            return evaluate(node, columns, self.state)
+        inner = node if isinstance(node, ast.Name) else operands(node)[0]
+        return level_codes(_key(inner), _labels_of(inner, columns, self.state), learned["levels"])
+
     def terms_at(self, which: Iterable[int], columns: Columns) -> Floats:
         """Some terms, not centred, from just the columns that they read."""
         return self.keeping(which)._terms(columns, len(next(iter(columns.values()))))
@@ -203,26 +223,23 @@ class Encoder:
     @cached_property
     def _codings(self) -> dict[tuple[str, bool], tuple[list[str], Floats]]:
         factors = {factor for parts in self.layout for product in parts for factor in product}
-        learned = {name: self._learned(name) for name, _ in factors}
+        learned = {name: self.learned(name) for name, _ in factors}
         return {f: coding(learned[f[0]], f[1]) for f in factors if "contrast" in learned[f[0]]}
 
-    def _learned(self, name: str) -> dict[str, Any]:
+    def learned(self, name: str) -> dict[str, Any]:
+        """What the cohort decided about a factor, such as its levels or its knots."""
         return self.state.get(_key(self.formula.factors[name]), {})
 
     def _labels(self, name: str, reduced: bool) -> list[str]:
         if (name, reduced) in self._codings:
             return [name + label for label in self._codings[name, reduced][0]]
-        return [f"{name}[{label}]" for label in self._learned(name).get("labels", ())] or [name]
+        return [f"{name}[{label}]" for label in self.learned(name).get("labels", ())] or [name]
 
     def _values(self, name: str, reduced: bool, columns: Mapping[str, Any]) -> Any:
         """The columns of one factor."""
-        node, learned = self.formula.factors[name], self._learned(name)
+        node, learned = self.formula.factors[name], self.learned(name)
         if "contrast" in learned:
-            inner = node if isinstance(node, ast.Name) else operands(node)[0]
-            codes = level_codes(
-                _key(inner), _labels_of(inner, columns, self.state), learned["levels"]
-            )
-            return self._codings[name, reduced][1].take(codes, axis=1)
+            return self._codings[name, reduced][1].take(self.factor_values(name, columns), axis=1)
         if "labels" in learned:
             x = evaluate(operands(node)[0], columns, self.state)
             return basis(name, learned, check_finite(name, x))

@@ -52,7 +52,7 @@ def calibration(
             (stroke(linewidth=0, marker="|", ms=10), f"{100 * view.level:g}% confidence interval")
         )
     style.legend(ax, key)
-    title = f"{style.of_cause(view.cause)}; time {data.time.item():g}"
+    title = f"{view.words.of_cause(view.cause)}; time {data.time.item():g}"
     return style.caption(ax, "Predicted risk", "Observed risk", title)
 
 

@@ -10,16 +10,18 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from riskset.kernels.jit import Floats
-from riskset.pipelines.display import style
+from riskset.pipelines.display import numbers, style
 from riskset.pipelines.display.style import COLOURS, FAINT, GREY, INK, SMALL, Key, finite, stroke
+from riskset.pipelines.display.terms import effects_in, term_names
 from riskset.pipelines.display.view import View
 from riskset.pipelines.errors import OptionError
 
 _MOST_ROWS = 40
 _MOST_PATHS = 150
+_NAME_WIDTH = 48
 # A ratio beyond this, or below its inverse, runs off the axis instead of stretching it.
 _FARTHEST = 1e3
-_BASIS = re.compile(r"\b(bs|cr|poly)\(")
+_BASIS = re.compile(r"\b(bs|ns|cr|poly)\(")
 
 
 def forest(
@@ -36,8 +38,22 @@ def forest(
         raise OptionError("`uncertainty` in a forest plot needs a fit with `bootstrap`.")
     options = {} if uncertainty is None else {"uncertainty": uncertainty}
     table, remarks = _rows(view, view.fit.summary(level=level, **options), cause, terms)
+    kind = "credible" if "coef_draws" in view.dataset else uncertainty or "confidence"
+    limits = f"{100 * level:g}% {kind.replace('influence', 'confidence')} interval"
+    return draw_forest(table, view.ratio, limits, "; ".join(remarks), ax=ax)
+
+
+def ratio_name(ratio: str) -> str:
+    """The words for a summary's column of ratios."""
+    return ratio.replace("_", " ").replace("subhazard", "subdistribution hazard").capitalize()
+
+
+def draw_forest(
+    table: pd.DataFrame, name: str, limits: str, title: str, *, ax: Axes | None = None
+) -> Axes:
+    """The ratios in the column `name` of a table by the words for cause, heading and term."""
     ax, y, colours = _term_axis(ax, table)
-    ratio = table[view.ratio].to_numpy()
+    ratio = table[name].to_numpy()
     has_limits = "lower" in table
     lower, upper = (table[end].to_numpy() if has_limits else ratio for end in ("lower", "upper"))
     every = np.concatenate([ratio, lower, upper, [1 / 1.05, 1.05]])
@@ -60,20 +76,19 @@ def forest(
             x = np.full(beyond.sum(), edge)
             ax.scatter(x, y[beyond], 18, colours[beyond], marker=arrow, clip_on=False)
     for row, *figures in zip(y, ratio, lower, upper, strict=True):
-        value, low, high = _figures(figures)
         ax.annotate(
-            f"{value} ({low} to {high})" if has_limits else value,
+            "Not estimable"
+            if np.isinf(figures[2])
+            else numbers.ratio(figures[: 1 + 2 * has_limits]),
             (1.03, row),
             xycoords=("axes fraction", "data"),
             va="center",
             size=SMALL,
             color=INK,
         )
-    label = view.ratio.replace("_", " ").replace("subhazard", "subdistribution hazard")
-    kind = "credible" if "coef_draws" in view.dataset else uncertainty or "confidence"
-    kind = kind.replace("influence", "confidence")
-    suffix = f" ({100 * level:g}% {kind} interval)" if has_limits else " (penalised)"
-    return style.caption(ax, label.capitalize() + suffix, "", "; ".join(remarks))
+    return style.caption(
+        ax, f"{ratio_name(name)} ({limits if has_limits else 'penalised'})", "", title
+    )
 
 
 def importance(view: View, *, ax: Axes | None = None, cause: Any = None, terms: Any = None) -> Axes:
@@ -98,10 +113,27 @@ def _rows(
     view: View, table: pd.DataFrame, cause: Any, terms: Any
 ) -> tuple[pd.DataFrame, list[str]]:
     """The rows of a summary to draw, and what to say of those left out."""
+    table, remarks = _chosen(view, table, cause, terms)
+    words = view.words
+    names = {term: ("", name) for term, name in term_names(view.dataset, words).items()}
+    for effect in effects_in(view.dataset, words):
+        names |= {line.term: effect.placed(line) for line in effect.lines if line.term}
+    rank = {term: j for j, term in enumerate(names)}
+    causes, own = (table.index.get_level_values(level) for level in ("cause", "term"))
+    shown = words.in_order(view.dataset).cause.values.tolist()
+    order = np.lexsort(([rank.get(term, -1) for term in own], list(map(shown.index, causes))))
+    placed = [(words.of_cause(c), *names.get(t, ("", t))) for c, t in zip(causes, own, strict=True)]
+    index = pd.MultiIndex.from_tuples(placed, names=["cause", "heading", "term"])
+    return table.set_axis(index).iloc[order], remarks
+
+
+def _chosen(
+    view: View, table: pd.DataFrame, cause: Any, terms: Any
+) -> tuple[pd.DataFrame, list[str]]:
     causes, known = view.dataset.cause.values, view.dataset.term.values
     causes = causes[style.places("cause", cause, causes)]
     table = table[table.index.isin(causes, level="cause")]
-    remarks = [style.of_cause(causes[0])] if causes.size == 1 else []
+    remarks = [view.words.of_cause(causes[0])] if causes.size == 1 else []
     if terms is not None:
         wanted = known[style.places("terms", terms, known)]
         return table[table.index.isin(wanted, level="term")], remarks
@@ -109,7 +141,7 @@ def _rows(
     basis = np.array([bool(_BASIS.search(term)) for _, term in table.index], bool)
     if "coef" in table and basis.any() and not basis.all():
         table = table[~basis]
-        remarks.append("without the columns of splines")
+        remarks.append("Splines are not shown")
     if "selected" in table:
         remarks.append(f"{table.selected.sum():,} of {len(table):,} coefficients selected")
         table = table[table.selected]
@@ -121,28 +153,26 @@ def _rows(
 def _term_axis(ax: Axes | None, table: pd.DataFrame) -> tuple[Axes, Floats, Any]:
     """Axes with a line for each row of `table`, under a heading for each cause."""
     codes, causes = pd.factorize(table.index.get_level_values("cause"))
-    headed = len(causes) > 1
-    y = np.arange(len(table)) + headed * (codes + 1.0)
-    lines = len(table) + headed * len(causes)
-    ax = style.canvas(ax, height=1.0 + 0.23 * max(lines, 2))
-    headings = y[np.unique(codes, return_index=True)[1]] - 1 if headed else []
-    labels = [*table.index.get_level_values("term"), *map(style.of_cause, causes[: len(headings)])]
-    ax.set_yticks([*y, *headings], [style.plain(label, 40, 1) for label in labels])
-    for heading in ax.get_yticklabels()[len(table) :]:
-        heading.set_fontweight("bold")
-    ax.set_ylim(max(lines, 1) - 0.4, -0.6)
+    labels: list[tuple[str, dict[str, Any]]] = []
+    y, above = np.empty(len(table)), (None, None)
+    for j, (cause, heading, term) in enumerate(table.index):
+        if cause != above[0] and len(causes) > 1:
+            labels.append((cause, {"fontweight": "bold"}))
+        if heading and (cause, heading) != above:
+            labels.append((heading, {"fontstyle": "italic"}))
+        y[j], above = len(labels), (cause, heading)
+        labels.append((term, {}))
+    wraps = any(len(text) > _NAME_WIDTH for text, _ in labels)
+    ax = style.canvas(ax, height=1.0 + (0.31 if wraps else 0.23) * max(len(labels), 2))
+    ax.set_yticks(range(len(labels)), [style.plain(text, _NAME_WIDTH) for text, _ in labels])
+    for shown, (_, look) in zip(ax.get_yticklabels(), labels, strict=True):
+        shown.set(**look)
+    ax.set_ylim(max(len(labels), 1) - 0.4, -0.6)
     ax.tick_params(axis="y", length=0, pad=7)
     ax.spines["left"].set_visible(False)
     if table.empty:
         style.say_empty(ax, "There are no terms to show")
     return ax, y, np.array(style.colours(len(causes)))[codes]
-
-
-def _figures(ratios: list[float]) -> list[str]:
-    """A ratio and its limits to three digits, or more if one of them would read as 1."""
-    digits = next((n for n in range(3, 7) if "1" not in (f"{r:.{n}g}" for r in ratios)), 3)
-    texts = [f"{ratio:#.{digits}g}".rstrip(".") if ratio else "0" for ratio in ratios]
-    return [{"inf": "∞", "nan": "–"}.get(text, text) for text in texts]
 
 
 def path(view: View, *, ax: Axes | None = None, cause: Any = None, terms: Any = None) -> Axes:
@@ -154,18 +184,18 @@ def path(view: View, *, ax: Axes | None = None, cause: Any = None, terms: Any = 
     entered = entered[np.lexsort((-size.max(axis=0)[entered], (size > 0).argmax(axis=0)[entered]))]
     named = list(entered[: len(COLOURS)]) if terms is None else style.places("terms", terms, names)
     rest = entered[~np.isin(entered, named)]
-    ax, key = style.canvas(ax), Key()
+    ax, key, spoken = style.canvas(ax), Key(), term_names(view.dataset, view.words)
     marker = "o" if data.lambda_.size == 1 else ""
     if rest.size:
         ax.plot(data.lambda_, coef[:, rest[:_MOST_PATHS]], color=FAINT, lw=0.7, marker=marker)
     for j, colour in zip(named, style.colours(len(named)), strict=True):
         [line] = ax.plot(data.lambda_, coef[:, j], color=colour, linewidth=1.4, marker=marker)
-        key.append((line, names[j]))
+        key.append((line, spoken.get(names[j], names[j])))
     if rest.size:
         count = f"{_MOST_PATHS} of {rest.size:,}" if rest.size > _MOST_PATHS else rest.size
         key.append((stroke(FAINT), f"Other terms ({count})"))
     ax.axhline(0, color=GREY, linewidth=0.7, zorder=1)
-    return _along_lambda(ax, data, key, "Coefficient", style.of_cause(data.cause.item()))
+    return _along_lambda(ax, data, key, "Coefficient", view.words.of_cause(data.cause.item()))
 
 
 def selection(view: View, *, ax: Axes | None = None, cause: Any = None) -> Axes:
@@ -180,7 +210,7 @@ def selection(view: View, *, ax: Axes | None = None, cause: Any = None) -> Axes:
         key.append((Patch(color=COLOURS[0], alpha=0.2, linewidth=0), "± one standard error"))
     ax.plot(data.lambda_, values, color=COLOURS[0], linewidth=1.2, marker="o", markersize=3)
     ax.ticklabel_format(axis="y", useOffset=False, style="plain")
-    title = "All causes" if chosen_jointly(view.dataset) else style.of_cause(data.cause.item())
+    title = "All causes" if chosen_jointly(view.dataset) else view.words.of_cause(data.cause.item())
     label = "Cross-validated deviance per event" if crossed else rule.upper()
     return _along_lambda(ax, data, key, label, title)
 
@@ -231,6 +261,7 @@ def proportionality(
     ax.axhline(0, color=GREY, linewidth=0.7, zorder=1)
     ax.margins(x=0)
     style.legend(ax, [(line, "Observed"), (draws[0], "Under a constant effect")])
-    p_value = data.proportionality_p.item()
-    title = f"{style.of_cause(data.cause.item())}; {data.term.item()}; p = {p_value:.2g}"
-    return style.caption(ax, "Time", "Cumulative score", title)
+    p_value, term = data.proportionality_p.item(), data.term.item()
+    term = term_names(view.dataset, view.words).get(term, term)
+    title = f"{view.words.of_cause(data.cause.item())}; {term}; {numbers.p_equals(p_value)}"
+    return style.caption(ax, view.words.time().label, "Cumulative score", title)

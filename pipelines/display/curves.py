@@ -1,18 +1,23 @@
 """Estimates over time: incidence, hazards, contrasts and scores."""
 
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from riskset.kernels.jit import Floats
 from riskset.pipelines.display import style
+from riskset.pipelines.display.counts import ROW, Counts, add_counts
 from riskset.pipelines.display.cubes import laid_out
+from riskset.pipelines.display.numbers import p_equals
 from riskset.pipelines.display.style import DASHES, GREY, INK, MARKERS, SMALL, Key, finite, stroke
-from riskset.pipelines.errors import OptionError
+from riskset.pipelines.display.words import Unit, Words
+from riskset.pipelines.errors import OptionError, is_number
 
 # With no more times than this, a curve through them would show a course that nobody estimated.
 _FEW_TIMES = 12
@@ -20,7 +25,6 @@ _MOST_LABELLED = 16
 _INTERVAL_ALPHA, _BAND_ALPHA = 0.2, 0.09
 # An estimate whose limits are this many times apart does not set the scale.
 _VAGUE = 10
-_ROW = 12  # points
 
 
 class Quantity(NamedTuple):
@@ -49,101 +53,211 @@ QUANTITIES = {
 def over_time(
     quantity: Quantity,
     data: xr.Dataset,
+    recount: Callable[[Floats], xr.Dataset] | None = None,
     *,
     ax: Axes | None = None,
     cause: Any = None,
     profile: Any = None,
     intervals: bool = True,
     at_risk: bool = True,
+    events: bool = False,
+    test: bool = False,
+    percent: bool = False,
+    unit: Unit = None,
+    ticks: Sequence[float] | None = None,
     unadjusted: bool = False,
     steps: bool | None = None,
 ) -> Axes:
-    """A curve for each series and cause, with whatever limits `data` has."""
-    name = quantity.name
-    cube = laid_out(data, name, cause, profile)
-    if unadjusted and f"{name}_unadjusted" not in cube:
-        raise OptionError("Only parametric and Bayesian incidence has `unadjusted` curves.")
+    """A curve for each series and cause, with whatever limits `data` has.
+
+    `recount` gives the same result at other times, so that its counts can follow any ticks.
+    """
+    name, words = quantity.name, Words.of(data)
+    cube, shown = laid_out(data, name, cause, profile), words.time(unit)
+    _check_extras(cube, quantity, unadjusted, events, percent)
+    if name == "hazard":
+        cube = (cube * shown.per).assign_attrs(cube.attrs)
     title = [cube.attrs["shared"], data.attrs.get("against", "")]
     if name.startswith("risk_") and profile is None and cube.sizes["series"] > 1:
-        title = [f"against {cube.series.values[0]}"]
-        cube = cube.isel(series=slice(1, None))
-        title = [f"{cube.series.item()} {title[0]}"] if cube.series.size == 1 else title
-    series, causes, time = cube.series.values, cube.cause.values, cube.time.values
+        title = [f"against {cube.series.values[cube.attrs['first']]}"]
+        cube = cube.drop_isel(series=cube.attrs["first"])
+        if cube.series.size == 1:
+            title = [
+                ": ".join(filter(None, [cube.attrs["heading"], f"{cube.series.item()} {title[0]}"]))
+            ]
+    series, causes, time = (
+        cube.series.values,
+        cube.cause.values.tolist(),
+        cube.time.values / shown.per,
+    )
     few = series.size <= len(style.COLOURS)
-    table = at_risk and few and "at_risk" in cube
-    limits = ["", "_band"] if intervals and few else []
-    limits = [kind for kind in limits if f"{name}{kind}_lower" in cube]
-    ax = style.canvas(ax, height=3.8 + table * (series.size + 1.5) * _ROW / 72)
-
-    pen = _Pen(ax, time, steps, series.size * causes.size if few else 0)
+    counted = [
+        n for n, asked in (("at_risk", at_risk), ("events", events)) if asked and few and n in cube
+    ]
+    blocks = ("at_risk" in counted) + ("events" in counted) * len(causes)
+    limits = [kind for kind in ("", "_band") if intervals and few and f"{name}{kind}_lower" in cube]
+    ax = style.canvas(ax, height=3.8 + blocks * (series.size + 1.3) * ROW / 72)
+    pen = _Pen(ax, time, steps, series.size * len(causes) if few else 0)
     by_cause = series.size == 1 or series.size > _MOST_LABELLED
-    colours = style.colours(causes.size if by_cause else series.size)
-    for s, k in np.ndindex(series.size, causes.size):
-        own, colour = cube.isel(series=s, cause=k), colours[k if by_cause else s]
+    colours = style.colours(len(causes) if by_cause else series.size)
+    each = [(s, k, cube.isel(series=s, cause=k)) for s, k in np.ndindex(series.size, len(causes))]
+    # Curves come first, because a legend that is given only names hands them out in this order.
+    for s, k, own in each:
         pen.shift(k * series.size + s)
+        names = [series[s]] * (series.size > 1) + [words.cause(causes[k])] * (len(causes) > 1)
+        look = pen.look(k) | (
+            {"linewidth": 0.5, "alpha": 0.5} if series.size > _MOST_LABELLED else {}
+        )
+        label = style.plain(", ".join(names) or quantity.label, 60).replace("_", "\u200b_", 1)
+        pen.curve(own[name].values, color=colours[k if by_cause else s], label=label, **look)
+    for s, k, own in each:
+        pen.shift(k * series.size + s)
+        colour = colours[k if by_cause else s]
         for kind in limits:
             ends = (own[f"{name}{kind}_{end}"].values for end in ("lower", "upper"))
             pen.limits(*ends, colour=colour, band=bool(kind))
-        faint = {"linewidth": 0.5, "alpha": 0.5} if series.size > _MOST_LABELLED else {}
-        pen.curve(own[name].values, color=colour, **pen.look(k) | faint)
         if unadjusted:
             pen.curve(own[f"{name}_unadjusted"].values, color=colour, **pen.unadjusted)
-
     key: Key = []
     if not by_cause:
         key += [(stroke(colour), label) for colour, label in zip(colours, series, strict=True)]
     elif series.size > 1:
         title.append(f"{series.size} profiles")
-    if causes.size > 1:
+    if len(causes) > 1:
         for k, label in enumerate(causes):
-            key.append((stroke(colours[k] if by_cause else INK, **pen.look(k)), _cause(label)))
+            key.append((stroke(colours[k] if by_cause else INK, **pen.look(k)), words.cause(label)))
     elif causes[0] != "":
-        title.insert(0, style.of_cause(causes[0]))
+        title.insert(0, words.of_cause(causes[0]))
     if unadjusted:
         key.append((stroke(**pen.unadjusted), "1 − S, ignoring other causes"))
     if name == "brier":
-        null = data.brier_null.sortby("time").values
-        ax.plot(time, null, color=GREY, **pen.unadjusted)
+        ax.plot(time, data.brier_null.sortby("time").values, color=GREY, **pen.unadjusted)
         key.append((stroke(GREY, **pen.unadjusted), "No covariates"))
     key += [(pen.sample(bool(kind)), limits_label(data, bool(kind))) for kind in limits]
-    style.legend(ax, key)
+    style.legend(ax, key, cube.attrs["heading"] * (not by_cause))
     _value_axis(ax, quantity, cube)
-    _time_axis(ax, time, pen.points)
-    if table:
-        _numbers_at_risk(ax, cube, [INK] if by_cause else colours)
-    return style.caption(ax, "Time", quantity.label, "; ".join(filter(None, title)))
+    _time_axis(ax, time, pen.points, ticks, bool(counted))
+    if percent:
+        ax.yaxis.set_major_formatter(FuncFormatter(_as_percent))
+    if test:
+        _write_tests(ax, data, cube, words)
+    if counted:
+        rows = list(zip(series, [INK] * series.size if by_cause else colours, strict=True))
+        headings = ["At risk"] * ("at_risk" in counted)
+        headings += [
+            "Events" if len(causes) == 1 else words.cause(c) for c in causes * ("events" in counted)
+        ]
+        at = partial(
+            _counts,
+            cube,
+            recount and partial(_again, recount, words, name, cause, profile),
+            counted,
+            shown.per,
+        )
+        add_counts(ax, Counts(at), [(heading, rows) for heading in headings])
+    return style.caption(
+        ax, shown.label, quantity.label + " (%)" * percent, "; ".join(filter(None, title))
+    )
+
+
+def _check_extras(
+    cube: xr.Dataset, quantity: Quantity, unadjusted: bool, events: bool, percent: bool
+) -> None:
+    if unadjusted and f"{quantity.name}_unadjusted" not in cube:
+        raise OptionError("Only parametric and Bayesian incidence has `unadjusted` curves.")
+    if events and "events" not in cube:
+        raise OptionError("Only Aalen-Johansen incidence has rows of `events`.")
+    if percent and quantity.name not in ("cif", "event_free", "average_cif", "risk_difference"):
+        raise OptionError("`percent` is for risks and their differences.")
+
+
+def _as_percent(value: float, _: Any) -> str:
+    return f"{100 * value:.6g}".replace("-", "−")
+
+
+def _write_tests(ax: Axes, data: xr.Dataset, cube: xr.Dataset, words: Words) -> None:
+    if "gray_p" not in data or cube.sizes["series"] < data.sizes["profile"]:
+        raise OptionError("`test` is Gray's, and needs all the groups of an Aalen-Johansen fit.")
+    tests, several = data.gray_p.sel(cause=cube.cause).to_series().dropna(), cube.cause.size > 1
+    lines = [
+        style.plain(f"{words.cause(c)}: " * several + p_equals(p), 60, 1) for c, p in tests.items()
+    ]
+    text = ("\n" if several else " ").join(["Gray's test:", *(lines or ["not available"])])
+    ax.set_ylim(0, ax.get_ylim()[1] * (1.03 + 0.03 * len(lines)))
+    ax.text(0.02, 0.98, text, transform=ax.transAxes, va="top", size=SMALL, color=INK)
+
+
+def _again(
+    recount: Any, words: Words, name: str, cause: Any, profile: Any, times: Floats
+) -> xr.Dataset:
+    return laid_out(words.onto(recount(times)), name, cause, profile)
+
+
+def _counts(cube: xr.Dataset, again: Any, names: list[str], per: float, ticks: Floats) -> Floats:
+    """(row, tick). Without a way to count again, a tick that is no time of `cube` has none."""
+    times = ticks * per
+    own = (again(times) if again else cube).reindex(
+        time=times, method="nearest", tolerance=1e-6 * times.max() + 1e-300
+    )
+    found = [own[name].transpose(..., "series", "time").values for name in names]
+    return np.concatenate([each.reshape(-1, times.size) for each in found])
 
 
 def stacked(
-    data: xr.Dataset, *, ax: Axes | None = None, profile: int = 0, steps: bool | None = None
+    data: xr.Dataset,
+    *,
+    ax: Axes | None = None,
+    profile: int = 0,
+    steps: bool | None = None,
+    percent: bool = False,
+    unit: Unit = None,
+    ticks: Sequence[float] | None = None,
 ) -> Axes:
     """One profile's incidences on top of each other. What is left above them is event-free."""
     if np.ndim(profile):
         raise OptionError("A stacked plot shows one `profile`. Draw each on axes of its own.")
     cube = laid_out(data, "cif", profile=profile)
-    ax, time = style.canvas(ax), cube.time.values
+    words = Words.of(data)
+    ax, time = style.canvas(ax), cube.time.values / words.time(unit).per
     pen = _Pen(ax, time, steps, 0)
     tops = np.cumsum(finite(cube.cif.values[0]), axis=0)
     edges = [np.zeros(time.size), *tops]
-    layers = list(zip(style.colours(len(tops)), map(_cause, cube.cause.values), strict=True))
+    layers = list(
+        zip(style.colours(len(tops)), map(words.cause, cube.cause.values.tolist()), strict=True)
+    )
     if "event_free" in data:
         free = laid_out(data, "event_free", profile=profile).event_free.values[0, 0]
         edges.append(np.where(np.isnan(free), np.nan, 1.0))
         # After a selection of causes, the rest is not all event-free.
         whole = np.allclose(free, 1 - tops[-1], atol=0.02, equal_nan=True)
         layers.append(("#EBEBEB", "Event-free" if whole else "Event-free, or another cause"))
-    for (colour, _), low, high in zip(layers, edges, edges[1:], strict=False):
+    for (colour, label), low, high in zip(layers, edges, edges[1:], strict=False):
         if pen.points:
             width = 0.6 * np.diff(time).min() if time.size > 1 else 0.6
-            ax.bar(time, high - low, width, low, color=colour, edgecolor="white", linewidth=0.5)
+            ax.bar(
+                time,
+                high - low,
+                width,
+                low,
+                color=colour,
+                label=style.plain(label),
+                edgecolor="white",
+                linewidth=0.5,
+            )
         else:
-            ax.fill_between(time, low, high, step=pen.step, color=colour, linewidth=0)
+            ax.fill_between(
+                time, low, high, step=pen.step, color=colour, linewidth=0, label=style.plain(label)
+            )
     style.legend(ax, [(Patch(color=colour), label) for colour, label in reversed(layers)])
     ax.set_ylim(0, 1)
     ax.margins(x=0.03 * pen.points)
-    if pen.points:
-        ax.set_xticks(time)
-    return style.caption(ax, "Time", "Probability", cube.attrs["shared"])
+    if pen.points or ticks is not None:
+        ax.set_xticks(time if ticks is None else ticks)
+    if percent:
+        ax.yaxis.set_major_formatter(FuncFormatter(_as_percent))
+    return style.caption(
+        ax, words.time(unit).label, "Probability" + " (%)" * percent, cube.attrs["shared"]
+    )
 
 
 def limits_label(data: xr.Dataset, band: bool = False) -> str:
@@ -205,10 +319,6 @@ class _Pen:
         return {"linewidth": 4, "alpha": 0.2} if band else {"linewidth": 1.2}
 
 
-def _cause(label: Any) -> str:
-    return label if isinstance(label, str) else f"Cause {style.number(label)}"
-
-
 def _value_axis(ax: Axes, quantity: Quantity, cube: xr.Dataset) -> None:
     name, values = quantity.name, cube[quantity.name].values
     shown = np.isfinite(values)
@@ -233,42 +343,20 @@ def _value_axis(ax: Axes, quantity: Quantity, cube: xr.Dataset) -> None:
         ax.set_ylim(0, min(ax.get_ylim()[1], 1.01 * values[shown].max(initial=1)))
 
 
-def _time_axis(ax: Axes, time: Floats, points: bool) -> None:
+def _time_axis(ax: Axes, time: Floats, points: bool, ticks: Any, counted: bool) -> None:
+    if ticks is not None and not (np.ndim(ticks) == 1 and all(map(is_number, ticks))):
+        raise OptionError("`ticks` must be a list of times.")
     if not points:
         ax.set_xlim(time[0], time[-1] if time.size > 1 else None)
-    elif time.size == 1 or np.diff(time).min() > np.ptp(time) / 25:
-        ax.set_xticks(time, list(map(style.number, time)))
+        ticks = round_times(time[0], time[-1]) if ticks is None and counted else ticks
+    elif time.size == 1 or counted or np.diff(time).min() > np.ptp(time) / 25:
         margin = 0.06 * np.ptp(time) or 0.2 * time[0] or 0.2
         ax.set_xlim(time[0] - margin, time[-1] + margin)
+        ticks = time if ticks is None else ticks
+    if ticks is not None:
+        ax.set_xticks(ticks)
+    ax.xaxis.set_major_formatter(FuncFormatter(_as_time))
 
 
-def _numbers_at_risk(ax: Axes, cube: xr.Dataset, colours: Any) -> None:
-    time = cube.time.values
-    ticks = round_times(time[0], time[-1]) if time.size > _FEW_TIMES else time
-    columns = np.unique(np.abs(time[:, None] - ticks).argmin(axis=0))
-    ax.set_xticks(time[columns], [f"{at:.4g}" if at < 1e3 else f"{at:.0f}" for at in time[columns]])
-    counts = cube.at_risk.isel(cause=0, missing_dims="ignore").values[:, columns]
-    indent = -10 - 2.6 * len(f"{counts[:, 0].max():,.0f}")
-
-    def write(text: str, x: float | None, row: int, color: Any = INK, **look: Any) -> None:
-        ax.annotate(
-            text,
-            (x or 0, 0),
-            (indent if x is None else 0, -34 - _ROW * row),
-            xycoords="axes fraction" if x is None else ("data", "axes fraction"),
-            textcoords="offset points",
-            ha="right" if x is None else "center",
-            va="top",
-            size=SMALL,
-            annotation_clip=False,
-            color=color,
-            **look,
-        )
-
-    single = len(counts) == 1
-    write("At risk", None, 0, weight="bold")
-    for s, label in enumerate(cube.series.values):
-        if not single:
-            write(style.plain(label, 24, 1), None, s + 1, color=colours[s])
-        for x, count in zip(time[columns], counts[s], strict=True):
-            write(f"{count:,.0f}", x, s + (not single))
+def _as_time(value: float, _: Any) -> str:
+    return f"{value:.4g}" if abs(value) < 1e3 else f"{value:.0f}"

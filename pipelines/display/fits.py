@@ -11,7 +11,7 @@ from riskset.pipelines.cohort.profiles import read_profiles
 from riskset.pipelines.cohort.rows import select_rows
 from riskset.pipelines.display.cubes import MOST_CURVES
 from riskset.pipelines.display.curves import round_times
-from riskset.pipelines.display.style import number
+from riskset.pipelines.display.splines import curved_columns
 from riskset.pipelines.display.view import Method, View
 from riskset.pipelines.errors import OptionError
 
@@ -25,6 +25,8 @@ SCORES = ("brier", "auc", "ipa")
 def kinds_of(view: View) -> list[str]:
     """The plots that a fit has, the most useful first."""
     data = view.dataset
+    if "standardized_difference" in data:
+        return ["differences"] * bool(data.standardized_difference.notnull().any())
     if view.scores:
         more = {"decision": "net_benefit", "subgroups": "subgroup_size"}
         return ["calibration", *SCORES, *(kind for kind, name in more.items() if name in data)]
@@ -40,6 +42,7 @@ def kinds_of(view: View) -> list[str]:
         "forest": "coef" in data and has_terms,
         "proportionality": "proportionality_p" in data and has_terms,
         "periods": "periods_p" in data,
+        "spline": "coef" in data and bool(curved_columns(view)),
         "cif": True,
         "stacked": all_causes,
         "event_free": all_causes,
@@ -54,7 +57,12 @@ def kinds_of(view: View) -> list[str]:
 def default_kind(view: View, options: dict[str, Any]) -> str:
     """The plot that these `options` ask for."""
     kinds = kinds_of(view)
-    implied = {"reference": "hazard_ratio", "profiles": "cif", "by": "standardized"}
+    implied = {
+        "between": "spline",
+        "reference": "hazard_ratio",
+        "profiles": "cif",
+        "by": "standardized",
+    }
     for option, kind in implied.items():
         if option in options and kind in kinds:
             return kind
@@ -121,7 +129,7 @@ def _against(view: View, reference: Any) -> str:
     table = read_profiles(reference, view.columns)
     if len(table) > 1:
         return "each against its own reference"
-    return "against " + ", ".join(f"{name}={number(table[name].iloc[0])}" for name in table)
+    return "against " + ", ".join(view.words.pair(name, table[name].iloc[0]) for name in table)
 
 
 def _grid(view: View, until: float | None, points: int) -> Floats:

@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from riskset.pipelines.display import style
 from riskset.pipelines.display.style import GREY, INK, MARKERS, SMALL, Key, stroke
+from riskset.pipelines.display.words import Words
 
 _AREA = "#E6E6E6"
 
@@ -17,7 +18,7 @@ _AREA = "#E6E6E6"
 def population_time(data: xr.Dataset, *, ax: Axes | None = None, series: Any = None) -> Axes:
     """The groups one above another on one scale, so that areas compare as person-time does."""
     names, groups, time = data.series.values, data.group.values, data.time.values
-    wanted = style.places("series", series, names)
+    wanted, words = style.places("series", series, names), Words.of(data)
     ax = style.canvas(ax, height=min(3.0 + 0.8 * groups.size, 14))
     peaks = data.population.values.max(axis=1)
     gap = peaks.sum() * (groups.size > 1) * min(0.08, 0.4 / groups.size)
@@ -52,7 +53,7 @@ def population_time(data: xr.Dataset, *, ax: Axes | None = None, series: Any = N
         ax.plot(x, height[own], color=colours[s], ms=size, zorder=3 + order[s] * bool(s), **look)
         count = f"{own.sum():,} of {total:,.0f}" if own.sum() < round(total) else f"{total:,.0f}"
         count = count.replace(" ", "\N{NO-BREAK SPACE}")
-        label = f"{style.of_cause(names[s]) if s else 'Base'} ({count})"
+        label = f"{words.of_cause(names[s]) if s else 'Base'} ({count})"
         key.append((stroke(colours[s], markersize=5, **look), label))
     style.legend(ax, key)
-    return style.caption(ax, "Time", "Number at risk")
+    return style.caption(ax, words.time().label, "Number at risk")

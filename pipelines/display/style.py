@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
+from riskset.pipelines.display.words import number as number
 from riskset.pipelines.errors import OptionError, listing, nearest
 
 # Okabe and Ito's colours, with a dark purple for their yellow, which is faint on white.
@@ -46,13 +47,13 @@ def canvas(ax: Axes | None, *, width: float = 7.0, height: float = 3.8) -> Axes:
 
 def caption(ax: Axes, x: str, y: str, title: str = "") -> Axes:
     """Name the axes, and title the plot."""
-    ax.set_xlabel(x, size=NORMAL, color=INK)
-    ax.set_ylabel(y, size=NORMAL, color=INK)
+    ax.set_xlabel(plain(x, 80), size=NORMAL, color=INK)
+    ax.set_ylabel(plain(y, 56), size=NORMAL, color=INK)
     ax.set_title(plain(title, 64), size=NORMAL, color=INK, loc="left")
     return ax
 
 
-def legend(ax: Axes, key: Key) -> None:
+def legend(ax: Axes, key: Key, title: str = "") -> None:
     """A legend to the right, where it cannot hide a curve."""
     if key:
         box = ax.legend(
@@ -63,10 +64,13 @@ def legend(ax: Axes, key: Key) -> None:
             borderaxespad=0,
             frameon=False,
             fontsize=SMALL,
+            title=plain(title, 28) or None,
+            title_fontproperties={"size": SMALL, "weight": "bold"},
+            alignment="left",
         )
         # matplotlib would drop a label that starts with an underscore.
         for text, (_, label) in zip(box.get_texts(), key, strict=True):
-            text.set_text(plain(label, 28, 2 if len(key) <= 10 else 1))
+            text.set_text(plain(label, 28, 3 if len(key) <= 6 else 2 if len(key) <= 12 else 1))
 
 
 def stroke(colour: Any = INK, **look: Any) -> Line2D:
@@ -93,20 +97,29 @@ def plain(label: Any, width: int = 36, lines: int = 2) -> str:
     return text.replace("$", r"\$") if mpl.rcParams["text.parse_math"] else text
 
 
+def told_apart(labels: Sequence[str], width: int) -> list[str]:
+    """Labels on one line each. Long ones lose the words that they all begin or end with."""
+    words = [label.split(" ") for label in labels]
+    if len(labels) > 1 and max(map(len, labels)) > width:
+        first = _shared(words)
+        last = _shared([own[first:][::-1] for own in words])
+        labels = [
+            "…" * bool(first) + " ".join(own[first : len(own) - last]) + "…" * bool(last)
+            for own in words
+        ]
+    return [plain(label, width, 1) for label in labels]
+
+
+def _shared(words: list[list[str]]) -> int:
+    """How many words all begin with, short of the whole of any."""
+    same = [len(set(column)) == 1 for column in zip(*words, strict=False)]
+    return [*same[:-1], False].index(False)
+
+
 def _shortened(text: str, room: int) -> str:
     # Long labels tend to differ at their ends.
     half = (room - 1) // 2
     return text if len(text) <= room else f"{text[:half]}…{text[-half:]}"
-
-
-def number(value: Any) -> str:
-    """A label or a figure, without a float's trailing digits."""
-    return f"{value:.6g}" if isinstance(value, float | np.floating) else str(value)
-
-
-def of_cause(label: Any) -> str:
-    """The title of what belongs to one cause."""
-    return f"Cause: {number(label)}"
 
 
 def finite(values: Any) -> Any:
@@ -126,7 +139,8 @@ def log_ticks(axis: Axis) -> None:
     if decades < 0.7:
         axis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10]))
     else:
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 2.5 else (1,), numticks=8))
+        subs = (1, 1.5, 2, 3, 5, 7) if decades < 1.1 else (1, 2, 5) if decades < 2.5 else (1,)
+        axis.set_major_locator(LogLocator(subs=subs, numticks=8))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_locator(NullLocator())
 

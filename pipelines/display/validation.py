@@ -45,7 +45,7 @@ def decision(
     last = x[min(used.max(initial=0) + 1, x.size - 1)]
     ax.set(xlim=(0, 1.03 * last), ylim=(-0.15 * top, 1.1 * top))
     style.legend(ax, key)
-    title = f"{style.of_cause(view.cause)}; time {data.time.item():g}"
+    title = f"{view.words.of_cause(view.cause)}; time {data.time.item():g}"
     return style.caption(ax, "Risk threshold", "Net benefit", title)
 
 
@@ -84,4 +84,6 @@ def subgroups(
     key.append((stroke(linewidth=1.2), f"{100 * view.level:g}% confidence interval"))
     key.append((stroke(linewidth=6, alpha=0.25), "Prediction interval"))
     style.legend(ax, key)
-    return style.caption(ax, words, "", f"{style.of_cause(view.cause)}; time {data.time.item():g}")
+    return style.caption(
+        ax, words, "", f"{view.words.of_cause(view.cause)}; time {data.time.item():g}"
+    )

@@ -8,6 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from riskset.pipelines.cohort.cohort import Cohort
+from riskset.pipelines.display.words import Words
+from riskset.pipelines.readers.labels import Labels
 
 
 class Drawable(Protocol):
@@ -49,6 +51,13 @@ class View(NamedTuple):
     """Whose risks a score judged."""
     level: float = 0.95
     """Of a score's intervals."""
+    labels: Labels = None
+    """The caller's, over those of the cohort."""
+
+    @property
+    def words(self) -> Words:
+        """What to call things."""
+        return Words.of(self.dataset, self.labels)
 
     @property
     def dataset(self) -> xr.Dataset:

@@ -9,6 +9,7 @@ from typing import Any
 
 # Each public function, and its module in this package. The manual lists them in this order.
 MODELS = {
+    "describe": "describe",
     "aalen_johansen": "aalen_johansen",
     "fine_gray": "fine_gray",
     "cause_specific_cox": "cox",

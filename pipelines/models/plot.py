@@ -7,6 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from riskset.pipelines.cohort.cohort import Cohort
+from riskset.pipelines.display.attrition import attrition
 from riskset.pipelines.display.plots import kinds_in, plot_dataset, plot_population
 from riskset.pipelines.display.view import Method, keywords
 from riskset.pipelines.errors import OptionError, check_choice, listing
@@ -22,7 +23,7 @@ def plot(
 
     Args:
         result: A fit; a dataset from `predict`, `standardize`, `hazard` or the like; an analysis
-            of a stored run; or a cohort, for its population-time plot.
+            of a stored run; or a cohort, for its population-time plot or its attrition.
         kind: Which plot. The default is the most useful, and an unknown one lists them all.
         **options: `ax` to draw on, and the options of that kind of plot.
     """
@@ -31,7 +32,11 @@ def plot(
     if isinstance(result, Cohort):
         from riskset.pipelines.case_base.population import population_time
 
-        check_choice("kind", kind or "population_time", ["population_time"])
+        check_choice("kind", kind or "population_time", ["population_time", "attrition"])
+        if kind == "attrition":
+            if result.attrition is None:
+                raise OptionError("Only a cohort from `build_cohort` has an attrition to draw.")
+            return attrition(result.attrition, **options)
         known = [name for name in keywords(population_time) if name != "columns"]
         return plot_population(Method(partial(population_time, result), known), **options)
     if isinstance(result, xr.DataTree):

@@ -111,7 +111,7 @@ class Specification:
             call.apply_defaults()
             self.check(Given(**call.arguments))
             cohort, *_ = call.arguments.values()
-            if getattr(cohort, "_is_imputed", False) and not self.traits.scores:
+            if self.pools(cohort):
                 fit: Any = self._pooled(cohort, call.arguments)
             else:
                 fit = function(*positional, **named)
@@ -124,6 +124,11 @@ class Specification:
         vars(model)["specification"] = self
         bind_model(self.fit, model, self.traits)
         return model
+
+    def pools(self, cohort: Any) -> bool:
+        """Whether it is fitted to each imputed copy of `cohort`. Some models see to that alone."""
+        alone = self.traits.scores or (self.traits.describes and getattr(cohort, "_imputer", None))
+        return getattr(cohort, "_is_imputed", False) and not alone
 
     def _pooled(self, cohort: Cohort, arguments: Mapping[str, Any]) -> Fit:
         from riskset.pipelines.imputation.fitting import fit_copies

@@ -1,6 +1,6 @@
 """The sentences of a methods paragraph that several models share."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import xarray as xr
@@ -31,8 +31,14 @@ def words(value: Any) -> str:
     if isinstance(value, Mapping):
         text = "; ".join(f"{words(v)} ({key})" for key, v in value.items() if v is not None)
     else:
-        text = ", ".join(map(str, value)) if isinstance(value, list) else str(value)
+        text = in_series(value) if isinstance(value, list) else str(value)
     return text if len(text) <= _LONGEST else f"{text[:_LONGEST]}…"
+
+
+def in_series(values: Sequence[Any]) -> str:
+    """As in "age, sex and stage"."""
+    texts = [f"{each:g}" if isinstance(each, float) else str(each) for each in values]
+    return " and ".join(filter(None, [", ".join(texts[:-1]), *texts[-1:]]))
 
 
 def if_set(given: Given, *options: str) -> Iterator[str]:

@@ -49,7 +49,7 @@ _GROUPS_PER_PASS = 32
 
 
 class AalenJohansenFit(Fit):
-    """Aalen-Johansen curves. `predict` also gives `event_free` and `at_risk`.
+    """Aalen-Johansen curves. `predict` also gives `event_free`, `at_risk` and `events`.
 
     Its profiles name groups, and None stands for all of them.
     """
@@ -70,9 +70,6 @@ class AalenJohansenFit(Fit):
         last = self._last_jump(groups, when)
         cif, se = (_read(data[name].values, last) for name in ("curve_cif", "curve_cif_se"))
         cif, se = np.where((when <= self._follow_up[:, None])[:, None], [cif, se], np.nan)
-        group = np.repeat(groups, data.curve_jumps.values)
-        events = np.ascontiguousarray(data.curve_events.values.T)
-        events = events + sum_before(group, events, np.zeros(events.shape[1]))
         ends = dict(zip(("_lower", "_upper"), limits(cif, se, critical, "loglog"), strict=True))
         self._doubts(groups, when).apply(ends, quietly=True)
         lower, upper = ends.values()
@@ -81,7 +78,7 @@ class AalenJohansenFit(Fit):
             "cause": data.cause.values[:, None],
             "time": np.broadcast_to(asked, when.shape)[:, None],
             "at_risk": _whole(self._at_risk(groups, when)[:, None]),
-            "events": _whole(_read(events.T, last)),
+            "events": _whole(_read(self._events, last)),
         } | {"cif": cif, "se": se, "lower": lower, "upper": upper}
         flat = {name: np.broadcast_to(v, cif.shape).ravel() for name, v in columns.items()}
         return pd.DataFrame(flat).set_index(["group", "cause"])
@@ -135,7 +132,10 @@ class AalenJohansenFit(Fit):
             lost = time_lost(*self._areas(groups, times, request), times - start, request)
             values |= {name: array[of_profile] for name, array in lost.items()}
         doubts = self._doubts(groups[of_profile], times, start)
-        at_risk = labelled({"at_risk": self._at_risk(groups, when)[of_profile]})
+        counts = {"at_risk": self._at_risk(groups, when), "events": _read(self._events, last)}
+        since = _read(self._events, self._last_jump(groups, np.minimum(when, start or -1.0)))
+        counts["events"] -= since
+        at_risk = labelled({name: own[of_profile] for name, own in counts.items()})
         return supported_cube(values, doubts, observed[of_profile]).assign(at_risk)
 
     def _areas(self, groups: Integers, times: Floats, request: Request) -> tuple[Floats, Any]:
@@ -226,6 +226,13 @@ class AalenJohansenFit(Fit):
     @cached_property
     def _grouping(self) -> Grouping:
         return Grouping.from_json(self._state["by"])
+
+    @cached_property
+    def _events(self) -> Floats:
+        """(cause, jump): the group's events so far."""
+        group = np.repeat(np.arange(self._grouping.size, dtype=np.int32), self.dataset.curve_jumps)
+        events = np.ascontiguousarray(self.dataset.curve_events.values.T)
+        return (events + sum_before(group, events, np.zeros(events.shape[1]))).T
 
     @cached_property
     def _starts(self) -> Integers:

@@ -24,7 +24,14 @@ class WithColumn(Source):
 
     def __init__(self, inner: Source, added: Added) -> None:
         self.inner, self.added, self.names = inner, added, [*inner.names, added.name]
-        for name in ("options", "hint", "partition_values", "partition_rows", "costly"):
+        for name in (
+            "options",
+            "hint",
+            "partition_values",
+            "partition_rows",
+            "costly",
+            "variable_labels",
+        ):
             setattr(self, name, getattr(inner, name))
 
     def field(self, name: str) -> Field:

@@ -3,14 +3,14 @@
 import math
 import re
 import unicodedata
-from collections.abc import Collection, Hashable, Iterable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from riskset.pipelines.errors import DataError, listing, nearest
+from riskset.pipelines.errors import DataError, OptionError, listing, nearest
 
 _TYPOGRAPHY = str.maketrans("‘’“”‐‑–—−", "''\"\"-----", "\u200b\ufeff")
 _TRUTH = {"true": 1, "false": 0}
@@ -19,6 +19,24 @@ _YAML_WORDS = {True: ("yes", "on"), False: ("no", "off")}
 _PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d*)(\.0|\.\d*[1-9])?|true|false")
 # Between two digits, or at either end, a mark has a meaning: 1.5 and 15, or A- and A.
 _JOINTS = re.compile(r"(?<=[^\W\d_])[-_ .,/']+(?=[^\W_])|(?<=\d)[-_ .,/']+(?=[^\W\d_])")
+
+
+Labels = Mapping[Any, str | Mapping[Any, str]] | None
+"""Words for columns, causes and levels. A column's own mapping has those of its levels."""
+
+
+def flat_labels(labels: Labels) -> dict[str, str]:
+    """`labels` with text for keys, where "sex=F" is a level of one column."""
+    if not isinstance(labels, Mapping | None):
+        raise OptionError('`labels` must map names to words, as in {"age": "Age (years)"}.')
+    flat: dict[str, Any] = {}
+    for key, value in (labels or {}).items():
+        nested = value if isinstance(value, Mapping) else None
+        own = {f"{key}={plain(level)}": text for level, text in (nested or {}).items()}
+        flat |= {str(plain(key)): value} if nested is None else own
+    if wrong := [key for key, text in flat.items() if not isinstance(text, str)]:
+        raise OptionError("Every one of `labels` must be text.", f"That of {wrong[0]!r} is not.")
+    return flat
 
 
 class Coded(str):

@@ -1,6 +1,7 @@
 """What every source of rows offers, be it files or a table in memory."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +43,8 @@ class Source:
     partition_rows = 2**17
     # Whether a partition takes long to read, so that it is worth keeping.
     costly = False
+    # The words that the file itself has for its columns.
+    variable_labels: Mapping[str, str] = MappingProxyType({})
 
     def field(self, name: str) -> Field:
         """What the column `name` holds."""

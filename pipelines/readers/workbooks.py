@@ -83,6 +83,8 @@ class WorkbookSource(PandasSource):
 
     def _labelled(self, frame: pd.DataFrame, metadata: Any) -> pd.DataFrame:
         """`frame` with categories for the columns whose values mostly have labels."""
+        own = metadata.column_names_to_labels.items()
+        self.variable_labels = {name: text.strip() for name, text in own if text and text.strip()}
         for name, labels in metadata.variable_value_labels.items():
             if name not in frame:
                 continue

@@ -66,7 +66,7 @@ class AveragingFit(Fit):
         axes = {"setting": settings.values, "cause": self.dataset.cause.values, "time": grid}
         averages = labelled(found, **axes).isel(time=order)
         averages = averages.assign_coords(time=averages.time.copy(data=asked))
-        return averages.assign_attrs(
+        return self._worded(averages).assign_attrs(
             by=by or "", level=float(level), n_rows=rows.n_rows, uncertainty=self._uncertainties[0]
         )
 

@@ -2,7 +2,7 @@
 
 import inspect
 import json
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property, partial
 from html import escape
 from importlib import import_module
@@ -24,6 +24,7 @@ from riskset.pipelines.cohort.rows import Rows, select_rows
 from riskset.pipelines.cohort.ties import tied
 from riskset.pipelines.design.expressions import as_numbers
 from riskset.pipelines.display.view import Method, View
+from riskset.pipelines.display.words import Words
 from riskset.pipelines.errors import (
     DataError,
     OptionError,
@@ -37,6 +38,7 @@ from riskset.pipelines.errors import (
 from riskset.pipelines.execution.threads import single_threaded_blas
 from riskset.pipelines.inference import rubin
 from riskset.pipelines.inference.intervals import TRANSFORMS, Request, normal_quantile
+from riskset.pipelines.readers.labels import Labels
 from riskset.pipelines.results.options import options_for_refit
 from riskset.pipelines.results.periods import period_lines
 from riskset.pipelines.results.starts import each_start
@@ -45,6 +47,8 @@ from riskset.pipelines.results.variables import labelled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from riskset.pipelines.tables.table import Table
 
 _BAND_GRID = 200
 
@@ -71,8 +75,12 @@ def describe(
                 "id": rows.cohort.id,
                 "status": rows.cohort.status,
                 "codes": rows.codes,
+                "rows": rows.request,
+                "start_stop": rows.start_stop,
+                "sampled": rows.cohort.weight is not None and not rows.frequency,
             }
         ),
+        **({"words": json.dumps(rows.words)} if rows.words else {}),
     )
 
 
@@ -185,7 +193,38 @@ class Fit:
             cube = cube.isel(time=np.searchsorted(grid, horizons))
             cube = cube.assign_coords(time=cube.time.copy(data=asked))
         cube = cube.assign_attrs(start=request.start) if request.start else cube
-        return cube.assign_attrs(uncertainty=uncertainty, level=request.level, transform=transform)
+        return self._worded(cube).assign_attrs(
+            uncertainty=uncertainty, level=request.level, transform=transform
+        )
+
+    def table(
+        self,
+        labels: Labels = None,
+        *,
+        level: float | None = None,
+        times: Any = None,
+        unit: str | Mapping[str, float] | None = None,
+        crude: bool = False,
+        beside: "Fit | Sequence[Fit]" = (),
+        uncertainty: str | None = None,
+        means: bool = False,
+    ) -> "Table":
+        """The table for a paper. It shows in a notebook, and `save` writes Word and other files.
+
+        Args:
+            labels: Words for columns, levels and causes, over those of the cohort.
+            level: The confidence level of its intervals.
+            times: The horizons of Aalen-Johansen curves, in `unit`.
+            unit: The unit in which to show time, with its length, as in {"years": 365.25}.
+            crude: For a regression, add each variable's ratio from a model of it alone.
+            beside: Other regressions to set beside it, such as Fine-Gray's of another cause.
+            uncertainty: "bootstrap" for the intervals and tests of a regression's replicates.
+            means: For `describe`, show means and standard deviations in place of quartiles.
+        """
+        from riskset.pipelines.results.tabulating import Asked, table_of
+
+        asked = Asked(level, times, unit, crude, beside, uncertainty, means)
+        return table_of(self, Words.of(self.dataset, labels), asked)
 
     def plot(self, kind: str | None = None, **options: Any) -> "Axes":
         """Draw the fit, and return the matplotlib axes. An unknown `kind` lists those it has."""
@@ -196,7 +235,10 @@ class Fit:
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit as Zarr, for `load_fit(path)`. It holds no patient rows and no pickle."""
         from riskset.pipelines.results.store.runs import save_fit
+        from riskset.pipelines.results.tabulating import counts_of
 
+        if "coef" in self.dataset:
+            counts_of(self)  # Its table will need them.
         save_fit(self.dataset, self.cohort, path)
 
     def recalibrate(self, cohort: Cohort, cause: Any, times: Any) -> "Fit":
@@ -274,6 +316,10 @@ class Fit:
     @cached_property
     def _reading(self) -> dict[str, Any]:
         return json.loads(self.dataset.attrs.get("reading", "{}"))
+
+    def _worded(self, result: xr.Dataset) -> xr.Dataset:
+        """`result` with the cohort's labels, for its plots."""
+        return result.assign_attrs({k: v for k, v in self.dataset.attrs.items() if k == "words"})
 
     def _tied(self, times: Floats) -> Floats:
         """Horizons, rounded as the times of the fitted cohort were."""

@@ -21,7 +21,10 @@ class Traits(NamedTuple):
     effects: bool = False
     """It gives averages over the cohort at its option `times`, and no risks for profiles."""
 
+    describes: bool = False
+    """It describes the patients as they were recorded, and gives no risks."""
+
     @property
     def predicts(self) -> bool:
         """Whether it has risks for profiles."""
-        return not (self.scores or self.effects)
+        return not (self.scores or self.effects or self.describes)

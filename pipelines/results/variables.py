@@ -160,6 +160,7 @@ VARIABLES = {
         ("curve", "factor", "jump"), "Factors of the covariance between times; event-free is last"
     ),
     "at_risk": Variable(("profile", "time"), "Weight at risk in the profile's group"),
+    "events": Variable(_CUBE, "Weight of the events so far in the profile's group"),
     "gray_statistic": Variable(_CAUSE, "Gray's statistic for equal incidence in all groups"),
     "gray_df": Variable(_CAUSE, "Degrees of freedom of Gray's statistic"),
     "gray_p": Variable(_CAUSE, "P-value of Gray's statistic"),

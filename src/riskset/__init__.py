@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from riskset.pipelines.models.bayesian import bayesian_weibull as bayesian_weibull
     from riskset.pipelines.models.case_base import case_base as case_base
     from riskset.pipelines.models.cox import cause_specific_cox as cause_specific_cox
+    from riskset.pipelines.models.describe import describe as describe
     from riskset.pipelines.models.fine_gray import fine_gray as fine_gray
     from riskset.pipelines.models.parametric import parametric as parametric
     from riskset.pipelines.models.paths import cox_path as cox_path

@@ -4,6 +4,7 @@ import shlex
 import shutil
 import sys
 
+import docx
 import pandas as pd
 import pytest
 from docs.pages import ROOT, blocks, having
@@ -51,7 +52,7 @@ def execute(page, block, namespace):
 
 
 @pytest.mark.parametrize("page", [page for page in having("python") if page != TUTORIAL])
-def test_python_examples_run(page, folder, request):
+def test_python_examples_run(page, folder, request, capsys):
     namespace = {}
     request.addfinalizer(lambda: VARIABLES.pop("rate", None))  # The example of a new model adds it.
     for block in blocks(page):
@@ -59,9 +60,10 @@ def test_python_examples_run(page, folder, request):
             (folder / block.file).write_text(block.text, encoding="utf-8")
         elif block.language == "python":
             execute(page, block, namespace)
+        elif block.language == "text" and page == "README.md":
+            assert capsys.readouterr().out.split() == block.text.split()
 
 
-@pytest.mark.filterwarnings("ignore:Censoring depends on .mspike.")  # The page explains it.
 @pytest.mark.filterwarnings("error::riskset.RisksetWarning")
 def test_the_tutorial_gives_what_it_shows(folder, capsys):
     namespace = {}
@@ -78,10 +80,9 @@ def test_the_tutorial_gives_what_it_shows(folder, capsys):
         else:
             assert printed.split() == block.text.split(), f"line {block.line}:\n{printed}"
 
-    p = namespace["tested"].dataset.proportionality_p.sel(cause="progression").to_series()
-    assert list(p.index[p < 0.01]) == ["age"]
-    for figure in ("incidence.pdf", "risks.pdf"):
-        assert (folder / figure).read_bytes().startswith(b"%PDF")
+    assert (folder / "incidence.pdf").read_bytes().startswith(b"%PDF")
+    for name in ("baseline.docx", "ratios.docx", "released/tables.docx"):
+        assert docx.Document(folder / name).tables
     assert len(list(folder.glob("runs/tutorial/*/report.html"))) == 1
     # The new patient A is the second profile, so both routes must give one answer.
     from_shell = pd.read_csv("risks.csv").set_index(["id", "cause", "time"]).cif["A"]

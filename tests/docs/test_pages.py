@@ -96,7 +96,7 @@ def test_models_take_the_cohorts_of_the_table(row, mgus2):
             formula = {"death": "age", "progression": "sex"}
     offered = {"formula": formula, "cause": "death", "risk": "risk", "times": 60}
     offered |= {"lambdas": [0.01], "draws": 200, "ratio": 5}
-    offered |= {"treatment": "sex", "propensity": "age"}
+    offered |= {"treatment": "sex", "propensity": "age", "columns": "age"}
     offered["fit"] = riskset.cause_specific_cox(riskset.Cohort(mgus2, censored="censored"), "age")
 
     def takes(model):

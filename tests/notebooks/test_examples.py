@@ -1,6 +1,7 @@
 """The example configs and the notebooks, run in a copy of the repository's folders."""
 
 import json
+import re
 import shutil
 import subprocess
 from pathlib import Path
@@ -74,8 +75,12 @@ def test_a_config_runs_and_each_analysis_has_its_table_plot_and_methods(checkout
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
-def test_notebooks_hold_no_outputs(path):
-    assert not any(cell["outputs"] or cell["execution_count"] for cell in cells(path))
+def test_notebooks_show_their_outputs_and_no_local_path(path):
+    outputs = [output for cell in cells(path) for output in cell["outputs"]]
+    assert all(cell["execution_count"] for cell in cells(path))
+    assert any("image/png" in output.get("data", ()) for output in outputs)
+    assert not [output for output in outputs if output["output_type"] == "error"]
+    assert not re.search(r'["\s](/tmp|/home|/root|/Users)/|site-packages', path.read_text("utf-8"))
 
 
 def test_the_tour_runs_and_what_it_says_of_age_is_true(execute):
@@ -87,17 +92,17 @@ def test_the_tour_runs_and_what_it_says_of_age_is_true(execute):
 
 
 def test_a_run_is_read_without_riskset(checkout, execute):
-    run(checkout / "configs" / "hazards.yaml")
+    run(checkout / "configs" / "example.yaml")
     found = execute("read-a-run")
     assert "riskset" not in str(cells(Path("read-a-run.ipynb")))
-    assert found["highest"].iloc[0] == found["ten_years"].max()
+    assert found["risks"].cif.shape == (2, 3)
 
 
 def test_refits_are_compared(execute, monkeypatch):
     spawn = subprocess.run
 
     def in_this_process(command, **options):
-        if command[0] != "riskset":
+        if Path(command[0]).name != "riskset":
             return spawn(command, **options)
         assert invoke(list(map(str, command[1:]))) == 0
         return None

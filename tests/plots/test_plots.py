@@ -67,8 +67,9 @@ def test_curves_step_at_the_events_and_count_those_at_risk(cohort, mgus2):
         sex: [f"{((mgus2.sex == sex) & (mgus2.time >= at)).sum()}" for at in ax.get_xticks()]
         for sex in "FM"
     }
-    table = ["At risk", "sex=F", *counts["F"], "sex=M", *counts["M"]]
-    assert [text.get_text() for text in ax.texts] == table
+    assert [text.get_text() for text in ax.texts] == ["At risk", "sex=F", "sex=M"]
+    for row, sex in zip(ax.child_axes, "FM", strict=True):
+        assert [text.get_text() for text in row.get_xticklabels()] == list(counts[sex])
 
 
 @pytest.mark.filterwarnings("error::riskset.RisksetWarning")

@@ -8,20 +8,18 @@ from html.parser import HTMLParser
 from pathlib import Path
 from xml.etree import ElementTree
 
-import numpy as np
 import pandas as pd
 import pytest
-import xarray as xr
 
 import riskset
 from riskset.flows.cli.main import invoke
-from riskset.flows.report import figures, render_report, tables
+from riskset.flows.report import figures, render_report
 
 SCRIPT = "</td><script>document.title='broken'</script>"
 IMAGE = "\"><img src=x onerror=document.title='broken'>"
 ODD = "${{7*7}}$ 死亡 &amp;"
 TAGS = "html head meta title style body header h1 h2 h3 p nav a main section ul li b dl dt dd div"
-TAGS += " table caption thead tbody tr th td small br figure figcaption img footer"
+TAGS += " table caption thead tbody tr th td small br figure figcaption img footer ol code"
 
 
 class Page(HTMLParser):
@@ -84,30 +82,30 @@ def test_labels_stay_text_in_the_page_and_in_its_plots(html):
     page = Page(html)
     page.check_inert()
     images = [b64decode(own["src"].split(",")[1]) for tag, own in page.tags if tag == "img"]
-    assert len(images) == 5
+    assert len(images) == 6
     for image in images:
         assert not [e for e in ElementTree.fromstring(image).iter() if e.tag.endswith("script")]
-    assert ODD in "".join(ElementTree.fromstring(images[0]).itertext())
+    assert ODD in "".join(ElementTree.fromstring(images[3]).itertext())
 
 
 def test_the_page_has_the_cohort_results_warnings_changes_and_methods(store, html):
     text = "|".join(Page(html).text)
-    coef = riskset.load_fit(store, "cox").summary().coef[SCRIPT, "hgb"]
+    ratio = riskset.load_fit(store, "cox").summary().hazard_ratio[SCRIPT, "hgb"]
     for expected in (
         "|cox|13|1,371|",
         "Dropped 13 rows",
-        f"|{SCRIPT}|hgb|{coef:.4g}|",
+        f"|hgb|1,371|849|{ratio:.2f} (",
         "|1,371|"
         + str(1371 - json.loads(riskset.open_run(store).changes)["analyses"]["cox"]["rows"][0]),
         "This analysis is new.",
-        "Cox regression on sex + hgb. Ties were handled by Efron's method.",
+        "Cox regression [3] on sex and hgb. Ties were handled by Efron's method.",
     ):
         assert expected in text
 
 
 def test_a_cube_of_patients_shows_only_its_mean(store, html):
     mean = riskset.open_run(store)["cox"].cif.sel(cause=SCRIPT).mean("profile").values
-    assert f"<td>{mean[0]:.3f}</td><td>{mean[1]:.3f}</td>" in html
+    assert f"<td>{100 * mean[0]:.1f}</td><td>{100 * mean[1]:.1f}</td>" in html
     assert "patient-" not in html and "largest_shift" not in html
     assert len(html) < 400_000
 
@@ -119,20 +117,7 @@ def test_a_plot_that_fails_costs_only_itself(store, monkeypatch):
     monkeypatch.setattr(figures, "plot", fail)
     html = render_report(riskset.open_run(store))
     assert "The forest plot could not be shown (ValueError)." in html
-    assert "<caption>Results</caption>" in html and "a label" not in html
-
-
-def test_a_new_model_with_thousands_of_terms_gets_a_short_table():
-    class NewFit(riskset.Fit):
-        model = "new"
-
-    coef = xr.DataArray(
-        [np.arange(5000) / 1e3], {"cause": [1], "term": np.arange(5000).astype(str)}
-    )
-    data = xr.Dataset({"coef": coef, "coef_se": xr.ones_like(coef)})
-    table = tables.summary(NewFit(data))
-    assert [row[1] for row in table.rows] == list(map(str, range(4900, 5000)))
-    assert "100 of 5,000" in table.note
+    assert "<caption>Cause-specific Cox regression</caption>" in html and "a label" not in html
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium")

@@ -16,6 +16,7 @@ from riskset.pipelines.results.access import profile_columns
 HAZARD = {"formula": "age + hgb", "strata": "sex"}
 PATH = {"lambdas": [0.01]}
 OPTIONS = {
+    "describe": {"columns": ["age", "hgb"], "by": "sex"},
     "aalen_johansen": {"by": "sex"},
     "fine_gray": HAZARD | {"cause": "death", "censoring_strata": "centre", "cluster": "centre"},
     "cause_specific_cox": {"formula": {"death": "hgb", "progression": "age"}, "strata": "sex"},
@@ -35,6 +36,7 @@ OPTIONS = {
     "recalibrate": {"fit": "cause_specific_cox", "cause": "death", "times": [60]},
 }
 WRONG = {
+    "describe": {"by": 3},
     "aalen_johansen": {"by": 3},
     "fine_gray": {"link": "probit"},
     "cause_specific_cox": {"ties": "exact"},

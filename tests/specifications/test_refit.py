@@ -22,6 +22,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::riskset.RisksetWarning")
 
 # Options as people pass them: NumPy's numbers, tuples, labelled arrays, and codes as keys.
 CALLS = {
+    "describe": {"columns": ("age", "hgb"), "by": "sex"},
     "aalen_johansen": {"by": ("sex",)},
     "fine_gray": {"formula": "bs(age, df=4)", "cause": np.int64(1), "strata": pd.Index(["sex"])}
     | {"bootstrap": np.int32(4), "seed": 3},

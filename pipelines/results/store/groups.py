@@ -146,10 +146,15 @@ def _same_labels(left: xr.Dataset, right: xr.Dataset, name: Hashable) -> bool:
     return both and left.indexes[name].equals(right.indexes[name])
 
 
+def safe_name(column: str) -> str:
+    """What a profile's column is stored as, with more _ after it if that name is taken."""
+    return re.sub(r"[^\w.-]|^\.", "_", column)
+
+
 def _with_safe_coordinates(cube: xr.Dataset, taken: set[str]) -> xr.Dataset:
     """Columns become folders, and xarray lists them with spaces between: rename what cannot be."""
     for name in [str(name) for name in cube.coords if name not in cube.dims]:
-        safe = re.sub(r"[^\w.-]|^\.", "_", name)
+        safe = safe_name(name)
         while safe in taken or (safe != name and safe in _names(cube)):
             safe += "_"
         cube = cube.rename({name: safe})

@@ -1,0 +1,242 @@
+"""How many patients and events stand behind each level of a fit, and behind each horizon.
+
+Counts have a last axis of patients, and then the events of each cause. Sampling weights do not
+count, and frequency weights do.
+"""
+
+import ast
+import json
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from riskset.kernels.jit import Floats, Integers
+from riskset.pipelines.cohort.grouping import Grouping
+from riskset.pipelines.cohort.rows import Partition, Rows
+from riskset.pipelines.design.encoder import Encoder
+from riskset.pipelines.design.expressions import columns_in
+from riskset.pipelines.design.periods import Periods
+from riskset.pipelines.execution.parts import share
+from riskset.pipelines.inference.unit_choice import choose_unit
+
+_MOST_CELLS = 20_000
+
+
+class Classes(NamedTuple):
+    """How a factor sorts rows: by level, as two common `values` and the rest, or not at all."""
+
+    name: str
+    size: int
+    values: Sequence[float] = ()
+
+    def of(self, encoder: Encoder, columns: Any, n: int) -> Integers:
+        """The class of each of `n` rows."""
+        if self.size == 1:
+            return np.zeros(n, int)
+        found = encoder.factor_values(self.name, columns)
+        return np.select([found == v for v in self.values], [0, 1], 2) if self.values else found
+
+
+class Cells(NamedTuple):
+    """The `counts` (…, period, count) of one part of a formula, by the `classes` of its factors.
+
+    A row belongs to the period in which it ends.
+    """
+
+    classes: Sequence[Classes]
+    counts: Floats
+
+    def margin(self, j: int) -> Floats:
+        """The patients in each class of one factor."""
+        return self.counts[..., 0].sum(axis=tuple(np.delete(range(self.counts.ndim - 1), j)))
+
+    def is_flag(self, j: int) -> bool:
+        """Whether a factor is a number that is always 0 or 1."""
+        return list(self.classes[j].values) == [0, 1] and not self.margin(j)[2]
+
+    def at(self, cell: Sequence[int | None], period: int | None = None) -> Floats:
+        """Of those with these levels. For None, a flag is 1 and any other number has any value."""
+        index = [
+            (1 if self.is_flag(j) else slice(None)) if own is None else own
+            for j, own in enumerate(cell)
+        ]
+        found = self.counts[(*index, slice(None) if period is None else period)]
+        return found.reshape(-1, found.shape[-1]).sum(axis=0)
+
+    def behind(self, encoder: Encoder, values: Mapping[str, Any], n: int) -> Floats:
+        """(profile, count): the thinnest cell that has these `values` of some of the columns."""
+        counts, places = self.informative(), []
+        for own, size in zip(self.classes, counts.shape, strict=False):
+            given = size > 1 and set(columns_in(encoder.formula.factors[own.name])) <= set(values)
+            places.append(own.of(encoder, values, n) if given else np.full(n, -1))
+        found = []
+        for cell in zip(*places, strict=True):
+            # A number that is neither of its two values rests on both.
+            index = [
+                j if 0 <= j < size else slice(None)
+                for j, size in zip(cell, counts.shape, strict=False)
+            ]
+            found.append(counts[tuple(index)].reshape(-1, counts.shape[-1]).min(axis=0))
+        return np.array(found)
+
+    def informative(self) -> Floats:
+        """`counts` in the cells that a ratio compares. A number has those off its usual value."""
+        counts = self.counts
+        for j, own in enumerate(self.classes):
+            if own.values and not (margin := self.margin(j))[2]:
+                counts = counts.take([0, 1], axis=j)
+            elif own.values:
+                counts = np.delete(counts, margin[:2].argmax(), axis=j).sum(axis=j, keepdims=True)
+        return counts
+
+
+class LevelCounts(NamedTuple):
+    """The counts of a fit's rows.
+
+    Attributes:
+        causes: Those of the last axis.
+        total: Of all rows.
+        cells: By part of the formula, and by sparse code that the fit uses.
+        times: Horizons, in order.
+        by_time: (group, time + 1, count): the rows that end up to each horizon, and later.
+        distinct: Whether each event is another patient's.
+    """
+
+    causes: list[Any]
+    total: Floats
+    cells: Mapping[str, Cells]
+    times: Floats
+    by_time: Floats
+    distinct: bool
+
+    def column(self, cause: Any) -> int:
+        """Where the events of `cause` are on the last axis."""
+        return 1 + list(map(str, self.causes)).index(str(cause))
+
+    def to_json(self) -> str:
+        """As text."""
+        return json.dumps(self._asdict(), default=lambda array: array.tolist())
+
+    @classmethod
+    def from_json(cls, text: str) -> "LevelCounts":
+        """The inverse of `to_json`."""
+        saved = json.loads(text)
+        saved["cells"] = {
+            name: Cells([Classes(*each) for each in classes], np.array(counts))
+            for name, (classes, counts) in saved["cells"].items()
+        }
+        return cls(
+            **saved | {name: np.array(saved[name]) for name in ("total", "times", "by_time")}
+        )
+
+
+class _Part(NamedTuple):
+    encoder: Encoder
+    classes: list[Classes]
+    cuts: Sequence[float]
+
+
+class Horizons(NamedTuple):
+    """The `times` to count by, in each of some `groups`, perhaps `from_entry`."""
+
+    times: Floats
+    groups: Grouping
+    from_entry: bool
+
+
+def count_levels(
+    rows: Rows,
+    encoders: Sequence[Encoder],
+    periods: Periods,
+    used: Sequence[str],
+    horizons: Horizons,
+) -> LevelCounts:
+    """In one pass. Of the sparse codes, only the terms that are `used` are counted."""
+    parts, wanted = dict[str, _Part](), set(used)
+    for encoder in encoders:
+        for source, terms in encoder.term_parts().items():
+            factors = next(own for own in encoder.formula.terms if ":".join(own) == source)
+            classes = [own for name in factors if (own := _classes(name, encoder, rows))]
+            key, *others = {periods.keys.get(term) for term in terms} or {None}
+            few = math.prod(own.size for own in classes) <= _MOST_CELLS
+            if few and len(classes) == len(factors) and not others:
+                parts.setdefault(source, _Part(encoder, classes, periods.cuts[key] if key else []))
+    coded = [
+        each.keeping(
+            j for j, term in enumerate(each.terms) if term in wanted and term[:6] == "codes["
+        )
+        for each in encoders
+        if each.n_codes
+    ]
+    coded = [each for each in coded if each.terms]
+    shared = share((list(parts.values()), coded, horizons))
+    by_time, *found = (
+        rows.filled_partitions().then(_count, shared, len(rows.causes), rows.frequency).sum()
+    )
+    total = by_time.sum(axis=(0, 1))
+    cells = {
+        name: Cells(part.classes, own)
+        for (name, part), own in zip(parts.items(), found, strict=False)
+    }
+    for encoder, having in zip(coded, found[len(parts) :], strict=True):
+        for term, own in zip(encoder.terms, having, strict=True):
+            cells[term] = Cells(
+                [Classes(term, 3, [0, 1])], np.array([total - own, own, 0 * own])[:, None]
+            )
+    distinct = not (rows.start_stop and choose_unit(rows, None).recurrent)
+    return LevelCounts(rows.causes, total, cells, horizons.times, by_time, distinct)
+
+
+def _classes(name: str, encoder: Encoder, rows: Rows) -> Classes | None:
+    """None for a factor that changes during follow-up, which a row does not have."""
+    node, learned = encoder.formula.factors[name], encoder.learned(name)
+    if set(columns_in(node)) == {rows.cohort.time}:
+        return Classes(name, 1)
+    if not set(columns_in(node)) <= set(rows.request["columns"]) - {rows.cohort.time}:
+        return None
+    if "contrast" in learned:
+        return Classes(name, len(learned["levels"]))
+    if "labels" in learned:
+        return Classes(name, 1)
+    tally = rows.tallies.get(node.id) if isinstance(node, ast.Name) else None
+    if tally is None or tally.values.size < 2 or np.isin(tally.values, [0, 1]).all():
+        return Classes(name, 3, [0, 1])
+    return Classes(name, 3, tally.values[np.argsort(-tally.counts)[:2]].tolist())
+
+
+def _count(
+    partition: Partition,
+    shared: tuple[list[_Part], list[Encoder], Horizons],
+    causes: int,
+    frequency: bool,
+) -> tuple[Floats, ...]:
+    (parts, coded, horizons), columns, n = shared, partition.columns, partition.time.size
+    copies = partition.weight if frequency else None
+
+    def tally(axes: list[Integers], shape: list[int]) -> Floats:
+        shape = [*shape, causes + 1]
+        cell = np.ravel_multi_index((*axes, partition.cause), shape)
+        found = np.bincount(cell, copies, math.prod(shape)).reshape(shape).astype(float)
+        found[..., 0] = found.sum(axis=-1)
+        return found
+
+    late = partition.entry if horizons.from_entry and partition.entry is not None else 0.0
+    stretch = np.searchsorted(horizons.times, partition.time - late)
+    group = horizons.groups.codes(columns, n)
+    found = [tally([group, stretch], [horizons.groups.size, horizons.times.size + 1])]
+    for encoder, classes, cuts in parts:
+        axes = [
+            *(own.of(encoder, columns, n) for own in classes),
+            np.searchsorted(cuts, partition.time),
+        ]
+        found.append(tally(axes, [*(own.size for own in classes), len(cuts) + 1]))
+    for encoder in coded:
+        each = (partition.cause[:, None] == np.arange(causes + 1)) | (np.arange(causes + 1) == 0)
+        matrix = encoder.sparse(columns)
+        having = matrix.with_values(
+            (matrix.entries.values != 0).astype(matrix.entries.values.dtype)
+        )
+        found.append(having.transposed_times(each * (1.0 if copies is None else copies[:, None])))
+    return tuple(found)

@@ -1,0 +1,1 @@
+"""Tables as a journal prints them, and the rules under which they may be released."""
