@@ -18,7 +18,8 @@ def treated(scale):
 def effect(table):
     cohort, outcome = riskset.Cohort(table), f"arm + {CONFOUNDERS}"
     fit = riskset.treatment_effect(cohort, "arm", HORIZON, CONFOUNDERS, outcome)
-    return fit.dataset.average_cif.sel(cause=1).values.ravel()
+    found = fit.dataset.sel(cause=1)
+    return np.append(found.average_cif, found.average_cif_se)
 
 
 WORKLOADS = [

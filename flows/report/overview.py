@@ -73,7 +73,7 @@ def _joined(steps: Sequence[str]) -> str:
 
 def rows_used(tree: xr.DataTree, names: Sequence[str]) -> Table:
     """Each analysis's rows: dropped, used, and by status."""
-    counts = [
+    counts: list[Any] = [
         tree[name].status_count.to_series() if "status_count" in tree[name] else {}
         for name in names
     ]

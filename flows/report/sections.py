@@ -146,7 +146,7 @@ class Chapter:
         return found.assign_attrs(steps="jump_time" in fit.dataset.coords)
 
     def _averages(self) -> xr.Dataset:
-        averages = self.node["standardized"].to_dataset(inherit=True)
+        averages = self.node.children["standardized"].to_dataset()
         own = [name for name in averages.dims if str(name).startswith("standardized_")]
         plain = {name: str(name).removeprefix("standardized_") for name in own}
         averages = averages.drop_vars(plain.values(), errors="ignore").rename(plain)

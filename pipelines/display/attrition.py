@@ -1,5 +1,7 @@
 """The flow diagram of who entered a cohort."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -14,7 +16,7 @@ def attrition(steps: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     ax = style.canvas(ax, width=6.0, height=0.95 * len(steps) - 0.15)
     ax.set(xlim=(0, 1), ylim=(len(steps) - 0.62, -0.38))
     ax.set_axis_off()
-    look = {"ha": "center", "va": "center", "size": NORMAL, "color": INK}
+    look: Any = {"ha": "center", "va": "center", "size": NORMAL, "color": INK}
     box = {"boxstyle": "square,pad=0.5", "facecolor": "white", "edgecolor": INK, "linewidth": 0.7}
     arrow = {"arrowstyle": "<|-", "color": INK, "linewidth": 0.7, "shrinkA": 0, "shrinkB": 0}
     for y, (step, people, excluded) in enumerate(steps[["people", "excluded"]].itertuples()):

@@ -60,7 +60,7 @@ def add_counts(
 
     def name(text: str, **look: Any) -> None:
         place = indent, -_FIRST_ROW - ROW * line
-        own = {"ha": "right", "va": "top", "size": SMALL, "annotation_clip": False} | look
+        own: Any = {"ha": "right", "va": "top", "size": SMALL, "annotation_clip": False} | look
         ax.annotate(
             text, (0, 0), place, xycoords="axes fraction", textcoords="offset points", **own
         )

@@ -84,7 +84,7 @@ def effects_in(dataset: xr.Dataset, words: Words) -> list[Effect]:
 
 def term_names(dataset: xr.Dataset, words: Words) -> dict[str, str]:
     """What each coefficient is called, in the order in which to show them."""
-    names = {}
+    names: dict[str, str] = {}
     for effect in effects_in(dataset, words):
         names |= {line.term: effect.name(line) for line in effect.lines if line.term}
         names |= {t: f"{effect.label}, {j}" for j, t in enumerate(effect.terms, 1) if effect.curve}
@@ -116,7 +116,7 @@ def _factor_label(node: Any, words: Words) -> str:
         )
         return _factor_label(node.args[0], words) + how
     if isinstance(getattr(node, "op", None), ast.Div) and isinstance(node.right, ast.Constant):
-        return f"{_factor_label(node.left, words)}, per {node.right.value}"
+        return f"{_factor_label(node.left, words)}, per {ast.unparse(node.right)}"
     columns, shown = set(columns_in(node)), deepcopy(node)
     for each in ast.walk(shown):
         if isinstance(each, ast.Name):

@@ -103,9 +103,8 @@ class Words(NamedTuple):
         if isinstance(unit, str):
             known = self.unit and unit in UNIT_SECONDS
             unit = {unit: UNIT_SECONDS[unit] / UNIT_SECONDS[self.unit] if known else 1.0}
-        [(name, per), *more] = (
-            list(unit.items()) or [(0, 0)] if isinstance(unit, Mapping) else [(0, 0)]
-        )
+        pairs: list[Any] = list(unit.items()) if isinstance(unit, Mapping) else []
+        (name, per), *more = pairs or [(None, None)]
         if more or not (isinstance(name, str) and is_number(per) and 0 < per < np.inf):
             raise OptionError('`unit` must be a name, or one with its length: {"years": 365.25}.')
         return TimeUnit(f"Time ({name})", float(per), name)

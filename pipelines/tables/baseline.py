@@ -142,7 +142,7 @@ class _Baseline:
             self.words.column(name),
         )
         weight = self._weights(data.level_weight.values, counts, released)
-        hidden, whole = np.isnan(released).any(axis=1), np.nansum(weight, axis=1)
+        hidden, whole = np.asarray(np.isnan(released).any(axis=1)), np.nansum(weight, axis=1)
         with np.errstate(divide="ignore", invalid="ignore"):
             rest = np.maximum((self.size - np.nan_to_num(missing)) / np.nansum(released, axis=1), 1)
         whole = np.where(

@@ -252,7 +252,7 @@ class RatioTable:
                 if other is effect and line is not None:
                     events = events if line.period is None else events[..., line.period]
                     if effect.reference and line.cell[0] is not None:
-                        events = events[[line.cell[0], effect.reference.cell[0]]]
+                        events = events[np.array([line.cell[0], effect.reference.cell[0]])]
                 if not self.control.enough(events).all():
                     return False
         return True

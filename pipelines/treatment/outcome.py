@@ -17,6 +17,8 @@ from riskset.pipelines.treatment.propensity import Patients
 
 # The model's time lost is a midpoint sum of its risks, with about this many points.
 _POINTS = 24
+# Beyond these, the model's part in the variance is interpolated between linear predictors.
+_MOST_SINGLE_ROWS = 500
 
 
 class OutcomeModel:
@@ -49,7 +51,7 @@ class OutcomeModel:
         """Of the estimates, through this model's coefficients and baselines."""
         total = rows.sum(_tilted, weights)
         each = [partitions.then(_with_share, rows, weights, arm) for arm in range(2)]
-        tables, direct = total_slopes(self.model, each, self.arms, self.grid, n)
+        tables, direct = total_slopes(self.model, each, self.arms, self.grid, n > _MOST_SINGLE_ROWS)
         direct = _mapped(direct.T, self.map).reshape(direct.shape[1], -1).T
         mapped = [_mapped(table.reshape(len(table), -1), self.map) / total for table in tables]
         return self.fit._linearised(self.model).influences(mapped, direct / total)[0]

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import riskset
-from riskset.flows.cli import export
+from riskset.flows.cli import predict
 from riskset.flows.config.load import load_config
 from riskset.flows.run.server import is_chosen
 
@@ -95,7 +95,7 @@ def stored(project):
 
 def test_predict_scores_a_file_batch_by_batch(stored, monkeypatch):
     project, command = stored
-    monkeypatch.setattr(export, "_CELLS_AT_ONCE", 4)
+    monkeypatch.setattr(predict, "_CELLS_AT_ONCE", 4)
     table = pd.read_csv(io.StringIO(project.command(*command).out))
     fit = riskset.load_fit(project.store)
     expected = fit.predict({"age": [70, 50, 61], "sex": ["M", "F", "F"]}, [60, 120])

@@ -97,7 +97,7 @@ class CauseSpecific(RiskModel):
         count, risk = len(self.causes), np.exp(eta)
         by_jump = [np.zeros((p.baseline.time.size, count, times.size)) for p in self.pieces]
         by_eta = np.zeros((*eta.shape, count, times.size))
-        for profiles, table in self.tables(stratum):
+        for profiles, table in self.tables(stratum, times[-1]):
             runs, stops = table.runs(times)
             until = (np.arange(len(runs.stop))[:, None] < stops).astype(float)
             total = np.zeros((len(by_jump), len(until), count, times.size))

@@ -41,17 +41,21 @@ class JointJumps(NamedTuple):
 
 
 def joint_jumps(
-    baselines: Sequence[Baseline], starts: Sequence[Integers], stratum: Integers, start: float
+    baselines: Sequence[Baseline],
+    starts: Sequence[Integers],
+    stratum: Integers,
+    start: float,
+    last: float,
 ) -> Iterator[tuple[Integers, JointJumps]]:
-    """The profiles with the same `stratum` (profile, piece), and their jumps after `start`."""
+    """The profiles with the same `stratum` (profile, piece), and their jumps in (start, last]."""
     order = np.lexsort(stratum.T)
     changes = np.flatnonzero(np.diff(stratum[order], axis=0).any(axis=1)) + 1
     for profiles in np.split(order, changes) if order.size else ():
         pairs = zip(starts, stratum[profiles[0]], strict=True)
         rows = [slice(firsts[s], firsts[s + 1]) for firsts, s in pairs]
-        for k, cut in enumerate(rows if start > 0 else ()):
-            before = np.searchsorted(baselines[k].time[cut], start, "right")
-            rows[k] = slice(cut.start + before, cut.stop)
+        for k, cut in enumerate(rows):
+            ends = start if start > 0 else -1.0, max(start, last)
+            rows[k] = slice(*(cut.start + np.searchsorted(baselines[k].time[cut], ends, "right")))
         own = [baseline.time[cut] for baseline, cut in zip(baselines, rows, strict=True)]
         time = reduce(np.union1d, own)
         places: list[Integers] = [np.searchsorted(time, times) for times in own]

@@ -243,10 +243,12 @@ class RiskModel:
         """Under the incidences (profile, cause, time). Runs count from `when` (run, piece)."""
         raise NotImplementedError
 
-    def tables(self, stratum: Integers) -> Iterator[tuple[Integers, JointJumps]]:
-        """The profiles of each combination of strata, and the jumps that they meet."""
+    def tables(
+        self, stratum: Integers, last: float = np.inf
+    ) -> Iterator[tuple[Integers, JointJumps]]:
+        """The profiles of each combination of strata, and the jumps that they meet up to `last`."""
         return joint_jumps(
-            [piece.baseline for piece in self.pieces], self._starts, stratum, self.start
+            [piece.baseline for piece in self.pieces], self._starts, stratum, self.start, last
         )
 
     @cached_property

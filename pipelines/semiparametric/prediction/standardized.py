@@ -2,12 +2,13 @@
 
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from riskset.kernels.jit import Floats, Integers
-from riskset.kernels.sorting import group_sums
+from riskset.kernels.sorting import group_sums, sums_by
 from riskset.pipelines.cohort.rows import Partition, Rows
 from riskset.pipelines.errors import warn
 from riskset.pipelines.execution.deferred import Deferred
@@ -28,8 +29,10 @@ from riskset.pipelines.semiparametric.prediction.model import Points, RiskModel
 from riskset.pipelines.semiparametric.prediction.time_lost import TimeLost
 from riskset.pipelines.semiparametric.records import Records
 
-# In a larger cohort, rows whose η agree to this width share one gradient. Estimates stay exact.
-_CELL, _MOST_SINGLE_ROWS = 0.05, 10_000
+# In a larger cohort, gradients are found on a grid of η and interpolated. Estimates stay exact.
+_MOST_SINGLE_ROWS = 10_000
+# The grid's step for parabolas, which take 3 points in each η; and without them, for more η.
+_STEP, _MOST_CURVED, _FINE_STEP = 0.3, 3, 0.05
 
 
 class _Cells(NamedTuple):
@@ -78,7 +81,7 @@ def _averages(
     total, weight = risks.sum(_weighted_sum, records)
     average = total / weight
     tables, direct = total_slopes(
-        model, [partitions] * len(settings.values), settings, times, rows.n_rows
+        model, [partitions] * len(settings.values), settings, times, rows.n_rows > _MOST_SINGLE_ROWS
     )
     pieces, _ = linearised.influences([table / weight for table in tables], direct / weight)
     sampling = Deferred(_deviations, records, risks, np.nan_to_num(average), weight)
@@ -93,16 +96,16 @@ def total_slopes(
     each: list[Deferred[Partition]],
     settings: Interventions,
     times: Floats,
-    n: int,
+    gridded: bool,
 ) -> tuple[list[Floats], Floats]:
     """Of the weighted sum of risks under each setting, in the jumps by cause and the coefficients.
 
-    `each` setting has its own weights for the `n` rows.
+    `each` setting has its own weights for the rows.
     """
-    shared, cell = share(model), _CELL if n > _MOST_SINGLE_ROWS else 0.0
+    shared = share(model)
     gradients = [
         _gradient(
-            model, _merged(list(own.then(_cells, shared, settings, value, cell).stream())), times
+            model, _merged(list(own.then(_cells, shared, settings, value, gridded).stream())), times
         )
         for own, value in zip(each, settings.values, strict=True)
     ]
@@ -163,24 +166,48 @@ def _deviations(records: Records, risks: Floats, average: Floats, weight: float)
 
 
 def _cells(
-    partition: Partition, model: RiskModel, settings: Interventions, value: Any, cell: float
+    partition: Partition, model: RiskModel, settings: Interventions, value: Any, gridded: bool
 ) -> _Cells:
     points = _points(partition, model, settings, value)
     eta = model.predictor(points)
     weight = np.ones((len(eta), 1)) if partition.weight is None else partition.weight[:, None]
     sums = weight * np.hstack([np.ones_like(weight), *points.x])
-    return _merged([_Cells(points.stratum, np.round(eta / cell) * cell if cell else eta, sums)])
+    if not gridded or eta.shape[1] > _MOST_CURVED:
+        nearest = np.round(eta / _FINE_STEP) * _FINE_STEP if gridded else eta
+        return _merged([_Cells(points.stratum, nearest, sums)])
+    nearest = np.round(eta / _STEP)
+    # Each row's sums are shared among the grid points around it, by Lagrange's weights.
+    shares = np.ones((len(eta), 1))
+    for u in (eta / _STEP - nearest).T:
+        own = np.column_stack([u * (u - 1) / 2, 1 - u**2, u * (u + 1) / 2])
+        shares = (shares[:, :, None] * own[:, None]).reshape(len(eta), 3 * shares.shape[1])
+    firsts, cell = _distinct(np.hstack([points.stratum, nearest]))
+    around = zip(product((-1, 0, 1), repeat=eta.shape[1]), shares.T.copy(), strict=True)
+    return _merged(
+        [
+            _Cells(
+                points.stratum[firsts],
+                (nearest[firsts] + step) * _STEP,
+                sums_by(sums, cell, own, firsts.size),
+            )
+            for step, own in around
+        ]
+    )
+
+
+def _distinct(keys: Floats) -> tuple[Integers, Integers]:
+    """One row with each distinct key, and each row's place among those."""
+    order = np.lexsort(keys.T)
+    new = np.diff(keys[order], axis=0, prepend=np.nan).any(axis=1)
+    place = np.empty(order.size, np.int32)
+    place[order] = np.cumsum(new) - 1
+    return order[new], place
 
 
 def _merged(pieces: list[_Cells]) -> _Cells:
     stratum, eta, sums = (np.concatenate(field) for field in zip(*pieces, strict=True))
-    keys = np.hstack([stratum, eta])
-    order = np.lexsort(keys.T)
-    new = np.diff(keys[order], axis=0, prepend=np.nan).any(axis=1)
-    firsts = order[new]
-    return _Cells(
-        stratum[firsts], eta[firsts], group_sums(np.cumsum(new) - 1, sums[order], firsts.size)
-    )
+    firsts, cell = _distinct(np.hstack([stratum, eta]))
+    return _Cells(stratum[firsts], eta[firsts], group_sums(cell, sums, firsts.size))
 
 
 def _gradient(model: RiskModel, cells: _Cells, times: Floats) -> tuple[list[Floats], Floats]:

@@ -95,7 +95,7 @@ class TimeLost(RiskModel):
         count, risk = len(self.causes), np.exp(eta)
         by_jump = [np.zeros((p.baseline.time.size, count, times.size)) for p in self.pieces]
         by_eta = np.zeros((*eta.shape, count, times.size))
-        for profiles, table in self.tables(stratum):
+        for profiles, table in self.tables(stratum, times[-1]):
             runs, _ = table.runs(times)
             sums = np.zeros((len(by_jump), len(runs.stop), count, times.size))
             for some in tiles(profiles, runs):
