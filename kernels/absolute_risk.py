@@ -77,7 +77,7 @@ def absolute_risk(runs: Runs, risk: Floats, stops: Integers, product_limit: bool
     out = np.empty((profiles, causes + 1, stops.size))
     r = np.empty((causes, _TILE))
     for first in range(0, profiles, _TILE):
-        n, state = min(_TILE, profiles - first), _untouched(causes)
+        n, state = min(_TILE, profiles - first), _untouched(risk[first : first + _TILE])
         for i in range(n):
             for k in range(causes):
                 r[k, i] = risk[first + i, k]
@@ -99,20 +99,21 @@ def risk_areas(
     out = np.empty((profiles, causes, stops.size))
     r = np.empty((causes, _TILE))
     for first in range(0, profiles, _TILE):
-        n, state = min(_TILE, profiles - first), _untouched(causes)
-        moment = np.zeros((causes, _TILE))
+        n, state = min(_TILE, profiles - first), _untouched(risk[first : first + _TILE])
+        area, now = np.zeros((causes, _TILE)), np.zeros(causes)
         for i in range(n):
             for k in range(causes):
                 r[k, i] = risk[first + i, k]
         for t in range(stops.size):
             for run in range(stops[t - 1] if t else 0, stops[t]):
-                _advance(runs, run, run + 1, r, n, product_limit, state)
                 for k in range(causes):
+                    width, now[k] = when[run, k] - now[k], when[run, k]
                     for i in range(n):
-                        moment[k, i] += when[run, k] * (state.scale[i] * state.part[k, i])
+                        area[k, i] += width * state.cif[k, i]
+                _advance(runs, run, run + 1, r, n, product_limit, state)
             for i in range(n):
                 for k in range(causes):
-                    out[first + i, k, t] = max(times[t] * state.cif[k, i] - moment[k, i], 0.0)
+                    out[first + i, k, t] = area[k, i] + (times[t] - now[k]) * state.cif[k, i]
     return out
 
 
@@ -129,7 +130,7 @@ def later_risk(
     out = np.empty((profiles, causes + 1, marks.shape[1] - 1))
     r, whole = np.empty((causes, _TILE)), np.empty(_TILE, np.bool_)
     for first in range(0, profiles, _TILE):
-        n, state = min(_TILE, profiles - first), _untouched(causes)
+        n, state = min(_TILE, profiles - first), _untouched(risk[first : first + _TILE])
         own = risk[first : first + n]
         for t in range(out.shape[2]):
             since, until = marks[first : first + n, t], marks[first : first + n, t + 1]
@@ -156,7 +157,7 @@ def later_risk(
 
 
 class _State(NamedTuple):
-    """A tile of profiles on their way. `part`, `total` and `scale` are scratch."""
+    """A tile of profiles on their way, with scratch space and each cause's `largest` rate."""
 
     cif: Floats
     free: Floats
@@ -164,12 +165,17 @@ class _State(NamedTuple):
     part: Floats
     total: Floats
     scale: Floats
+    largest: Floats
 
 
 @kernel
-def _untouched(causes: int) -> _State:
-    by_cause, rest = np.zeros((2, causes, _TILE)), np.ones((4, _TILE))
-    return _State(by_cause[0], rest[0], rest[1], by_cause[1], rest[2], rest[3])
+def _untouched(risk: Floats) -> _State:
+    causes = risk.shape[1]
+    by_cause, rest, largest = np.zeros((2, causes, _TILE)), np.ones((4, _TILE)), np.zeros(causes)
+    for i in range(len(risk)):
+        for k in range(causes):
+            largest[k] = max(largest[k], risk[i, k])
+    return _State(by_cause[0], rest[0], rest[1], by_cause[1], rest[2], rest[3], largest)
 
 
 @kernel
@@ -184,8 +190,22 @@ def _read(state: _State, out: Floats, t: int) -> None:
 def _advance(
     runs: Runs, first: int, stop: int, r: Floats, n: int, product_limit: bool, state: _State
 ) -> None:
-    cif, free, left, part, total, scale = state
+    cif, free, left, part, total, scale, largest = state
     for run in range(first, stop):
+        bound = 0.0
+        for k in range(len(r)):
+            bound += largest[k] * runs.hazard[run, k]
+        # Where no step can take more than is left, none needs a division.
+        if bound < 1.0 and product_limit and runs.earlier.size == 0:
+            total[:n] = 0.0
+            for k in range(len(r)):
+                hazard, own, gained = runs.hazard[run, k], r[k], cif[k]
+                for i in range(n if hazard > 0.0 else 0):
+                    gained[i] += left[i] * (own[i] * hazard)
+                    total[i] += own[i] * hazard
+            for i in range(n):
+                free[i] = left[i] = left[i] - left[i] * total[i]
+            continue
         _run_shares(runs, run, r, n, part, total, scale)
         for i in range(n):
             scale[i] = min(free[i], left[i] / max(total[i], 1e-300))

@@ -82,7 +82,8 @@ def block_size(n: int, width: int) -> int:
     per_record = width + 5
     values = min(max(_BLOCK_VALUES, n * per_record // _MANY_BLOCKS), _MOST_BLOCK_VALUES)
     most = max(values // per_record, 1024)
-    count = 2 * -(-n // most // 2) if n > min(most, 5000) else 1
+    # Two threads on a small cohort would spend their time in handing over the GIL.
+    count = 2 * -(-n // most // 2) if n > min(most, max(2**18 // per_record, 5000)) else 1
     return -(-n // max(count, 1))
 
 
