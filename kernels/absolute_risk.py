@@ -195,14 +195,16 @@ def _advance(
         bound = 0.0
         for k in range(len(r)):
             bound += largest[k] * runs.hazard[run, k]
-        # Where no step can take more than is left, none needs a division.
+        # Where no step can take more than is left, none needs a division. The bits must be those
+        # of the other branch, or equal profiles in two tiles would not tie.
         if bound < 1.0 and product_limit and runs.earlier.size == 0:
             total[:n] = 0.0
             for k in range(len(r)):
                 hazard, own, gained = runs.hazard[run, k], r[k], cif[k]
                 for i in range(n if hazard > 0.0 else 0):
-                    gained[i] += left[i] * (own[i] * hazard)
-                    total[i] += own[i] * hazard
+                    share = own[i] * hazard
+                    gained[i] += left[i] * share
+                    total[i] += share
             for i in range(n):
                 free[i] = left[i] = left[i] - left[i] * total[i]
             continue

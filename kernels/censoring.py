@@ -43,7 +43,8 @@ def weight_at_risk(starts: Integers, counts: Floats, later: Floats) -> tuple[Flo
     width = counts.shape[2]
     at_risk, most = np.empty((len(counts), width)), np.zeros((starts.size - 1, width))
     running = later[0].copy()
-    most[-1] = later[1]
+    for b in range(width):
+        most[-1, b] = later[1, b]
     for g in range(starts.size - 2, -1, -1):
         for j in range(starts[g + 1] - 1, starts[g] - 1, -1):
             for b in range(width):

@@ -16,7 +16,7 @@ import xarray as xr
 from riskset.flows.report import figures
 from riskset.flows.report.sections import MOST_PROFILES, Chapter
 from riskset.kernels.jit import Flags
-from riskset.pipelines.design.expressions import columns_in
+from riskset.pipelines.design.expressions import called, columns_in, operands
 from riskset.pipelines.display.coefficients import draw_forest
 from riskset.pipelines.display.terms import encoders_in
 from riskset.pipelines.inference.level_counts import LevelCounts
@@ -50,7 +50,7 @@ class ReleasedChapter(Chapter):
     def _fill(self, fit: Any) -> None:
         data, control, unit = fit.dataset, self.control, self.words.time()
         reading = json.loads(data.attrs.get("reading", "{}"))
-        counts = tabulating.counts_of(fit)
+        counts = tabulating.counts_under(control, fit)
         if "rows" not in reading or (
             counts is None and not (self.traits.describes or self.traits.observed_curves)
         ):
@@ -180,13 +180,12 @@ class ReleasedChapter(Chapter):
     def _of_settings(self, fit: Fit, counts: LevelCounts) -> None:
         averages, asked = self._averages(), self.settings["standardize"]
         by = asked.get("by")
-        factors = [
-            own for cells in counts.cells.values() for own in cells.classes if by and by in own.name
-        ]
-        levels = bool(factors) and all(
-            own.size > 1 and (not own.values or averages.setting.size == 2) for own in factors
+        # A column that a term coarsens has values of its own, which no count vouches for.
+        own_levels = by is None or _is_counted_by_value(
+            by, self.group, counts, averages.setting.size
         )
-        if asked.get("filters") or (by and not (levels or (factors and asked.get("values")))):
+        listed = asked.get("values") and any(by in e.columns for e in encoders_in(self.group))
+        if asked.get("filters") or not (own_levels or listed):
             self.control.say(
                 "Its standardised risks, which are of a subgroup, of strata or at patients' own "
                 "values."
@@ -218,9 +217,7 @@ class ReleasedChapter(Chapter):
             cause=control.enough([counts.total[counts.column(c)] for c in data.cause.values])
         )
         events = counts.by_time.cumsum(axis=1)[:, :-1]
-        followed = control.enough(counts.by_time[..., 0].sum(axis=1)[:, None] - events[..., 0]).all(
-            axis=0
-        )
+        followed = control.enough(counts.followed).all(axis=0)
         place = np.abs(counts.times[:, None] - times).argmin(axis=0)
         columns = [counts.column(cause) for cause in data.cause.values]
         kept = [
@@ -248,6 +245,21 @@ class ReleasedChapter(Chapter):
         if not passed.any() or not control.enough(counts.by_time[..., 0].sum(axis=1)).all():
             return None
         return data.assign(withheld=~passed)
+
+
+def _is_counted_by_value(column: str, group: xr.Dataset, counts: LevelCounts, values: int) -> bool:
+    """Whether some factor is just `column`, with a count for each of its `values`."""
+    names = {
+        name
+        for encoder in encoders_in(group)
+        for name, node in encoder.formula.factors.items()
+        if getattr(operands(node)[0] if called(node) == "C" else node, "id", None) == column
+    }
+    return any(
+        own.name in names and (own.is_factor or (own.size > 1 and values == 2))
+        for cells in counts.cells.values()
+        for own in cells.classes
+    )
 
 
 def _behind(counts: LevelCounts, group: xr.Dataset, values: dict[str, Any], n: int) -> Any:

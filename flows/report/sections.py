@@ -132,7 +132,7 @@ class Chapter:
     def _curves(self, fit: Fit, cube: xr.Dataset) -> xr.Dataset:
         """The profiles' whole curves up to the last horizon, if the stored fit can give them."""
         columns, options = profile_columns(fit), self.settings["predict"]
-        columns = [*columns, *[options["start"]] * isinstance(options.get("start"), str)]
+        columns = [*columns, *[options.get("start")] * isinstance(options.get("start"), str)]
         if (
             "profile" not in cube.dims
             or not set(columns) <= set(cube.coords)

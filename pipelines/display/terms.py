@@ -4,6 +4,7 @@ import ast
 import json
 from collections.abc import Iterator
 from copy import deepcopy
+from itertools import compress
 from typing import Any, NamedTuple
 
 import xarray as xr
@@ -41,6 +42,11 @@ class Effect(NamedTuple):
     curve: bool = False
 
     @property
+    def key(self) -> tuple[str, ...]:
+        """What tells it from every other effect."""
+        return self.source, *self.terms
+
+    @property
     def reference(self) -> Line | None:
         """The level that the others are compared with."""
         return next((line for line in self.lines if line.term is None), None)
@@ -65,21 +71,32 @@ def encoders_in(dataset: xr.Dataset) -> list[Encoder]:
     return [Encoder.from_json(each["encoder"]) for each in saved]
 
 
-def effects_in(dataset: xr.Dataset, words: Words) -> list[Effect]:
-    """The effects of all causes, each once. Terms that no stored formula has are their own."""
-    periods, found = Periods.stored_in(dataset), dict[str, Effect]()
-    for encoder in encoders_in(dataset):
-        parts = encoder.term_parts()
-        for factors in encoder.formula.terms:
-            source = ":".join(factors)
-            found.setdefault(source, _effect(factors, parts[source], encoder, periods, words))
-    known = {"Intercept", *(term for effect in found.values() for term in effect.terms)}
+def effects_in(dataset: xr.Dataset, words: Words, cause: int | None = None) -> list[Effect]:
+    """The effects of all causes, each once, or of the one at the place `cause`.
+
+    Terms that no stored formula has are their own effects.
+    """
+    periods, encoders = Periods.stored_in(dataset), encoders_in(dataset)
+    each_formula = [
+        [
+            _effect(own, parts[":".join(own)], encoder, periods, words)
+            for own in encoder.formula.terms
+        ]
+        for encoder in encoders
+        for parts in [encoder.term_parts()]
+    ]
+    known = {"Intercept", *(t for own in each_formula for effect in own for t in effect.terms)}
+    if cause is not None and len(encoders) > 1:
+        each_formula = [each_formula[json.loads(dataset.attrs["state"])["terms_of_cause"][cause]]]
+    # Two causes can code one interaction differently.
+    effects = {effect.key: effect for own in each_formula for effect in own}
+    found = list(effects.values())
     for term in (each for each in map(str, dataset.term.values) if each not in known):
         code = term.removeprefix("codes[").removesuffix("]")
         label = words.labels.get(term) or f"Code {words.level('codes', code)}"
         own = (CODES,), label if term.startswith("codes[") else words.column(term)
-        found[term] = Effect(term, *own, [term], [Line("", term, (None,))])
-    return list(found.values())
+        found.append(Effect(term, *own, [term], [Line("", term, (None,))]))
+    return found
 
 
 def term_names(dataset: xr.Dataset, words: Words) -> dict[str, str]:
@@ -119,6 +136,8 @@ def _factor_label(node: Any, words: Words) -> str:
         return f"{_factor_label(node.left, words)}, per {ast.unparse(node.right)}"
     columns, shown = set(columns_in(node)), deepcopy(node)
     for each in ast.walk(shown):
+        if words.discreet and isinstance(each, ast.Constant) and isinstance(each.value, str):
+            each.value = "…"
         if isinstance(each, ast.Name):
             each.id = words.column(each.id) if each.id in columns else each.id.removeprefix("np.")
     return ast.unparse(shown).replace(" ** ", "^").replace(" == ", " = ")
@@ -138,10 +157,16 @@ def _effect(
     levels = {name: _levels(name, encoder, words) for name in factors}
     ranked = []
     for term, suffixes in parts.items():
-        own = [levels[n].get(suffixes.get(n, ""), (0, None, suffixes.get(n, ""))) for n in factors]
+        own = [levels[n].get(suffixes.get(n), (0, None, suffixes.get(n, ""))) for n in factors]
         rank, cell, texts = zip(*own, strict=True)
-        line = Line(" × ".join(filter(None, texts)), term, cell)
-        ranked += [(rank, each) for each in _by_period(line, periods)]
+        # A factor that is not compared with its reference says where the comparison holds.
+        compared = [suffixes.get(n, "").startswith("[T.") for n in factors]
+        within = [
+            any(compared) and not c and j is not None for c, j in zip(compared, cell, strict=True)
+        ]
+        sides = compress(texts, [not own for own in within]), compress(texts, within)
+        text = ", in ".join(filter(None, (" × ".join(filter(None, side)) for side in sides)))
+        ranked += [(rank, each) for each in _by_period(Line(text, term, cell), periods)]
     used = {line.cell[0] for _, line in ranked}
     if len(factors) == 1 and None not in used:
         unused = {level for level in levels[factors[0]].values() if level[1] not in used}
@@ -151,16 +176,22 @@ def _effect(
     )
 
 
-def _levels(name: str, encoder: Encoder, words: Words) -> dict[str, tuple[int, int, str]]:
-    """By a term's suffix: where to show its level, the level's place, and its words."""
+def _levels(name: str, encoder: Encoder, words: Words) -> dict[str | None, tuple[int, int, str]]:
+    """By a term's suffix: where to show its level, the level's place, and its words.
+
+    A term that leaves the factor out, and so has no suffix, holds at the reference.
+    """
     learned = encoder.learned(name)
     levels = learned["levels"] if "contrast" in learned else []
     column = next(columns_in(encoder.formula.factors[name]))
-    return {
+    found: dict[str | None, tuple[int, int, str]] = {
         f"[{mark}{levels[j]}]": (rank, j, words.level(column, levels[j]))
         for rank, j in enumerate(natural_order(levels))
         for mark in ("", "T.")
     }
+    if learned.get("contrast") in ("treatment", "SAS"):
+        found[None] = found[f"[{levels[learned['reference']]}]"]
+    return found
 
 
 def _by_period(line: Line, periods: Periods) -> Iterator[Line]:

@@ -40,6 +40,7 @@ class Words(NamedTuple):
     reserved: Collection[str] = ()
     status: str = "status"
     unit: str = ""  # of follow-up, if it is known
+    discreet: bool = False  # whether to leave out a formula's text, which can name a rare level
 
     @classmethod
     def of(cls, data: xr.Dataset, labels: Labels = None) -> "Words":
@@ -53,6 +54,7 @@ class Words(NamedTuple):
     def onto(self, data: xr.Dataset) -> xr.Dataset:
         """`data`, holding these words."""
         stored = self._replace(reserved=sorted(self.reserved))._asdict()
+        del stored["discreet"]
         return data.assign_attrs(words=json.dumps(stored))
 
     def column(self, name: Any) -> str:

@@ -223,8 +223,7 @@ def _forwarded(
     mail, step = [], len(groups) - 1
     for a, b in pairwise(groups):
         picks = [(firsts[a], firsts[b], shard.future) for shard in sent]
-        # Dask's own name for tasks that are not worth stealing.
-        own = submit(client, "split-shuffle", _to_send, picks, [shard.worker for shard in sent])
+        own = submit(client, "split", _to_send, picks, [shard.worker for shard in sent])
         if b - a > 1:
             starts = range(0, len(own), step)
             joins = [(firsts[a], firsts[b], *_futures(own[i : i + step])) for i in starts]

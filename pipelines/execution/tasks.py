@@ -23,6 +23,8 @@ _SECONDS_KNOWN = 2.0
 _SECONDS_QUIET, _PROGRESS = 2.0, "riskset-progress"
 
 _LARGE_BYTES = 2**18
+# Dask's own name for tasks that are not worth stealing.
+_UNSTOLEN = "split-shuffle"
 
 T = TypeVar("T")
 
@@ -35,6 +37,7 @@ class Workers(NamedTuple):
 
 
 _known: WeakKeyDictionary[Any, tuple[Hashable, float, Workers]] = WeakKeyDictionary()
+_stealing: WeakKeyDictionary[Any, bool] = WeakKeyDictionary()
 
 
 def active_client() -> Any:
@@ -67,6 +70,15 @@ def workers(client: Any) -> Workers:
         found = Workers(seats, [each["memory_limit"] for _, each in known])
         _known[client] = client.generation, time.monotonic(), found
     return found
+
+
+def _steals(client: Any) -> bool:
+    """Whether the scheduler moves waiting tasks, and so their whole shards, to idle workers."""
+    if client not in _stealing:
+        _stealing[client] = client.run_on_scheduler(
+            lambda dask_scheduler: "stealing" in dask_scheduler.extensions
+        )
+    return _stealing[client]
 
 
 class _Failure:
@@ -159,6 +171,7 @@ def submit(
     to itself, the scheduler would move a shard to whichever worker is least busy.
     """
     token, placed = uuid.uuid4().hex, []
+    group = f"{_UNSTOLEN}-{token}-{name}" if _steals(client) else f"{name}-{token}"
     with warnings.catch_warnings():
         # Data goes in the graph on purpose: a lost worker's scattered data cannot be rebuilt.
         warnings.filterwarnings("ignore", "Sending large graph")
@@ -167,7 +180,7 @@ def submit(
         ):
             place = {"workers": [worker], "allow_other_workers": True} if worker else {}
             future = client.submit(
-                _Call(function, call), *filter(is_future, call), key=(f"{name}-{token}", i), **place
+                _Call(function, call), *filter(is_future, call), key=(group, i), **place
             )
             placed.append(Placed(future, worker))
     return placed

@@ -5,6 +5,7 @@ count, and frequency weights do.
 """
 
 import ast
+import itertools
 import json
 import math
 from collections.abc import Mapping, Sequence
@@ -22,6 +23,7 @@ from riskset.pipelines.execution.parts import share
 from riskset.pipelines.inference.unit_choice import choose_unit
 
 _MOST_CELLS = 20_000
+_SAMPLED_ROWS = 1024
 
 
 class Classes(NamedTuple):
@@ -30,6 +32,11 @@ class Classes(NamedTuple):
     name: str
     size: int
     values: Sequence[float] = ()
+
+    @property
+    def is_factor(self) -> bool:
+        """Whether its classes are levels."""
+        return self.size > 1 and not self.values
 
     def of(self, encoder: Encoder, columns: Any, n: int) -> Integers:
         """The class of each of `n` rows."""
@@ -64,6 +71,14 @@ class Cells(NamedTuple):
         ]
         found = self.counts[(*index, slice(None) if period is None else period)]
         return found.reshape(-1, found.shape[-1]).sum(axis=0)
+
+    def thinnest(self, cell: Sequence[int | None]) -> float:
+        """The patients of `at`. A contrast of all a factor's levels has those of the rarest."""
+        choices = [
+            range(own.size) if j is None and own.is_factor else [j]
+            for j, own in zip(cell, self.classes, strict=True)
+        ]
+        return min(self.at(each)[0] for each in itertools.product(*choices))
 
     def behind(self, encoder: Encoder, values: Mapping[str, Any], n: int) -> Floats:
         """(profile, count): the thinnest cell that has these `values` of some of the columns."""
@@ -101,6 +116,7 @@ class LevelCounts(NamedTuple):
         cells: By part of the formula, and by sparse code that the fit uses.
         times: Horizons, in order.
         by_time: (group, time + 1, count): the rows that end up to each horizon, and later.
+        followed: (group, time): those still at risk after each horizon.
         distinct: Whether each event is another patient's.
     """
 
@@ -109,11 +125,23 @@ class LevelCounts(NamedTuple):
     cells: Mapping[str, Cells]
     times: Floats
     by_time: Floats
+    followed: Floats
     distinct: bool
 
     def column(self, cause: Any) -> int:
         """Where the events of `cause` are on the last axis."""
         return 1 + list(map(str, self.causes)).index(str(cause))
+
+    def by_events(self) -> "LevelCounts":
+        """With only those who had an event as the patients. Many rows can be one patient's."""
+
+        def fewer(counts: Floats) -> Floats:
+            return np.concatenate(
+                [counts[..., 1:].sum(axis=-1, keepdims=True), counts[..., 1:]], -1
+            )
+
+        cells = {name: own._replace(counts=fewer(own.counts)) for name, own in self.cells.items()}
+        return self._replace(total=fewer(self.total), cells=cells, by_time=fewer(self.by_time))
 
     def to_json(self) -> str:
         """As text."""
@@ -127,9 +155,8 @@ class LevelCounts(NamedTuple):
             name: Cells([Classes(*each) for each in classes], np.array(counts))
             for name, (classes, counts) in saved["cells"].items()
         }
-        return cls(
-            **saved | {name: np.array(saved[name]) for name in ("total", "times", "by_time")}
-        )
+        arrays = "total", "times", "by_time", "followed"
+        return cls(**saved | {name: np.array(saved[name]) for name in arrays})
 
 
 class _Part(NamedTuple):
@@ -159,7 +186,7 @@ def count_levels(
         for source, terms in encoder.term_parts().items():
             factors = next(own for own in encoder.formula.terms if ":".join(own) == source)
             classes = [own for name in factors if (own := _classes(name, encoder, rows))]
-            key, *others = {periods.keys.get(term) for term in terms} or {None}
+            key, *others = [*{periods.keys[t] for t in terms if t in periods.keys}] or [""]
             few = math.prod(own.size for own in classes) <= _MOST_CELLS
             if few and len(classes) == len(factors) and not others:
                 parts.setdefault(source, _Part(encoder, classes, periods.cuts[key] if key else []))
@@ -172,7 +199,7 @@ def count_levels(
     ]
     coded = [each for each in coded if each.terms]
     shared = share((list(parts.values()), coded, horizons))
-    by_time, *found = (
+    by_time, unentered, *found = (
         rows.filled_partitions().then(_count, shared, len(rows.causes), rows.frequency).sum()
     )
     total = by_time.sum(axis=(0, 1))
@@ -186,7 +213,8 @@ def count_levels(
                 [Classes(term, 3, [0, 1])], np.array([total - own, own, 0 * own])[:, None]
             )
     distinct = not (rows.start_stop and choose_unit(rows, None).recurrent)
-    return LevelCounts(rows.causes, total, cells, horizons.times, by_time, distinct)
+    later = (by_time - unentered)[:, ::-1, 0].cumsum(axis=1)[:, ::-1][:, 1:]
+    return LevelCounts(rows.causes, total, cells, horizons.times, by_time, later, distinct)
 
 
 def _classes(name: str, encoder: Encoder, rows: Rows) -> Classes | None:
@@ -200,10 +228,28 @@ def _classes(name: str, encoder: Encoder, rows: Rows) -> Classes | None:
         return Classes(name, len(learned["levels"]))
     if "labels" in learned:
         return Classes(name, 1)
-    tally = rows.tallies.get(node.id) if isinstance(node, ast.Name) else None
-    if tally is None or tally.values.size < 2 or np.isin(tally.values, [0, 1]).all():
+    if not isinstance(node, ast.Name):
+        values, counts = map(
+            np.concatenate, zip(*rows.collect(_sampled, name, encoder), strict=True)
+        )
+        values, place = np.unique(values, return_inverse=True)
+        counts = np.bincount(place, counts)
+    elif (tally := rows.tallies.get(node.id)) is not None:
+        values, counts = tally.values, tally.counts
+    else:
+        values = counts = np.zeros(1)
+    if np.isin(values, [0, 1]).all():
         return Classes(name, 3, [0, 1])
-    return Classes(name, 3, tally.values[np.argsort(-tally.counts)[:2]].tolist())
+    return Classes(name, 3, [*values[np.argsort(-counts)].tolist()[:2], np.inf][:2])
+
+
+def _sampled(partition: Partition, name: str, encoder: Encoder) -> tuple[Floats, Floats]:
+    """A factor's commonest values in some of the rows, and about how many rows have each."""
+    step = partition.time.size // _SAMPLED_ROWS + 1
+    columns = {c: partition.columns[c][::step] for c in columns_in(encoder.formula.factors[name])}
+    values, counts = np.unique(encoder.factor_values(name, columns), return_counts=True)
+    most = np.argsort(-counts)[:3]
+    return values[most].astype(float), step * counts[most].astype(float)
 
 
 def _count(
@@ -225,7 +271,9 @@ def _count(
     late = partition.entry if horizons.from_entry and partition.entry is not None else 0.0
     stretch = np.searchsorted(horizons.times, partition.time - late)
     group = horizons.groups.codes(columns, n)
-    found = [tally([group, stretch], [horizons.groups.size, horizons.times.size + 1])]
+    shape = [horizons.groups.size, horizons.times.size + 1]
+    entry = np.zeros(n) if partition.entry is None else partition.entry - late
+    found = [tally([group, at], shape) for at in (stretch, np.searchsorted(horizons.times, entry))]
     for encoder, classes, cuts in parts:
         axes = [
             *(own.of(encoder, columns, n) for own in classes),

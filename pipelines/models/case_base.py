@@ -83,7 +83,9 @@ def _methods(given: Given, data: xr.Dataset) -> Iterator[str]:
     if given.moments:
         yield f"The person-moments were read from {words(given.moments)}."
     fitter = _FITTERS[given.method]
-    yield f"The fit was by {fitter}, against {data.attrs['n_base']:,} base moments."
+    # Their number would give away the exact number of events.
+    base = "" if given.moments else f", against {given.ratio:g} base moments for each event"
+    yield f"The fit was by {fitter}{base}."
     if given.method == "path":
         yield of_penalty(given, data)
 

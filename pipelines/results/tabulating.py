@@ -23,8 +23,9 @@ from riskset.pipelines.inference.level_counts import Horizons, LevelCounts, coun
 from riskset.pipelines.results.options import options_for_refit
 from riskset.pipelines.tables import horizons
 from riskset.pipelines.tables.baseline import baseline_table
+from riskset.pipelines.tables.cause import Ratios
 from riskset.pipelines.tables.control import Control
-from riskset.pipelines.tables.ratios import Ratios, RatioTable
+from riskset.pipelines.tables.ratios import RatioTable
 from riskset.pipelines.tables.table import Table
 
 _COUNTS = "level_counts"
@@ -130,25 +131,28 @@ def ratio_table(fit: Any, words: Words, asked: Asked, control: Control) -> Ratio
     level, causes = 0.95 if asked.level is None else asked.level, []
     options = {} if asked.uncertainty is None else {"uncertainty": asked.uncertainty}
     for each in (fit, *others):
-        summary, counts = each.summary(level=level, **options), counts_of(each)
+        summary, counts = each.summary(level=level, **options), counts_under(control, each)
         crude = _crude(each, level) if asked.crude else None
         for cause in words.in_order(each.dataset).cause.values.tolist():
             if control and counts and not control.enough(counts.total[counts.column(cause)]):
                 control.say("A cause with too few events, and its name.")
                 continue
-            own = (
-                None if t is None else t[t.index.isin([cause], "cause")].droplevel("cause")
+            own, *alone = (
+                t[t.index.isin([cause], "cause")].droplevel("cause")
                 for t in (summary, crude)
+                if t is not None
             )
-            causes.append(
-                Ratios(
-                    each.dataset.sel(cause=cause),
-                    next(own),
-                    each._ratio,
-                    counts,
-                    next(own),
-                    asked.uncertainty == "bootstrap",
+            terms, place = set(own.index), each.dataset.cause.values.tolist().index(cause)
+            effects = {
+                effect.key: effect
+                for effect in effects_in(
+                    each.dataset, words._replace(discreet=bool(control)), place
                 )
+                if not terms.isdisjoint(effect.terms)
+            }
+            data, resampled = each.dataset.sel(cause=cause), asked.uncertainty == "bootstrap"
+            causes.append(
+                Ratios(data, own, each._ratio, effects, counts, next(iter(alone), None), resampled)
             )
     return RatioTable(causes, words, control, fit._title.removesuffix(","), level)
 
@@ -165,6 +169,12 @@ def counts_of(fit: Any, times: Sequence[float] | None = None) -> LevelCounts | N
             if counts := _counted(fit, np.unique(fit._tied(np.array(times or (), float)))):
                 data.attrs[_COUNTS] = counts.to_json()
     return LevelCounts.from_json(data.attrs[_COUNTS]) if _COUNTS in data.attrs else None
+
+
+def counts_under(control: Control, fit: Any) -> LevelCounts | None:
+    """`counts_of`, in which `control` can take no patient's many rows for many patients."""
+    counts = counts_of(fit)
+    return counts.by_events() if control and counts and fit._reading["start_stop"] else counts
 
 
 def _counted(fit: Any, times: Any) -> LevelCounts | None:

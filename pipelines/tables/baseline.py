@@ -65,7 +65,7 @@ class _Baseline:
         if self.control:
             notes.append(
                 f"{self.control.note} Totals, percentages and rates come from the rounded counts, "
-                "and totals leave out what is withheld."
+                "and a total marked ≥ leaves out what is withheld."
             )
         rows += self._outcomes(unit)
         return Table("Baseline characteristics", head + ["SMD"] * compared, rows, notes, spans)
@@ -84,12 +84,13 @@ class _Baseline:
     def _shares(self, released: Floats, weight: Floats, whole: Floats) -> list[str]:
         with np.errstate(divide="ignore", invalid="ignore"):
             shares = 100 * weight / whole
-        return [
+        cells = [
             self.absent
             if np.isnan(n)
             else numbers.count(n) + f" ({share:.1f})" * np.isfinite(share).item()
             for n, share in zip(released, shares, strict=True)
         ]
+        return _marked(cells, released)
 
     def _column(self, name: str, means: bool) -> Iterator[Row]:
         data, label = self.data.sel(column=name), self.words.column(name)
@@ -107,13 +108,16 @@ class _Baseline:
             released = found[:, 0] if missing[0] else missing
             yield from self._categories(name, own, found[:, int(bool(missing[0])) :], released)
         if missing[0]:
-            yield Row(["Missing", *(numbers.count(n, self.absent) for n in released)], 1)
+            yield Row(
+                ["Missing", *_marked([numbers.count(n, self.absent) for n in released], released)],
+                1,
+            )
             if np.isnan(released).any():
                 self.control.say(f"Counts of missing values of {label}.")
 
     def _measurement(self, data: xr.Dataset, known: Floats, means: bool) -> list[str]:
         quartiles = np.column_stack([data.column_median, data.column_q1, data.column_q3])
-        spread = np.ptp(quartiles[0]) or abs(quartiles[0, 0])
+        spread = np.ptp(quartiles[0]) or np.fmax.reduce(np.abs(quartiles), axis=None)
         # Enough patients must lie beyond each quartile. A mean would follow one extreme value.
         shown = self.control.enough(known / 4) & (known > 0)
         quartiles = self.control.coarse(quartiles, spread)
@@ -182,23 +186,19 @@ class _Baseline:
             control.say(
                 "Small counts of events in the baseline table, and the names of rare causes."
             )
-        digits = numbers.decimals_for(np.fmax.reduce(median))
+        medians = [
+            self.absent
+            if not shown
+            else "Not reached"
+            if np.isnan(own)
+            else numbers.fixed(own, digits)
+            for digits in [numbers.decimals_for(np.fmax.reduce(median))]
+            for own, shown in zip(median, control.enough(size / 4), strict=True)
+        ]
         rows = [
             Row(["Follow-up"], heading=True),
-            Row(
-                [
-                    f"Median{inside}",
-                    *self._figures(median * np.where(control.enough(size / 4), 1, np.nan), digits),
-                ],
-                1,
-            ),
-            Row(
-                [
-                    f"Person-time{inside}",
-                    *self._figures(time * counted, numbers.decimals_for(time[0], 3)),
-                ],
-                1,
-            ),
+            Row([f"Median{inside}", *medians], 1),
+            Row([f"Person-time{inside}", *self._figures(time * counted, time[0])], 1),
         ]
         causes = [self.words.cause(cause) for cause in data.cause.values.tolist()]
         whole = self._weights(data.group_weight.values, size, self.size)
@@ -211,18 +211,17 @@ class _Baseline:
         with np.errstate(divide="ignore", invalid="ignore"):
             rates = 1000 * weight.T / time
         for k in named:
-            rows.append(
-                Row(
-                    [
-                        causes[k],
-                        *self._figures(rates[k], numbers.decimals_for(np.fmax.reduce(rates[k]), 3)),
-                    ],
-                    1,
-                )
-            )
+            cells = self._figures(rates[k], np.fmax.reduce(rates[k]))
+            rows.append(Row([causes[k], *_marked(cells, released[:, k])], 1))
         return rows
 
-    def _figures(self, values: Any, digits: int) -> list[str]:
-        return [
-            self.absent if np.isnan(value) else numbers.fixed(value, digits) for value in values
-        ]
+    def _figures(self, values: Any, size: float) -> list[str]:
+        """With the decimals that show three digits of `size`."""
+        digits = numbers.decimals_for(size, 3)
+        return [self.absent if np.isnan(own) else numbers.fixed(own, digits) for own in values]
+
+
+def _marked(cells: list[str], released: Floats) -> list[str]:
+    """The first cell is a total, which must say so if it lacks a group's withheld count."""
+    partial = np.isnan(released[1:]).any() and not np.isnan(released[0])
+    return ["≥" * bool(partial) + cells[0], *cells[1:]]

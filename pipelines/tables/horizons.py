@@ -126,7 +126,8 @@ def averages_table(data: xr.Dataset, title: str, unit: TimeUnit) -> Table:
             if contrast and s == first:
                 continue
             if contrast and "withheld" in own:
-                own["withheld"] = own.withheld | cube.withheld.isel(cause=k, series=first).values
+                against = cube.withheld.isel(cause=k, series=first, missing_dims="ignore")
+                own["withheld"] = own.withheld | against.values
             whom = f"{series[s]} vs {series[first]}" if contrast else series[s]
             rows = blocks.setdefault(own.cause.item(), [])
             cells = _cells(own, name, text, unit.per if lost else 1.0)

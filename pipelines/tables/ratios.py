@@ -2,23 +2,20 @@
 
 import json
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from riskset.kernels.jit import Floats
 from riskset.pipelines.display import numbers
 from riskset.pipelines.display.coefficients import ratio_name
 from riskset.pipelines.display.numbers import ABSENT, WITHHELD
-from riskset.pipelines.display.terms import Effect, Line, effects_in
+from riskset.pipelines.display.terms import Effect, Line
 from riskset.pipelines.display.words import Words
 from riskset.pipelines.errors import OptionError
-from riskset.pipelines.inference import rubin
-from riskset.pipelines.inference.level_counts import LevelCounts
-from riskset.pipelines.inference.wald import wald_test
+from riskset.pipelines.tables.cause import Ratios
 from riskset.pipelines.tables.control import Control
 from riskset.pipelines.tables.table import Row, Table
 
@@ -37,47 +34,6 @@ _NOTES = {
 }
 
 
-class Ratios(NamedTuple):
-    """One cause of a fit. `summary` and `crude` are by term, and `ratio` names their estimate."""
-
-    data: xr.Dataset
-    summary: pd.DataFrame
-    ratio: str
-    counts: LevelCounts | None
-    crude: pd.DataFrame | None = None
-    bootstrap: bool = False
-
-    @property
-    def cause(self) -> Any:
-        """Its label."""
-        return self.data.cause.item()
-
-    @property
-    def tested(self) -> bool:
-        """Whether it has p-values."""
-        return "p" in self.summary and "coef_draws" not in self.data
-
-    def estimate(self, term: str, crude: bool = False) -> list[float] | None:
-        """The ratio with any limits, or None where it is absent or infinite."""
-        table = self.crude if crude else self.summary
-        if table is None or term not in table.index or np.isinf(table.loc[term].get("se", 0.0)):
-            return None
-        return [table.at[term, name] for name in (self.ratio, "lower", "upper") if name in table]
-
-    def p(self, effect: Effect) -> float:
-        """That none of the effect's terms matters."""
-        terms, data = [term for term in effect.terms if term in self.summary.index], self.data
-        if len(terms) == 1:
-            return self.summary.p[terms[0]] if self.estimate(terms[0]) else np.nan
-        if "joint_p" in data:
-            names = list(rubin.effects_of(terms))
-            return float(data.joint_p.sel(effect=names[0])) if len(names) == 1 else np.nan
-        end = "_bootstrap" * self.bootstrap
-        own = data.sel(term=terms, term2=terms)
-        spread = own[f"coef_cov{end}"].values, own[f"coef_se{end}"].values
-        return wald_test(np.eye(len(terms)), own.coef.values, *spread)[2]
-
-
 class RatioTable:
     """The `table` of some causes, and the ratios that it shows, as `drawn` by a forest plot."""
 
@@ -87,16 +43,10 @@ class RatioTable:
         self.words, self.control, self.causes, self.level = words, control, causes, level
         self.drawn: list[tuple[Any, ...]] = []
         self.counted = all(each.counts is not None for each in causes)
-        effects: dict[str, Effect] = {}
-        self.sources = []
-        for each in causes:
-            own = {effect.source: effect for effect in effects_in(each.data, words)}
-            self.sources.append(
-                {s for s, e in own.items() if each.summary.index.isin(e.terms).any()}
-            )
-            for source, effect in own.items():
-                if effects.setdefault(source, effect).terms != effect.terms:
-                    raise OptionError(f"The fits give {source!r} different levels or periods.")
+        effects = {key: effect for each in causes for key, effect in each.effects.items()}
+        alone = Counter(effect.source for effect in effects.values() if len(effect.factors) == 1)
+        if twice := [source for source in alone if alone[source] > 1]:
+            raise OptionError(f"The fits give {twice[0]!r} different levels or periods.")
         self.effects = [effect for effect in effects.values() if self._is_chosen(effect)]
         totals = [each.counts.total[0] for each in causes if each.counts]
         # Fits of different rows each show their own patients.
@@ -152,17 +102,17 @@ class RatioTable:
         """A 0 or 1 whose values have labels is shown as a factor."""
         (line, *more), name = effect.lines or [Line("?", None)], effect.source
         labels = [self.words.level(name, value) for value in (0, 1)]
-        cells = (each.counts.cells.get(name) for each in self.causes if each.counts)
+        cells = (each.cells(effect) for each in self.causes)
         if more or line.label or labels == ["0", "1"] or not any(c and c.is_flag(0) for c in cells):
             return effect.lines
         return [Line(labels[0], None, (0,)), line._replace(label=labels[1], cell=(1,))]
 
     def _is_named(self, effect: Effect, line: Line) -> bool:
         """Whether enough patients have a line's level, or its code, for its name to be released."""
-        for each, sources in zip(self.causes, self.sources, strict=True):
-            cells = each.counts.cells.get(effect.source) if each.counts else None
-            patients = 0.0 if cells is None else cells.at(line.cell)[0]
-            if effect.source in sources and not self.control.enough(patients):
+        for each in self.causes:
+            cells = each.cells(effect)
+            patients = 0.0 if cells is None else cells.thinnest(line.cell)
+            if effect.key in each.effects and not self.control.enough(patients):
                 secret = line.label or re.search("[=<>]|^codes", effect.source)
                 self.control.say(
                     f"Rare levels of {effect.label}, with their names."
@@ -175,31 +125,27 @@ class RatioTable:
 
     def _cells(self, effect: Effect, line: Line | None, heading: bool) -> list[str]:
         found, patients = [], []
-        for each, sources in zip(self.causes, self.sources, strict=True):
-            there = (
-                effect.source in sources
-                or each.counts is None
-                or effect.source in each.counts.cells
-            )
-            counts = self._counts(each, effect, line) if there else ["", ""]
+        for each in self.causes:
+            has, counts = effect.key in each.effects, self._counts(each, effect, line)
             patients.append(counts[0])
             found += counts[self.shared :] * self.counted
             for crude in [True, False][each.crude is None :]:
                 found.append(
-                    self._estimate(each, effect, line, crude)
-                    if effect.source in sources
-                    else ABSENT * bool(line)
+                    self._estimate(each, effect, line, crude) if has else ABSENT * bool(line)
                 )
             if each.tested:
-                tested = heading and effect.source in sources
+                tested = heading and has
                 known = tested and self._is_supported(each, effect, None)
                 found.append(numbers.p_value(each.p(effect)) if known else WITHHELD * tested)
         return [next(filter(None, patients), "")] * (self.counted and self.shared) + found
 
     def _counts(self, each: Ratios, effect: Effect, line: Line | None) -> list[str]:
-        cells = each.counts.cells.get(effect.source) if each.counts else None
-        if line is None or cells is None or each.counts is None:
+        if line is None or (cells := each.cells(effect)) is None or each.counts is None:
             return ["", ""]
+        if line.term and any(
+            j is None and c.is_factor for j, c in zip(line.cell, cells.classes, strict=True)
+        ):
+            return ["", ""]  # A contrast of several levels has no patients of its own.
         period, column = line.period, each.counts.column(each.cause)
         own = cells.at(line.cell, period)[[0, column]]
         shown = self.control.counts(own)
@@ -208,7 +154,9 @@ class RatioTable:
             levels = np.array([cells.at((j,), period)[[0, column]] for j in range(size)])
             place = 1 if line.cell[0] is None else line.cell[0]
             shown = np.array([self.control.parts(counts)[place] for counts in levels.T])
-        if period is None and not self.control.enough(own[0] - own[1]):
+        if self.control and self._counted == "Rows":
+            shown[0] = np.nan
+        elif period is None and not self.control.enough(own[0] - own[1]):
             shown[1] = np.nan  # It would say that nearly everyone with this level had the event.
         if np.isnan(shown).any():
             self.control.say(f"Small counts of {effect.label}.")
@@ -234,28 +182,7 @@ class RatioTable:
 
     def _is_supported(self, each: Ratios, effect: Effect, line: Line | None) -> bool:
         """Whether every cell that a line compares has enough events. None is the whole effect."""
-        if not self.control:
-            return True
-        assert each.counts is not None
-        column, sources = (
-            each.counts.column(each.cause),
-            self.sources[[own is each for own in self.causes].index(True)],
-        )
-        # A main effect holds at one level of whatever it interacts with.
-        for other in self.effects:
-            if other is effect or (
-                set(effect.factors) < set(other.factors) and other.source in sources
-            ):
-                if (cells := each.counts.cells.get(other.source)) is None:
-                    return False
-                events: Floats = cells.informative()[..., column]
-                if other is effect and line is not None:
-                    events = events if line.period is None else events[..., line.period]
-                    if effect.reference and line.cell[0] is not None:
-                        events = events[np.array([line.cell[0], effect.reference.cell[0]])]
-                if not self.control.enough(events).all():
-                    return False
-        return True
+        return not self.control or bool(self.control.enough(each.fewest_events(effect, line)))
 
     def _notes(self) -> list[str]:
         first, effects = self.causes[0], self.effects

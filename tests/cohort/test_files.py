@@ -39,7 +39,7 @@ def test_bad_options(options):
 
 def test_sheets(tmp_path):
     path = tmp_path / "a.xlsx"
-    with pd.ExcelWriter(path) as book:
+    with pd.ExcelWriter(path, engine="openpyxl") as book:
         patients(10).to_excel(book, sheet_name="Old")
         pd.DataFrame({"Variable": ["time"], "Meaning": ["days"]}).to_excel(book, sheet_name="Key")
         patients(30).to_excel(book, sheet_name="Data")
@@ -55,7 +55,7 @@ def test_sheets(tmp_path):
     assert len(prints) == 3
     with pytest.raises(OptionError, match="'Old', 'Key', 'Data'"):
         rows_of(path, sheet="Date")
-    with pd.ExcelWriter(path, mode="a") as book:
+    with pd.ExcelWriter(path, "openpyxl", mode="a") as book:
         book.book.move_sheet("Key", 1)
     with pytest.warns(RisksetWarning, match="Only the sheet 'Data'"):
         assert rows_of(path).n_rows == 30
@@ -226,7 +226,7 @@ def test_other_limits(tmp_path):
     (tmp_path / "a.csv").write_text(("a," * 100_000 + "b\n") * 2)
     with pytest.raises(DataError, match="over 100,000 columns"):
         rows_of(tmp_path / "a.csv")
-    with pd.ExcelWriter(tmp_path / "a.xlsx") as book:
+    with pd.ExcelWriter(tmp_path / "a.xlsx", engine="openpyxl") as book:
         patients().to_excel(book)
         book.sheets["Sheet1"]["XFD1048576"] = 1
     with pytest.raises(DataError, match="stray cell"):

@@ -30,7 +30,7 @@ def saved_forms(table, folder):
     import pyreadstat
 
     table.to_csv(folder / "a.csv", index=False, quoting=csv.QUOTE_NONNUMERIC)
-    with pd.ExcelWriter(folder / "a.xlsx") as book:
+    with pd.ExcelWriter(folder / "a.xlsx", engine="openpyxl") as book:
         table.to_excel(book, index=False)
         for row in book.sheets["Sheet1"]:
             for cell in row:

@@ -247,7 +247,7 @@ def test_excel(tmp_path):
     pytest.importorskip("python_calamine")
     table = patients().assign(start=pd.Timestamp("2020-01-01"))
     table["end"] = table.start + pd.to_timedelta(table.time, "D")
-    with pd.ExcelWriter(tmp_path / "a.xlsx") as book:
+    with pd.ExcelWriter(tmp_path / "a.xlsx", engine="openpyxl") as book:
         table.to_excel(book, startrow=2, index=False)
         book.sheets["Sheet1"]["A1"] = "Extract of March"
     assert_reads_as(tmp_path / "a.xlsx", table, time="end", origin="start", id="id")

@@ -77,12 +77,12 @@ def test_a_killed_worker_changes_no_bit(client, folder, moment):
     assert_array_equal(found, expected)
 
 
-def dying(pid, prefix):
+def dying(pid, name):
     from distributed import WorkerPlugin
 
     class Plugin(WorkerPlugin):
         def transition(self, key, start, finish, **options):
-            if finish == "executing" and os.getpid() == pid and key[0].startswith(prefix):
+            if finish == "executing" and os.getpid() == pid and name in key[0]:
                 os.kill(pid, signal.SIGKILL)
 
     return Plugin()

@@ -127,7 +127,7 @@ def test_a_forest_has_the_summary_on_the_axes_given(cox):
     np.testing.assert_allclose(ends[..., 0], table[["lower", "upper"]])
     np.testing.assert_allclose(ax.collections[1].get_offsets()[:, 0], table.hazard_ratio)
     label = dict(zip(ax.get_yticks(), rows(ax), strict=True))
-    assert [label[y] for y in ends[:, 0, 1]] == [term for _, term in table.index]
+    assert [label[y] for y in ends[:, 0, 1]] == ["age", "sex: M vs F"] * 2
     assert dict(mpl.rcParams) == settings and list(ax.figure.get_size_inches()) == [5, 5]
 
 
@@ -136,7 +136,7 @@ def test_an_infinite_coefficient_runs_off_the_forest(mgus2):
     cohort = riskset.Cohort(mgus2, censored="censored")
     ax = riskset.fine_gray(cohort, "rare + age + bs(id, df=4)", "death").plot()
     render(ax)
-    assert rows(ax) == ["rare", "age"] and "splines" in title(ax)
+    assert rows(ax) == ["rare", "age"] and "Splines" in title(ax)
     assert 0.5 < ax.get_xlim()[0] < ax.get_xlim()[1] < 2
 
 
@@ -145,8 +145,8 @@ def test_the_cumulative_score_is_of_the_least_constant_term(cox):
     cause, term = cox.dataset.proportionality_p.to_series().idxmin()
     process = cox.dataset.proportionality_process.sel(cause=cause, term=term)
     np.testing.assert_array_equal(ax.lines[-2].get_ydata()[1:], process)
-    assert f"{cause}; {term};" in title(ax)
-    assert "sex[T.M]" in title(cox.plot("proportionality", term="sex[T.M]"))
+    assert f"{cause}; {term.replace('[T.M]', ': M vs F')};" in title(ax)
+    assert "sex: M vs F" in title(cox.plot("proportionality", term="sex[T.M]"))
 
 
 def test_a_path_names_the_first_terms_to_enter():
@@ -226,7 +226,8 @@ def test_labels_are_text(mgus2):
     cohort = riskset.Cohort(mgus2, censored="0")
     ax = riskset.aalen_johansen(cohort, by="sex").plot()
     render(ax)
-    assert r"_\$_\$" in key(ax) and max(map(len, key(ax))) < 60
+    lines = [line for text in ax.get_legend().get_texts() for line in text.get_text().split("\n")]
+    assert r"_\$_\$" in key(ax) and max(map(len, lines)) < 60
     render(riskset.cause_specific_cox(cohort, "sex").plot())
 
 

@@ -55,7 +55,7 @@ def test_a_stored_run_is_shown_and_reported(stored, capsys):
     html = render_report(riskset.open_run(stored / "runs"))
     assert "could not be shown" not in html
     for sentence in (
-        "by proportional-odds regression on scale(age) + sex",
+        "by proportional-odds regression on age, per SD and sex",
         "Rows were clustered by family.",
         "Baselines were stratified by sex (death). The fit was repeated on 6 bootstrap replicates.",
         "The penalty was lasso, and λ was chosen among 5 values by 3-fold cross-validation.",

@@ -90,11 +90,13 @@ def test_labels_stay_text_in_the_page_and_in_its_plots(html):
 
 def test_the_page_has_the_cohort_results_warnings_changes_and_methods(store, html):
     text = "|".join(Page(html).text)
-    ratio = riskset.load_fit(store, "cox").summary().hazard_ratio[SCRIPT, "hgb"]
+    fit = riskset.load_fit(store, "cox")
+    ratio = fit.summary().hazard_ratio[SCRIPT, "hgb"]
+    deaths = fit.dataset.status_count.sel(status=SCRIPT).item()
     for expected in (
         "|cox|13|1,371|",
         "Dropped 13 rows",
-        f"|hgb|1,371|849|{ratio:.2f} (",
+        f"|{deaths}|{ratio:.2f} (",
         "|1,371|"
         + str(1371 - json.loads(riskset.open_run(store).changes)["analyses"]["cox"]["rows"][0]),
         "This analysis is new.",

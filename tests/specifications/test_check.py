@@ -107,6 +107,7 @@ def test_a_wrong_option_is_refused_before_the_source_is_opened(model):
 
 def test_check_finds_the_wrong_option_of_every_model_at_once(command, table):
     wrong = WRONG | {"aalen_johansen": {"by": "sexe"}, "fine_gray_path": {"gamma": 3}}
+    wrong["describe"] = {"by": "sexes"}
     del wrong["recalibrate"]  # The schema refuses its one option, before any other check.
     status, _, errors = command("check", table, as_analyses(wrong), {"missing": "drop"})
     assert status == 2
@@ -143,6 +144,6 @@ def test_the_notes_of_the_rows_show_in_check_the_printout_and_the_report(command
     [report] = (tmp_path / "runs").glob("*/report.html")
     for text in checked, printed, report.read_text("utf-8"):
         for note in "Dropped", "lost", "Death", r"I\(age\^2\)":
-            assert re.search(f"(Note|<li>).*{note}", text)
+            assert re.search(f'(Note|<li>|"note">).*{note}', text)
     for text in printed, report.read_text("utf-8"):
         assert "With only 5 clusters" in text

@@ -221,9 +221,7 @@ def test_a_withheld_count_cannot_be_worked_out(small, others, step):
     assert np.isnan(released[0]) and small in found and len(found) >= 3
 
 
-def test_an_export_without_control_says_so_and_a_folder_is_never_reused(
-    store, out, tmp_path, capsys
-):
+def test_a_folder_is_never_reused_and_rounding_needs_a_minimum(store, out, tmp_path):
     assert invoke(["export", str(store), str(out), "--min-count", "8"]) == 2
     assert (
         invoke(["export", str(store), str(tmp_path / "a"), "--min-count", "8", "--round-to", "1"])

@@ -45,7 +45,7 @@ def test_levels_counts_ratios_and_one_p_value(cohort, rotterdam):
     assert frame.loc["meno", "Patients"] == f"{rotterdam.meno.sum():,}"
     terms = ["size[T.<=20]", "size[T.>50]"]
     own = fit.dataset.sel(cause="death", term=terms, term2=terms)
-    p = chi2.sf(own.coef.values @ np.linalg.solve(own.coef_cov, own.coef), 2)
+    p = chi2.sf(own.coef.values @ np.linalg.solve(own.coef_cov.values, own.coef.values), 2)
     assert frame.loc["Size (mm)", "Death: p"] == numbers.p_value(p)
 
 
@@ -206,3 +206,35 @@ def test_numbers():
         "0.23",
         ">0.99",
     ]
+
+
+@pytest.fixture(scope="module")
+def crossed():
+    table, rng = riskset.simulate(900, terms=1, seed=2), np.random.default_rng(1)
+    return table.assign(a=rng.choice(["p", "q"], 900), b=rng.choice(["x", "y", "z"], 900))
+
+
+def test_an_interaction_without_main_effects_counts_each_ratio_s_own_cell(crossed):
+    frame = riskset.fine_gray(riskset.Cohort(crossed), "a:b", 1).table().to_frame()
+    sizes = crossed.groupby(["a", "b"]).size()
+    assert frame.Patients["  y, in p"] == str(sizes["p", "y"])
+    assert frame.Patients["  q, in z"] == str(sizes["q", "z"])
+
+
+def test_causes_that_code_an_interaction_differently_each_get_their_own_test(crossed):
+    fit = riskset.cause_specific_cox(riskset.Cohort(crossed), {1: "a * b", 2: "a + a:b"})
+    tests = fit.table().to_frame().loc["a × b"]
+    for row, cause in enumerate([1, 2]):
+        terms = [term for term in fit.summary().loc[cause].index if ":" in term]
+        own = fit.dataset.sel(cause=cause, term=terms, term2=terms)
+        wald = own.coef.values @ np.linalg.solve(own.coef_cov.values, own.coef.values)
+        assert len(terms) == 2 * cause
+        assert tests[f"Cause {cause}: p"].iloc[row] == numbers.p_value(chi2.sf(wald, len(terms)))
+
+
+def test_periods_of_one_level_keep_the_counts(crossed):
+    cut = round(crossed.time.median(), 2)
+    fit = riskset.fine_gray(riskset.Cohort(crossed), "b", 1, periods={"b[T.y]": [cut]})
+    events = crossed[crossed.status == 1]
+    expected = events.groupby([events.b, (events.b == "y") & (events.time > cut)]).size()
+    assert list(fit.table().to_frame().Events[1:]) == list(map(str, expected))

@@ -1,0 +1,106 @@
+"""Ways in which a formula, or a cohort's shape, could get a few patients past the counts."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import riskset
+from riskset.flows.cli.main import invoke
+from riskset.flows.report.page import Report
+from riskset.pipelines.display.words import Words
+from riskset.pipelines.results import tabulating
+from riskset.pipelines.tables.baseline import baseline_table
+from riskset.pipelines.tables.control import Control
+from riskset.pipelines.tables.table import Table
+
+pytestmark = pytest.mark.filterwarnings("ignore::riskset.RisksetWarning")
+N = 600
+
+
+@pytest.fixture(scope="module")
+def table():
+    rng = np.random.default_rng(5)
+    table = pd.DataFrame(
+        {
+            "time": rng.uniform(1, 100, N),
+            "status": np.arange(N) % 3,
+            "region": rng.choice(["north", "south", "Alps"], N),
+            "age": rng.choice([40, 50, 70], N),
+            "scarce": 1 * (np.arange(N) < 5),
+        }
+    )
+    table.loc[:4, ["region", "age"]] = "Zanzibar", 117
+    return table
+
+
+def released(fit):
+    words, control = Words.of(fit.dataset), Control(8, 5)
+    found = tabulating.ratio_table(fit, words, tabulating.Asked(), control)
+    return found.table.to_frame(), f"{found.table} {found.drawn} {control.withheld}"
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "C(region, contr.helmert)",
+        "C(region, contr.sum, levels=['Zanzibar', 'Alps', 'north', 'south'])",
+        "I(region != 'Zanzibar')",
+        "I(region == 'Zanzibar'):age + age",
+        "I((region == 'Zanzibar') + (region == 'north'))",
+    ],
+)
+def test_no_formula_names_a_rare_level(table, formula):
+    fit = riskset.fine_gray(riskset.Cohort(table), formula, 1)
+    assert "Zanzibar" in repr(fit.table()) and "Zanzibar" not in released(fit)[1]
+
+
+@pytest.mark.parametrize("term", ["scale(scarce)", "I(2 * scarce + 3)", "log(2 + scarce * age)"])
+def test_a_rare_flag_has_no_ratio_in_any_disguise(table, term):
+    frame, _ = released(riskset.fine_gray(riskset.Cohort(table), f"{term} + log(age)", 1))
+    assert frame["SHR (95% CI)"].str.contains("(", regex=False).tolist() == [False, True]
+
+
+def test_the_many_rows_of_one_patient_are_not_many_patients(table):
+    spells = table[5:].assign(id=range(N - 5), entry=0.0)
+    one = pd.DataFrame({"entry": np.arange(30.0), "time": np.arange(1.0, 31), "id": -1})
+    one = one.assign(status=np.arange(30) // 29, region="Zanzibar")
+    cohort = riskset.Cohort(pd.concat([spells, one], ignore_index=True), id="id", entry="entry")
+    frame, text = released(riskset.cause_specific_cox(cohort, "region"))
+    assert "Zanzibar" not in text and "(" in frame.loc["  north", "Cause 1: HR (95% CI)"]
+
+
+def test_quartiles_are_coarse_where_most_values_are_0_and_a_short_total_says_so(table):
+    dose = np.where(table.region == "Alps", np.linspace(-0.3, 0.5, N).clip(0) * 1.234567, 0)
+    own = table.assign(dose=dose, flag=(table.region == "Alps") | (table.index % 200 == 9))[5:]
+    fit = riskset.describe(riskset.Cohort(own.query("status > 0")), ["dose", "flag"], by="region")
+    words = Words.of(fit.dataset)
+    frame = baseline_table(fit.dataset, words, words.time(), Control(8, 5)).to_frame()
+    upper = own.query("status > 0 and region == 'Alps'").dose.quantile(0.75)
+    assert frame.loc["dose"].iloc[1].endswith(f"–{upper:.2f})")
+    assert frame.loc["flag"].iloc[0].startswith("≥")
+    assert frame.loc["  Median"].iloc[0] == "Not reached"
+
+
+def test_settings_horizons_and_methods_of_a_run(table, tmp_path):
+    # Those who enter after day 50 are not followed at day 49.5.
+    table.assign(entry=50.0 * (table.time > 50)).to_csv(tmp_path / "cohort.csv")
+    coarse = {"model": "cause_specific_cox", "formula": "C(age > 60)"}
+    config = {
+        "cohort": {"source": "cohort.csv", "entry": "entry"},
+        "store": "runs",
+        "times": [25, 49.5],
+        "analyses": {
+            "coarse": coarse | {"standardize": {"by": "age"}, "profiles": [{"age": 40}]},
+            "smooth": {"model": "case_base", "formula": "age", "ratio": 7},
+        },
+        "dask": {"workers": 0},
+    }
+    (tmp_path / "config.yaml").write_text(json.dumps(config))
+    assert invoke(["run", str(tmp_path / "config.yaml"), "--no-prefect", "--quiet"]) == 0
+    coarse, smooth = Report(riskset.open_run(tmp_path / "runs"), control=Control(8, 5)).chapters
+    _, risks = (part.to_frame() for part in coarse.parts if isinstance(part, Table))
+    assert "(" in risks.iloc[0, 0] and risks.iloc[0, 1] == "[withheld]"
+    assert any("patients' own values" in text for text in coarse.control.withheld)
+    assert "7 base moments" in smooth.methods and "2,800" not in smooth.methods
