@@ -104,13 +104,12 @@ def refit_flow(
 
 
 def run_flow(config: Config, overrides: Overrides, observer: Observer, *, force: bool) -> Published:
-    """Run the flow here, for a caller who sees its progress and its errors in full."""
+    """Run the flow here, inside `prefect_server`, for a caller who sees its errors in full."""
     caller = _Caller(observer)
     _caller.set(caller)
     _leave_terminal_to_caller()
-    with riskset.flows.run.server.prefect_server():
-        named = refit_flow.with_options(flow_run_name=config.path.stem)
-        state = named(str(config.path), *overrides, force, return_state=True)
+    named = refit_flow.with_options(flow_run_name=config.path.stem)
+    state = named(str(config.path), *overrides, force, return_state=True)
     if isinstance(caller.result, Published):
         return caller.result
     raise caller.result or Failed(state.message)

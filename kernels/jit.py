@@ -1,7 +1,11 @@
-"""The one place that sets numba's options."""
+"""The one place that sets numba's options.
 
-from collections.abc import Callable
-from contextlib import suppress
+A kernel copies arrays by loops: `a[i] = b` compiles an error message that takes three seconds.
+"""
+
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -19,7 +23,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # Kernels are serial and release the GIL: threads come from the caller, because numba's own
 # parallel loops can abort the process when two threads enter them.
-_OPTIONS = {"nogil": True, "error_model": "numpy"}
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 class _OptionalCache(FunctionCache):
@@ -53,8 +57,21 @@ class _OptionalCache(FunctionCache):
                 index.unlink()
 
 
+@contextmanager
+def _uncollected() -> Iterator[None]:
+    """Compiling makes so many objects that collecting among them takes a sixth of its time."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
 def _compile(function: F, **options: Any) -> F:
     compiled = numba.njit(**_OPTIONS, **options)(function)
+    compiled.compile = _uncollected()(compiled.compile)
     # This is what `cache=True` does. If no folder is writable, every process compiles for itself.
     with suppress(RuntimeError, OSError):
         compiled._cache = _OptionalCache(function)

@@ -18,6 +18,8 @@ from riskset.pipelines.errors import OptionError, listing
 from riskset.pipelines.execution.memory import size, worker_memory
 from riskset.pipelines.readers.files import redacted
 
+_WHILE_PREFECT_STARTS = "riskset.flows.orchestration", "prefect.flow_engine", "matplotlib.figure"
+
 
 def run_config(
     path: Path, overrides: Overrides, *, prefect: bool, force: bool, quiet: bool
@@ -26,9 +28,12 @@ def run_config(
     config = load_config(path, overrides)
     with Terminal() as terminal:
         if prefect:
-            from riskset.flows.orchestration import run_flow
+            from riskset.flows.run.server import prefect_server
 
-            outcome = run_flow(config, overrides, terminal, force=force)
+            with prefect_server(imports=_WHILE_PREFECT_STARTS):
+                from riskset.flows.orchestration import run_flow
+
+                outcome = run_flow(config, overrides, terminal, force=force)
         else:
             outcome = refit(config, terminal, force=force)
     if quiet:

@@ -4,6 +4,7 @@ Importing this module switches Prefect's reporting off, so it must come before P
 Run as a program, it is that private server.
 """
 
+import asyncio
 import gc
 import os
 import secrets
@@ -12,8 +13,9 @@ import socket
 import subprocess
 import sys
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from importlib import import_module
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -23,8 +25,11 @@ _START_SECONDS = 300
 
 
 @contextmanager
-def prefect_server(*, schedules: bool = False) -> Iterator[str]:
-    """Point Prefect at a server, and give its URL. A private one runs `schedules` only if asked."""
+def prefect_server(*, schedules: bool = False, imports: Sequence[str] = ()) -> Iterator[str]:
+    """Point Prefect at a server, and give its URL.
+
+    A private one runs `schedules` only if asked. While it starts, this process makes its `imports`.
+    """
     from prefect.settings import get_current_settings
 
     url = get_current_settings().api.url
@@ -32,7 +37,7 @@ def prefect_server(*, schedules: bool = False) -> Iterator[str]:
         _check_configured(url)
         yield url
     else:
-        with _private_server(schedules) as url:
+        with _private_server(schedules, imports) as url:
             yield url
 
 
@@ -62,7 +67,7 @@ def _check_configured(url: str) -> None:
 
 
 @contextmanager
-def _private_server(schedules: bool) -> Iterator[str]:
+def _private_server(schedules: bool, imports: Sequence[str]) -> Iterator[str]:
     import httpx
     from prefect import settings
 
@@ -83,6 +88,7 @@ def _private_server(schedules: bool) -> Iterator[str]:
             "PREFECT_SERVER_API_CORS_ALLOWED_ORIGINS": "http://127.0.0.1",
             "PREFECT_SERVER_UI_ENABLED": "false",
             "PREFECT_SERVER_REGISTER_BLOCKS_ON_START": "false",
+            "PREFECT_SERVER_DATABASE_MIGRATE_ON_START": str(schedules),
         }
         with subprocess.Popen(
             [sys.executable, "-m", __name__, *(["--schedules"] if schedules else [])],
@@ -95,6 +101,8 @@ def _private_server(schedules: bool) -> Iterator[str]:
             # Ctrl-C must reach the run first, so that it can still report its end.
             start_new_session=True,
         ) as server:
+            for name in imports:
+                import_module(name)
             assert server.stdout is not None
             url = f"http://127.0.0.1:{server.stdout.readline().strip()}/api"
             try:
@@ -139,9 +147,26 @@ def _serve(schedules: bool) -> None:
     from prefect.server.api.server import create_app
 
     app = create_app(ephemeral=not schedules, final=True)
+    if not schedules:
+        asyncio.run(_create_tables())
     gc.freeze()
     gc.enable()
     uvicorn.Server(uvicorn.Config(app, log_level="error")).run([listener])
+
+
+async def _create_tables() -> None:
+    """Make the database as it is today. Replaying all of Prefect's migrations takes six seconds."""
+    from prefect.server.database import provide_database_interface
+    from sqlalchemy.schema import CreateIndex, CreateTable
+
+    database = provide_database_interface()
+    engine = await database.engine()
+    async with engine.begin() as connection:
+        for table in database.Base.metadata.tables.values():
+            await connection.execute(CreateTable(table))
+            for index in table.indexes:  # Prefect declares some twice.
+                await connection.execute(CreateIndex(index, if_not_exists=True))
+    await engine.dispose()
 
 
 def _end_with_parent() -> None:
