@@ -22,6 +22,7 @@ class Timed(NamedTuple):
 
     seconds: float
     answer: np.ndarray
+    name: str = ""  # where it is one of several
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,16 @@ def timed(function: Callable[[], Any]) -> Timed:
     start = time.perf_counter()
     answer = function()
     return Timed(time.perf_counter() - start, np.ravel(answer))
+
+
+def fastest(peers: dict[str, Callable[[Any], Timed | None]]) -> Callable[[Any], Timed | None]:
+    """A peer that runs all of `peers` that are installed, and is the fastest of them."""
+
+    def peer(data: Any) -> Timed | None:
+        found = [own._replace(name=name) for name, run in peers.items() if (own := run(data))]
+        return min(found, key=lambda own: own.seconds, default=None)
+
+    return peer
 
 
 @cache

@@ -42,7 +42,10 @@ def line(workload, rates):
     peer, ratio, verdict = f"{workload.peer_name}: not installed", "", ""
     if found := workload.peer(workload.data(1)):
         gap = np.abs(answer - found.answer).max() / np.abs(found.answer).max()
-        peer, times = f"{workload.peer_name}: {found.seconds:.3g} s", found.seconds / time
+        peer, times = (
+            f"{found.name or workload.peer_name}: {found.seconds:.3g} s",
+            found.seconds / time,
+        )
         ratio = (
             f"**{times:,.0f}×**" if gap <= workload.tolerance else f"answers differ by {gap:.0e}"
         )

@@ -1,9 +1,10 @@
 """Fine-Gray and Cox, beside fastcmprsk, comprisk, survival and riskRegression."""
 
+from functools import partial
 from importlib.util import find_spec
 
 import numpy as np
-from harness import Timed, Workload, run_r, timed
+from harness import Timed, Workload, fastest, run_r, timed
 
 import riskset
 
@@ -15,6 +16,11 @@ TIMES = np.linspace(300, 3000, 10)
 
 def cohort_of(rows, terms, **options):
     return lambda scale: riskset.simulate(int(rows * scale), terms=terms, seed=1, **options)
+
+
+def ranked(table):
+    """R would tie times that are very close."""
+    return table.assign(time=table.time.rank(method="first"))
 
 
 def covariates(table):
@@ -44,20 +50,24 @@ def fine_gray_with_errors(table):
     return np.append(found.coef, found.coef_se)
 
 
-def comprisk(table):
+def comprisk(table, errors=True):
     if not find_spec("comprisk"):
         return None
     from comprisk import FineGrayRegression
 
     def fit(rows):
-        model = FineGrayRegression(cause=1, robust_se=True)
+        model = FineGrayRegression(cause=1, robust_se=errors)
         model.fit(
             covariates(rows).to_numpy(), time=rows.time.to_numpy(), event=rows.status.to_numpy()
         )
-        return np.append(model.coef_, model.se_)
+        return np.append(model.coef_, model.se_) if errors else model.coef_
 
     fit(table[:2000])  # Its compilation is left out, as ours is.
     return timed(lambda: fit(table))
+
+
+def fastcmprsk(table, replicates=0, path=0):
+    return run_r("fastcmprsk", "fastcmprsk.R", {"cohort": table}, replicates=replicates, path=path)
 
 
 def bootstrap(table, replicates=REPLICATES):
@@ -67,9 +77,9 @@ def bootstrap(table, replicates=REPLICATES):
 
 
 def fastcmprsk_bootstrap(table):
-    """Its replicates are whole fits of one size, so four are timed and the rest extrapolated."""
-    found = run_r("fastcmprsk", "fastcmprsk.R", {"cohort": table}, replicates=4, path=0)
-    return found and Timed(found.seconds * (REPLICATES + 1) / 5, found.answer)
+    """Its replicates are whole fits of one size, so six fits are timed and the rest scaled."""
+    found = fastcmprsk(table, replicates=5)
+    return found and Timed(found.seconds * (REPLICATES + 1) / 6, found.answer)
 
 
 def lasso_path(table):
@@ -82,23 +92,43 @@ def cox(table):
     return np.append(found.coef, found.coef_se)
 
 
+def survival_in_rust(table):
+    """PyPI's `survival`, by its plainest call, which has no formula to read."""
+    if not find_spec("survival"):
+        return None
+    from survival.regression import coxph_fit
+
+    def fit():
+        x, time = covariates(table).to_numpy(), table.time.to_numpy(float)
+        fits = [coxph_fit(time, (table.status == k).to_numpy(np.int32), x) for k in (1, 2)]
+        return [[own.coefficients for own in fits], [np.sqrt(np.diag(own.var)) for own in fits]]
+
+    return timed(fit)
+
+
 def absolute_risk(table):
+    """Untied and in the exponential form, where riskRegression's standard errors are exact."""
     fit = riskset.cause_specific_cox(riskset.Cohort(table), formula(table))
-    cube = fit.predict(covariates(table)[:100] / 2, TIMES)
-    assert cube.cif_se.notnull().all()
-    return cube.cif.sel(cause=1).values.ravel()
+    times = np.quantile(table.time, np.linspace(0.09, 0.9, 10))
+    cube = fit.predict(covariates(table)[:100] / 2, times, product_limit=False)
+    return np.append(cube.cif.sel(cause=1), cube.cif_se.sel(cause=1))
 
 
 WORKLOADS = [
     Workload(
         "fine_gray_wide",
         "Fine-Gray with standard errors, 500,000 × 100",
-        "fastcmprsk, without them",
-        15,
+        "comprisk or fastcmprsk",
+        25,
         50,
         cohort_of(500_000, 100),
         lambda table: fine_gray(table).coef.values.ravel(),
-        lambda table: run_r("fastcmprsk", "fastcmprsk.R", {"cohort": table}, replicates=0, path=0),
+        fastest(
+            {
+                "comprisk, without them": partial(comprisk, errors=False),
+                "fastcmprsk, without them": fastcmprsk,
+            }
+        ),
         1e-4,
         floor(passes=12, products=3),
     ),
@@ -106,8 +136,8 @@ WORKLOADS = [
         "fine_gray_days",
         "Fine-Gray with standard errors, 1,000,000 × 20, days",
         "comprisk",
-        12,
         30,
+        60,
         cohort_of(1_000_000, 20, days=True),
         fine_gray_with_errors,
         comprisk,
@@ -117,8 +147,8 @@ WORKLOADS = [
     Workload(
         "bootstrap",
         "100 bootstrap replicates, 100,000 × 100",
-        "fastcmprsk, one core",
-        300,
+        "fastcmprsk, one core, scaled from 6 fits",
+        500,
         1000,
         cohort_of(100_000, 100),
         bootstrap,
@@ -130,11 +160,11 @@ WORKLOADS = [
         "lasso_path",
         "Lasso path, 25 λ, 100,000 × 100",
         "fastcmprsk",
-        10,
+        20,
         40,
         cohort_of(100_000, 100, effects=(*EFFECTS, *[0] * 90)),
         lasso_path,
-        lambda table: run_r("fastcmprsk", "fastcmprsk.R", {"cohort": table}, replicates=0, path=25),
+        partial(fastcmprsk, path=LAMBDAS.size),
         1e-4,
         floor(passes=2 + 2 * 25, products=1),
     ),
@@ -142,21 +172,26 @@ WORKLOADS = [
         "cox",
         "Cox for both causes, 1,000,000 × 20, days",
         "survival",
-        20,
+        25,
         50,
         cohort_of(1_000_000, 20, days=True),
         cox,
-        lambda table: run_r("survival", "survival.R", {"cohort": table}),
+        fastest(
+            {
+                "PyPI's survival": survival_in_rust,
+                "R's survival": lambda table: run_r("survival", "survival.R", {"cohort": table}),
+            }
+        ),
         1e-6,
         floor(passes=22, products=4),
     ),
     Workload(
         "absolute_risk",
-        "Cox and absolute risk with standard errors, 10,000 × 10, days; 100 profiles × 10 times",
+        "Cox and absolute risk with standard errors, 10,000 × 10; 100 profiles × 10 times",
         "riskRegression",
-        100,
-        500,
-        cohort_of(10_000, 10, days=True),
+        300,
+        1000,
+        lambda scale: ranked(cohort_of(10_000, 10)(scale)),
         absolute_risk,
         lambda table: run_r("riskRegression", "riskregression.R", {"cohort": table}),
         1e-6,

@@ -168,8 +168,13 @@ class Encoder:
             encoder.centre[: int(intercept)] = 0
         return encoder
 
-    def encode(self, columns: Columns | pd.DataFrame, n: int | None = None) -> Design:
-        """The design, not centred. `n` gives its rows where there is no column to tell."""
+    def encode(
+        self, columns: Columns | pd.DataFrame, n: int | None = None, *, writable: bool = True
+    ) -> Design:
+        """The design, not centred. `n` gives its rows where there is no column to tell.
+
+        Unless it must be `writable`, it may be a view of the columns.
+        """
         for name in self.columns:
             if name not in columns:
                 raise absent_column(name, [str(known) for known in columns], "profiles")
@@ -178,6 +183,8 @@ class Encoder:
         elif columns:
             n = len(next(iter(columns.values()))) if n is None else n
         design = self._design(columns, n or 0)
+        if writable and not design.x.flags.writeable:
+            design = design._replace(x=np.array(design.x, order="K"))
         with np.errstate(all="ignore"):
             totals = np.ones(len(design.x)) @ design.x
         for j in np.flatnonzero(~np.isfinite(totals)):
@@ -197,7 +204,7 @@ class Encoder:
     def _terms(self, columns: Mapping[str, Any], n: int) -> Floats:
         plain = not self.state and self.terms == self.columns
         if plain and (view := side_by_side([columns[c] for c in self.terms])) is not None:
-            return np.array(view, order="K")
+            return view
         x = np.empty((len(self.terms), n))
         rows, first = dict(zip(self.kept, x, strict=True)), int(self.intercept)
         if self.intercept and 0 in rows:

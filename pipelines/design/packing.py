@@ -70,7 +70,7 @@ class Packing:
             codes[:, c] = level
         if not self.numbers.columns:
             return codes, np.empty((n, 0)), None
-        return codes, *self.numbers.encode(columns, n)
+        return codes, *self.numbers.encode(columns, n, writable=False)
 
     def block(self, codes: Integers, numbers: Floats, sparse: Ragged | None = None) -> DesignBlock:
         """The block with these codes, centred numbers and `sparse` terms."""

@@ -132,15 +132,17 @@ def _trace(problem: PathProblem | None, task: PathTask, lambdas: Floats, is_fold
         return path
     if is_fold:
         path["trained_events"] = np.tile(problem.totals.events, (lambdas.size, 1))
+
+    def measured(found: PathPoint) -> Trace:
+        if is_fold:
+            return {"held_out": problem.held_out(found.point)}
+        return problem.measures(found.point, task.grid) | _sizes(problem, found)
+
     with np.errstate(all="ignore"):
         scaling = problem.totals.scaling(problem.sd, task.factor, task.standardize)
         held = _fold_anchors(problem, task) if is_fold else task.held
         solver = PathSolver(problem, task.penalty, scaling, task.start, held)
-        for i, found in enumerate(solver.trace(lambdas)):
-            if is_fold:
-                values = {"held_out": problem.held_out(found.point)}
-            else:
-                values = problem.measures(found.point, task.grid) | _sizes(problem, found)
+        for i, values in enumerate(map(measured, solver.trace(lambdas))):
             for name, value in values.items():
                 if name not in path:
                     path[name] = np.full((lambdas.size, value.size), np.nan)

@@ -21,6 +21,8 @@ from riskset.pipelines.solvers.newton import Solution, aliased, inverse, newton
 # Replicates to a batch: enough for matrix products to run near their peak.
 _BATCH = 32
 _BATCH_VALUES = 2**26
+# What a replicate holds for each record. Threads share one large batch, and take a small one each.
+_REPLICATE_BYTES, _SIDE_BY_SIDE_BYTES = 48, 2**27
 
 
 class _Shared(NamedTuple):
@@ -65,12 +67,14 @@ def bootstrap(
     size = int(np.clip(_BATCH_VALUES // values, 4, _BATCH))
     batches = -(-total // size)
     cuts = np.linspace(0, total, min(total, batches + batches % 2) + 1).round().astype(int)
+    nbytes = _REPLICATE_BYTES * int(np.diff(cuts).max()) * values
     done = farm(
         _run_batch,
         task,
         [counts.only(slice(*pair)) for pair in pairwise(cuts)],
-        nbytes=blocks.nbytes + 8 * 6 * int(np.diff(cuts).max()) * values,
+        nbytes=blocks.nbytes + nbytes,
         stage=f"Bootstrap of cause {sets.outcome.cause}",
+        singly=nbytes > _SIDE_BY_SIDE_BYTES,
     )
     coef, totals = (
         np.concatenate([batch[name] for batch in done]) for name in ("coef", "baseline")

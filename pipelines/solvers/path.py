@@ -97,6 +97,7 @@ class PathSolver:
             if not (found := self.solve(lambda_)).converged:
                 return
             yield found
+            del found  # It holds the copy of its working set.
 
     def solve(self, lambda_: float) -> PathPoint:
         """The fit at `lambda_`, checked against the optimality conditions of all terms."""
@@ -127,6 +128,8 @@ class PathSolver:
 
     def _work_on(self, columns: Integers, coef: Floats) -> None:
         self.columns = columns
+        for old in "objective", "point":  # Two copies of the working set must not be held at once.
+            vars(self).pop(old, None)
         self.objective = self.problem.restricted(columns)
         self.point = self.objective(coef[columns])
         self.gram: Floats | None = None
