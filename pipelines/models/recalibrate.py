@@ -60,6 +60,10 @@ class RecalibratedFit(Fit):
     def _columns(self) -> list[str]:
         return profile_columns(self._base)
 
+    @property
+    def _predicts_from_later(self) -> bool:
+        return self._base._predicts_from_later
+
     def _knows_code(self, code: str) -> bool:
         return self._base._knows_code(code)
 

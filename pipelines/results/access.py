@@ -47,8 +47,7 @@ def without_cohort(fit: Fit) -> Fit:
 
 def predicts_from_later(fit: Fit) -> bool:
     """Whether it has risks from a later `start`."""
-    base = getattr(fit, "_base", None)
-    return predicts_from_later(base) if base else not fit._traits.one_cause
+    return fit._predicts_from_later
 
 
 def risks_within(

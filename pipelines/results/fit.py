@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property, partial
 from html import escape
 from importlib import import_module
-from itertools import pairwise, repeat
+from itertools import repeat
 from os import PathLike
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -18,9 +18,8 @@ from scipy.special import ndtr
 from riskset.kernels.jit import Floats
 from riskset.pipelines.cohort.code_column import CODES
 from riskset.pipelines.cohort.cohort import Cohort
-from riskset.pipelines.cohort.copies import copies_of
 from riskset.pipelines.cohort.profiles import read_profiles
-from riskset.pipelines.cohort.rows import Rows, select_rows
+from riskset.pipelines.cohort.rows import Rows
 from riskset.pipelines.cohort.ties import tied
 from riskset.pipelines.design.expressions import as_numbers
 from riskset.pipelines.display.view import Method, View
@@ -36,7 +35,6 @@ from riskset.pipelines.errors import (
     warn,
 )
 from riskset.pipelines.execution.threads import single_threaded_blas
-from riskset.pipelines.inference import rubin
 from riskset.pipelines.inference.intervals import TRANSFORMS, Request, normal_quantile
 from riskset.pipelines.readers.labels import Labels
 from riskset.pipelines.results.options import options_for_refit
@@ -179,10 +177,10 @@ class Fit:
         with single_threaded_blas():
             if whole_cohort and codes is not None:
                 raise OptionError("A cohort brings its own `codes`. Give them to `Cohort`.")
-            if whole_cohort and profiles._is_imputed:
-                cube = self._imputed_cube(profiles, grid, request, options, more)
-            elif whole_cohort:
-                cube = self._cohort_cube(profiles, grid, request, options, more)
+            if whole_cohort:
+                from riskset.pipelines.results.everyone import risks_of_everyone
+
+                cube = risks_of_everyone(self, profiles, grid, request, options, more)
             else:
                 table = self._read_profiles(profiles, codes, more)
                 cube = self._cube(table, grid, request, options)
@@ -267,6 +265,11 @@ class Fit:
     def _uncertainties(self) -> tuple[str, ...]:
         """The kinds of uncertainty that this fit can give as it stands, the default first."""
         return ("none",)
+
+    @property
+    def _predicts_from_later(self) -> bool:
+        """Whether it has risks from a later `start`."""
+        return not self._traits.one_cause
 
     def _risks(
         self, profiles: pd.DataFrame, times: Floats, request: Request, **options: Any
@@ -371,7 +374,7 @@ class Fit:
     def _checked_start(self, start: Any) -> float | str:
         if not (isinstance(start, str) or (is_number(start) and 0 <= start < np.inf)):
             raise OptionError("`start` must be a time that is not negative, or a column's name.")
-        if start and getattr(self, "_base", self)._traits.one_cause:
+        if start and not self._predicts_from_later:
             raise OptionError(
                 "`start` needs the chance of being free of every event, which a model of one cause "
                 "lacks. Use `cause_specific_cox`."
@@ -441,48 +444,6 @@ class Fit:
     def _for_copies(self, count: int) -> Iterator["Fit"]:
         """The fit that predicts each of so many copies of a cohort."""
         return repeat(self, count)
-
-    def _imputed_cube(
-        self, cohort: Cohort, times: Floats, request: Request, *rest: Any
-    ) -> xr.Dataset:
-        copies = copies_of(cohort)
-        if not copies.varying([*self._columns, *rest[1]]):
-            return self._cohort_cube(copies.one(0), times, request, *rest)
-        if request.uncertainty != "none":
-            raise OptionError("The risks of every patient of an imputed cohort have no intervals.")
-        cubes = [
-            fit._cohort_cube(copies.one(j), times, request, *rest)
-            for j, fit in enumerate(self._for_copies(copies.size))
-        ]
-        labels = ([c.values for c in own.coords.values() if "profile" in c.dims] for own in cubes)
-        if copies.numbers and not all(np.array_equal(*pair) for pair in pairwise(labels)):
-            raise DataError("The copies have their patients in different orders. Sort them by id.")
-        return rubin.pooled(cubes, request.level)
-
-    def _cohort_cube(
-        self,
-        cohort: Cohort,
-        times: Floats,
-        request: Request,
-        options: dict[str, Any],
-        more: list[str],
-    ) -> xr.Dataset:
-        from riskset.pipelines.results.cubes import cohort_cube
-
-        bare = type(self)(self.dataset)
-        needs_rows = request.uncertainty not in (*bare._uncertainties, "none")
-        source = self if needs_rows else bare
-        risks = partial(source._cube, times=times, request=request, options=options)
-        columns = list(dict.fromkeys([*self._columns, *more]))
-        rows = select_rows(cohort, columns, start_stop=True)
-        cube = cohort_cube(risks, rows, columns, needs_fitted_rows=needs_rows)
-        if rows.sparse:
-            cube = self._with_unseen(cube, rows.sparse.used_names())
-        # Tasks cannot warn, and the first rows need not be in the stratum that ends soonest.
-        ends = None if needs_rows or request.extrapolate else self.dataset.get("follow_up")
-        if ends is not None and ends.min() < times[-1] <= ends.max():
-            warn("Some strata end before the last of `times`, so their later risks are NaN.")
-        return cube
 
     def _view(self) -> View:
         traits, state = self._traits, self._state

@@ -145,8 +145,8 @@ class PathSolver:
         # start most terms pass, and few of them are needed.
         room = 16 + self.columns.size
         count = wanted if self.penalty.l1_ratio == 0 else min(wanted + room // 3, 2 * room)
-        # Past two fifths of the terms, a copy of the working set costs memory and saves no time.
-        if self.scale.size <= min(2.5 * (self.columns.size + count), self.most_gram):
+        # Past half of the terms, a copy of the working set costs memory and saves no time.
+        if self.scale.size <= min(2 * (self.columns.size + count), self.most_gram):
             count = self.scale.size
         pull = np.abs(self.gradient) / np.maximum(self.factor, 1e-300)
         candidates = np.flatnonzero(outside)

@@ -22,6 +22,7 @@ from riskset.pipelines.execution.parts import share
 from riskset.pipelines.execution.progress import report
 from riskset.pipelines.inference.intervals import contrasts, lost_contrasts, normal_quantile
 from riskset.pipelines.inference.rubin import two_sided
+from riskset.pipelines.inference.sandwich import FEW_UNITS, few_units_notes
 from riskset.pipelines.inference.unit_choice import Unit
 from riskset.pipelines.inference.units import RowUnits, gram, some_units, sum_over_units
 from riskset.pipelines.results.averaging import NEEDS_COHORT
@@ -42,7 +43,6 @@ RESULTS = (
     "average_time_lost",
     "time_lost_difference",
 )
-_FEW_UNITS = 30
 _NO_RISKS = "A treatment effect is an average, and predicts for no one patient. See `summary()`."
 
 
@@ -176,11 +176,8 @@ def estimate_effect(cohort: Cohort, study: Study, cox: Callable[[], CoxFit]) -> 
     units = RowUnits(records, bool(study.cluster), rows.frequency and not study.cluster)
     pieces = model.influences(partitions, patients, weights, rows.n_rows) if model else []
     covariance = sum_over_units([*pieces, (units, found.slopes)], gram)
-    if study.cluster and (count := some_units(units, _FEW_UNITS).size) < _FEW_UNITS:
-        covariance *= np.nan if count < 2 else 1.0
-        notes.append(
-            warn(f"With only {count} clusters, standard errors are likely to be too small.")
-        )
+    if study.cluster:
+        notes += few_units_notes(some_units(units, FEW_UNITS).size, study.cluster)
     values, gaps = _results(found, covariance, times, normal_quantile(study.level))
     dataset = labelled(
         {name: own[..., order] for name, own in values.items()}

@@ -13,6 +13,8 @@ from riskset.pipelines.execution.exchange import exchange
 from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.execution.progress import watching
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def client(tmp_path_factory):

@@ -11,6 +11,8 @@ from ruamel.yaml import YAML
 
 import riskset
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[2]
 
 

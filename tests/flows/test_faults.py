@@ -160,6 +160,8 @@ from pathlib import Path
 import riskset
 from riskset.flows.cli.main import invoke
 
+pytestmark = pytest.mark.slow
+
 subprocess.run("mount -t tmpfs -o size=4m tmpfs runs".split(), check=True)
 run = ["run", "config.yaml", "--no-prefect", "--quiet"]
 assert invoke(run) == 0

@@ -1,8 +1,11 @@
 """One run that uses most of the declared libraries, so that their lowest versions get tried."""
 
 import numpy as np
+import pytest
 
 import riskset
+
+pytestmark = pytest.mark.slow
 
 
 def test_a_run_through_prefect_and_workers_with_a_report(project):

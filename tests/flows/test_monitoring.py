@@ -7,6 +7,8 @@ import pytest
 
 import riskset
 
+pytestmark = pytest.mark.slow
+
 WATCH = {"model": "score", "risk": "main", "run": "previous", "cause": 1, "measures": "all"}
 
 

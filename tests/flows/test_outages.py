@@ -21,6 +21,8 @@ from riskset.flows.run.refit import refit
 from riskset.pipelines.results.store.location import Location
 from riskset.pipelines.results.store.records import records
 
+pytestmark = pytest.mark.slow
+
 
 class Bucket(MemoryFileSystem):
     """An object store whose token can expire, and which like S3 refuses deletions silently."""

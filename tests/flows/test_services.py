@@ -185,6 +185,8 @@ ON_S3 = """
 import fsspec, riskset
 from riskset.flows.cli.main import invoke
 
+pytestmark = pytest.mark.slow
+
 s3 = fsspec.filesystem("s3")
 s3.mkdir("hospital")
 s3.put("cohort", "hospital/cohort", recursive=True)

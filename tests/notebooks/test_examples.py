@@ -18,7 +18,7 @@ from riskset.pipelines.models import MODELS
 ROOT = Path(__file__).parents[2]
 CONFIGS = sorted(path.name for path in (ROOT / "configs").glob("*.yaml"))
 
-pytestmark = pytest.mark.filterwarnings("ignore::riskset.RisksetWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::riskset.RisksetWarning")]
 
 
 @pytest.fixture(scope="module")

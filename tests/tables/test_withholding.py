@@ -83,7 +83,7 @@ def test_quartiles_are_coarse_where_most_values_are_0_and_a_short_total_says_so(
     assert frame.loc["  Median"].iloc[0] == "Not reached"
 
 
-def test_settings_horizons_and_methods_of_a_run(table, tmp_path):
+def test_settings_horizons_and_methods_of_a_run(table, tmp_path, capsys):
     # Those who enter after day 50 are not followed at day 49.5.
     table.assign(entry=50.0 * (table.time > 50)).to_csv(tmp_path / "cohort.csv")
     coarse = {"model": "cause_specific_cox", "formula": "C(age > 60)"}
@@ -103,4 +103,7 @@ def test_settings_horizons_and_methods_of_a_run(table, tmp_path):
     _, risks = (part.to_frame() for part in coarse.parts if isinstance(part, Table))
     assert "(" in risks.iloc[0, 0] and risks.iloc[0, 1] == "[withheld]"
     assert any("patients' own values" in text for text in coarse.control.withheld)
+    assert invoke(["export", str(tmp_path / "runs"), str(tmp_path / "all")]) == 0
+    assert "give --min-count" in capsys.readouterr().out
+    assert "117" in "".join(path.read_text("utf-8") for path in tmp_path.glob("all/*coarse.csv"))
     assert "7 base moments" in smooth.methods and "2,800" not in smooth.methods
