@@ -69,6 +69,7 @@ class Report:
         if steps.excluded.any():
             yield figures.picture(partial(attrition, steps), "Attrition")
         if len(steps) > 1 and (self.control or "attrition" in self.run):
+            steps = steps if "attrition" in self.run else steps.rename(columns={"people": "rows"})
             yield frame_table("Attrition", steps, [self.control.note] * bool(self.control))
 
     def parts(self) -> Iterator[tuple[str, Part]]:

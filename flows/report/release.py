@@ -22,6 +22,7 @@ from riskset.pipelines.display.terms import encoders_in
 from riskset.pipelines.inference.level_counts import LevelCounts
 from riskset.pipelines.results import tabulating
 from riskset.pipelines.results.access import profile_columns
+from riskset.pipelines.results.counting import counts_under, is_pooled_over_levels
 from riskset.pipelines.results.fit import Fit
 from riskset.pipelines.tables import horizons
 from riskset.pipelines.tables.baseline import baseline_table
@@ -50,8 +51,10 @@ class ReleasedChapter(Chapter):
     def _fill(self, fit: Any) -> None:
         data, control, unit = fit.dataset, self.control, self.words.time()
         reading = json.loads(data.attrs.get("reading", "{}"))
-        counts = tabulating.counts_under(control, fit)
-        if "rows" not in reading or (
+        counts = counts_under(control, fit)
+        if counts is None and is_pooled_over_levels(fit):
+            control.say("All of it: its imputed values cannot be told from recorded ones.")
+        elif "rows" not in reading or (
             counts is None and not (self.traits.describes or self.traits.observed_curves)
         ):
             control.say(
@@ -59,6 +62,13 @@ class ReleasedChapter(Chapter):
             )
         elif not control.enough(data.status_count.sum()):
             control.say("All of it: it has too few patients.")
+        elif (
+            self.traits.describes
+            and (
+                control.enough(data.patients) & ~control.enough(data.effective_patients.round())
+            ).any()
+        ):
+            control.say("All of it: a few patients have most of a group's weight.")
         elif self.traits.describes:
             self._add("table", partial(baseline_table, data, self.words, unit, control))
         elif self.traits.observed_curves and reading["sampled"]:

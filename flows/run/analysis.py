@@ -15,10 +15,10 @@ from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.errors import RisksetWarning, warn
 from riskset.pipelines.execution.progress import Listener, report, watching
 from riskset.pipelines.models.stored import rebuild
+from riskset.pipelines.results.counting import counts_of
 from riskset.pipelines.results.fit import Fit
 from riskset.pipelines.results.store import groups
 from riskset.pipelines.results.store.draft import Draft
-from riskset.pipelines.results.tabulating import counts_of
 
 
 class AnalysisRun:

@@ -32,6 +32,15 @@ def refuse_unsound(options: Mapping[str, Any], reason: str | None, imputed: Sequ
         )
 
 
+def refuse_lone_copy(stack: Cohort, columns: Sequence[str]) -> None:
+    """Refuse to read, from one of the copies in `stack`, `columns` in which they differ."""
+    if imputed := copies_of(stack).varying(columns):
+        raise OptionError(
+            f"This cohort is one of several imputed copies, so it would pass {listing(imputed)} "
+            "off as observed. Fit the cohort that has them all."
+        )
+
+
 def fit_copies(
     function: Callable[..., Fit],
     cohort: Cohort,
@@ -43,7 +52,15 @@ def fit_copies(
     """The pooled fit of a model that reads these `columns`, or a plain one if none is imputed."""
     copies = copies_of(cohort)._replace(shared=Shared())
     if not (imputed := copies.varying(columns)):
-        return function(copies._replace(notes=(), shared=None).one(0), **options)
+        # The fit keeps its cohort, in which imputed values must not pass for observed ones.
+        lone = (
+            copies.cohort._apart()
+            if copies.cells
+            else copies._replace(notes=(), shared=None).one(0)
+        )
+        fit = function(lone, **options)
+        lone._stack = None if copies.cells else cohort
+        return fit
     refuse_unsound(options, reason, imputed)
     if copies.predictors and (
         absent := [c for c in covariates if c not in copies.predictors and c in cohort.columns]

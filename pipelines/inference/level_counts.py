@@ -8,12 +8,12 @@ import ast
 import itertools
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from riskset.kernels.jit import Floats, Integers
+from riskset.kernels.jit import Flags, Floats, Integers
 from riskset.pipelines.cohort.grouping import Grouping
 from riskset.pipelines.cohort.rows import Partition, Rows
 from riskset.pipelines.design.encoder import Encoder
@@ -143,6 +143,25 @@ class LevelCounts(NamedTuple):
         cells = {name: own._replace(counts=fewer(own.counts)) for name, own in self.cells.items()}
         return self._replace(total=fewer(self.total), cells=cells, by_time=fewer(self.by_time))
 
+    def vouched_by(self, known: "LevelCounts", least: int) -> "LevelCounts":
+        """With the `known` counts, of rows without a gap, wherever those are under `least`."""
+
+        def lower(own: Floats, sure: Floats) -> Floats:
+            return np.where(sure < least, sure, own)
+
+        cells = {
+            name: own._replace(counts=lower(own.counts, sure.counts))
+            if own.classes == sure.classes
+            else sure
+            for name, own in self.cells.items()
+            if (sure := known.cells.get(name))
+        }
+        arrays = {
+            name: lower(getattr(self, name), getattr(known, name))
+            for name in ("by_time", "followed")
+        }
+        return self._replace(cells=cells, **arrays)  # type: ignore[arg-type]
+
     def to_json(self) -> str:
         """As text."""
         return json.dumps(self._asdict(), default=lambda array: array.tolist())
@@ -166,11 +185,15 @@ class _Part(NamedTuple):
 
 
 class Horizons(NamedTuple):
-    """The `times` to count by, in each of some `groups`, perhaps `from_entry`."""
+    """The `times` to count by, in each of some `groups`, perhaps `from_entry`.
+
+    Where an analysis leaves out some of its rows, `kept` marks the others in a partition.
+    """
 
     times: Floats
     groups: Grouping
     from_entry: bool
+    kept: Callable[[Partition], Flags] | None = None
 
 
 def count_levels(
@@ -259,7 +282,9 @@ def _count(
     frequency: bool,
 ) -> tuple[Floats, ...]:
     (parts, coded, horizons), columns, n = shared, partition.columns, partition.time.size
-    copies = partition.weight if frequency else None
+    copies: Any = partition.weight if frequency else None
+    if horizons.kept:
+        copies = horizons.kept(partition) * (1.0 if copies is None else copies)
 
     def tally(axes: list[Integers], shape: list[int]) -> Floats:
         shape = [*shape, causes + 1]

@@ -42,6 +42,7 @@ def _methods(given: Given, data: xr.Dataset) -> Iterator[str]:
     variables={
         "patients": Variable(("group",), "Patients in the group; the first group is everyone"),
         "group_weight": Variable(("group",), "Their weight"),
+        "effective_patients": Variable(("group",), "How many equal weights theirs are worth"),
         "event_patients": Variable(_BY_CAUSE, "Patients who had the event"),
         "event_weight": Variable(_BY_CAUSE, "Their weight"),
         "median_follow_up": Variable(("group",), "Median of the reverse Kaplan-Meier curve"),

@@ -68,13 +68,14 @@ def _reads(given: Given) -> Reads:
 
 def _methods(given: Given, data: xr.Dataset) -> Iterator[str]:
     yield (
-        f"The effect of {given.treatment} in {_WHOM[given.estimand]} was estimated with weights "
-        f"from a logistic model of the treatment on {words(given.propensity)}."
+        f"The effect of {words(given.treatment)} in {_WHOM[given.estimand]} was estimated with "
+        f"weights from a logistic model of the treatment on {words(given.propensity)}."
     )
     if given.outcome:
         yield f"It was made doubly robust by cause-specific Cox models of {words(given.outcome)}."
     if given.trim:
         yield f"Patients whose propensity was within {given.trim:g} of 0 or 1 were left out."
+        yield "The effect is that in the others."
     yield from if_set(given, "cluster")
 
 

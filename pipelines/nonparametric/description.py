@@ -91,7 +91,7 @@ def describe_rows(cohort: Cohort, columns: list[str], by: list[str]) -> Descript
     if groups.size > _MOST_GROUPS:
         raise DataError(f"`by` gives over {_MOST_GROUPS} groups, too many for a table.")
     layout = _Layout(groups, _levels(rows, columns), rows.frequency)
-    by_status, time, *by_column = map(
+    by_status, time, squares, *by_column = map(
         layout.with_overall, rows.sum(_totals, layout, len(rows.causes))
     )
     sums = dict(zip(columns, by_column, strict=True))
@@ -100,6 +100,7 @@ def describe_rows(cohort: Cohort, columns: list[str], by: list[str]) -> Descript
     values = {
         "patients": by_status[..., 0].sum(axis=1),
         "group_weight": by_status[..., 1].sum(axis=1),
+        "effective_patients": by_status[..., 1].sum(axis=1) ** 2 / squares,
         "event_patients": by_status[:, 1:, 0],
         "event_weight": by_status[:, 1:, 1],
         "person_time": time,
@@ -153,8 +154,11 @@ def _spans(partition: Partition) -> Floats:
 
 
 def _totals(partition: Partition, layout: _Layout, causes: int) -> tuple[Floats, ...]:
-    """(group, class, patients and weight) of the statuses and of each column, whose first class is
-    the missing. A measurement's others are the known rows, and their sum."""
+    """By group: the statuses, the person-time, the squared weights, and each column.
+
+    Statuses and columns are (group, class, patients and weight). A column's first class is the
+    missing, and a measurement's others are the known rows and their sum.
+    """
     group, both = layout.group(partition), layout.copies_and_weights(partition)
     count = layout.groups.size
 
@@ -163,6 +167,7 @@ def _totals(partition: Partition, layout: _Layout, causes: int) -> tuple[Floats,
         return np.stack(sums, axis=-1).reshape(count, size, 2).astype(float)
 
     found = [by_class(partition.cause, causes + 1), by_class(0, 1, _spans(partition))[:, 0, 1]]
+    found.append(np.bincount(group, both[1] ** 2 / both[0], count).astype(float))
     for name, levels in layout.levels.items():
         values = partition.columns[name]
         if levels is None:

@@ -232,8 +232,8 @@ class Fit:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit as Zarr, for `load_fit(path)`. It holds no patient rows and no pickle."""
+        from riskset.pipelines.results.counting import counts_of
         from riskset.pipelines.results.store.runs import save_fit
-        from riskset.pipelines.results.tabulating import counts_of
 
         if "coef" in self.dataset:
             counts_of(self)  # Its table will need them.

@@ -1,26 +1,22 @@
-"""Which table a fit has, and the counts and crude fits that it needs."""
+"""Which table a fit has, and the crude fits that it needs."""
 
 import ast
 import warnings
-from collections.abc import Sequence
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from riskset.pipelines.cohort.copies import copies_of
-from riskset.pipelines.cohort.grouping import Grouping
-from riskset.pipelines.cohort.rows import select_rows
 from riskset.pipelines.design.expressions import columns_in
 from riskset.pipelines.design.periods import Periods
 from riskset.pipelines.display.curves import round_times
 from riskset.pipelines.display.terms import effects_in, encoders_in, term_names
 from riskset.pipelines.display.words import TimeUnit, Words
-from riskset.pipelines.errors import DataError, OptionError, RisksetError, RisksetWarning
-from riskset.pipelines.inference.level_counts import Horizons, LevelCounts, count_levels
+from riskset.pipelines.errors import DataError, OptionError, RisksetWarning
+from riskset.pipelines.results.counting import counts_under
 from riskset.pipelines.results.options import options_for_refit
+from riskset.pipelines.results.periods import with_period_tests
 from riskset.pipelines.tables import horizons
 from riskset.pipelines.tables.baseline import baseline_table
 from riskset.pipelines.tables.cause import Ratios
@@ -28,7 +24,6 @@ from riskset.pipelines.tables.control import Control
 from riskset.pipelines.tables.ratios import RatioTable
 from riskset.pipelines.tables.table import Table
 
-_COUNTS = "level_counts"
 _MOST_CRUDE = 100
 _WHOM = {"ate": "all patients", "att": "the treated", "overlap": "the overlap population"}
 
@@ -132,7 +127,12 @@ def ratio_table(fit: Any, words: Words, asked: Asked, control: Control) -> Ratio
     options = {} if asked.uncertainty is None else {"uncertainty": asked.uncertainty}
     for each in (fit, *others):
         summary, counts = each.summary(level=level, **options), counts_under(control, each)
-        crude = _crude(each, level) if asked.crude else None
+        crude = _crude(each, level, options) if asked.crude else None
+        data, resampled = each.dataset, asked.uncertainty == "bootstrap"
+        if resampled:
+            data = with_period_tests(
+                data, data.coef, data.coef_cov_bootstrap, data.coef_se_bootstrap
+            )
         for cause in words.in_order(each.dataset).cause.values.tolist():
             if control and counts and not control.enough(counts.total[counts.column(cause)]):
                 control.say("A cause with too few events, and its name.")
@@ -150,51 +150,21 @@ def ratio_table(fit: Any, words: Words, asked: Asked, control: Control) -> Ratio
                 )
                 if not terms.isdisjoint(effect.terms)
             }
-            data, resampled = each.dataset.sel(cause=cause), asked.uncertainty == "bootstrap"
             causes.append(
-                Ratios(data, own, each._ratio, effects, counts, next(iter(alone), None), resampled)
+                Ratios(
+                    data.sel(cause=cause),
+                    own,
+                    each._ratio,
+                    effects,
+                    counts,
+                    next(iter(alone), None),
+                    resampled,
+                )
             )
     return RatioTable(causes, words, control, fit._title.removesuffix(","), level)
 
 
-def counts_of(fit: Any, times: Sequence[float] | None = None) -> LevelCounts | None:
-    """The patients and events behind a fit, which it keeps from then on.
-
-    It is None if they were never counted, and the cohort is absent or has changed.
-    """
-    data = fit.dataset
-    if (_COUNTS not in data.attrs or times is not None) and fit.cohort is not None:
-        with suppress(RisksetError, OSError), warnings.catch_warnings():
-            warnings.simplefilter("ignore", RisksetWarning)  # The fit has given them.
-            if counts := _counted(fit, np.unique(fit._tied(np.array(times or (), float)))):
-                data.attrs[_COUNTS] = counts.to_json()
-    return LevelCounts.from_json(data.attrs[_COUNTS]) if _COUNTS in data.attrs else None
-
-
-def counts_under(control: Control, fit: Any) -> LevelCounts | None:
-    """`counts_of`, in which `control` can take no patient's many rows for many patients."""
-    counts = counts_of(fit)
-    return counts.by_events() if control and counts and fit._reading["start_stop"] else counts
-
-
-def _counted(fit: Any, times: Any) -> LevelCounts | None:
-    data, cohort = fit.dataset, fit.cohort
-    if "rows" not in fit._reading:
-        return None
-    cohort = copies_of(cohort).one(0) if cohort._is_imputed else cohort
-    rows = select_rows(cohort, start_stop=True, **fit._reading["rows"])
-    if not np.array_equal(list(rows.status_counts.values()), data.status_count):
-        return None
-    groups = (
-        Grouping.from_json(fit._state["arms"]) if fit._traits.effects else Grouping.fit([], rows)
-    )
-    encoders = encoders_in(data) if "coef" in data else []
-    used = data.term.values[data.coef.fillna(0).values.any(axis=0)] if encoders else []
-    when = Horizons(times, groups, fit._traits.scores)
-    return count_levels(rows, encoders, Periods.stored_in(data), used, when)
-
-
-def _crude(fit: Any, level: float) -> pd.DataFrame:
+def _crude(fit: Any, level: float, asked: dict[str, str]) -> pd.DataFrame:
     """The summaries of a model of each variable alone, with the fit's other options and rows."""
     data = fit.dataset
     if "coef_se" not in data:
@@ -207,9 +177,8 @@ def _crude(fit: Any, level: float) -> pd.DataFrame:
     if len(effects) > _MOST_CRUDE:
         raise OptionError(f"`crude` would fit over {_MOST_CRUDE} models.")
     options, periods = options_for_refit(data, fit._function), Periods.stored_in(data)
-    options = {
-        k: v for k, v in options.items() if k not in fit._function.specification.not_for_risks
-    }
+    idle = set(fit._function.specification.not_for_risks) - {asked.get("uncertainty")}
+    options = {name: value for name, value in options.items() if name not in idle}
     request, found = fit._reading["rows"], []
     needed = [name for name in request["columns"] if name not in request["nullable"]]
     cohort = fit.cohort._complete_in(needed)
@@ -242,6 +211,6 @@ def _crude(fit: Any, level: float) -> pd.DataFrame:
             alone = fit._function(cohort, **options | own)
         if not np.array_equal(alone.dataset.status_count, data.status_count):
             raise DataError("The cohort has changed since the fit, so `crude` cannot use its rows.")
-        summary = alone.summary(level=level)
+        summary = alone.summary(level=level, **asked)
         found.append(summary[summary.index.isin(effect.terms, "term")])
     return pd.concat([fit.summary()[:0], *found])

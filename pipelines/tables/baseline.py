@@ -117,16 +117,19 @@ class _Baseline:
 
     def _measurement(self, data: xr.Dataset, known: Floats, means: bool) -> list[str]:
         quartiles = np.column_stack([data.column_median, data.column_q1, data.column_q3])
-        spread = np.ptp(quartiles[0]) or np.fmax.reduce(np.abs(quartiles), axis=None)
+        spreads = np.ptp(quartiles, axis=1)
+        spread = spreads[0] or np.fmax.reduce(np.abs(quartiles), axis=None)
         # Enough patients must lie beyond each quartile. A mean would follow one extreme value.
-        shown = self.control.enough(known / 4) & (known > 0)
-        quartiles = self.control.coarse(quartiles, spread)
+        worth = known * (data.effective_patients / data.patients).values
+        shown = self.control.enough(worth.round() / 4) & (known > 0)
+        spreads = np.where((spreads > 0) & shown, spreads, spread)
+        quartiles = np.array(list(map(self.control.coarse, quartiles, spreads)))
         if means:
             digits = numbers.decimals_for(float(data.column_sd[0]), 2) or 1
             pairs = zip(data.column_mean.values, data.column_sd.values, strict=True)
             cells = [f"{numbers.fixed(m, digits)} ({numbers.fixed(s, digits)})" for m, s in pairs]
         else:
-            most, own = numbers.decimals_for(spread), quartiles[shown]
+            most, own = numbers.decimals_for(spreads.min()), quartiles[shown]
             digits = next((d for d in range(most) if np.allclose(own.round(d), own)), most)
             cells = [numbers.interval(own, digits) for own in quartiles]
         if self.control and not shown.all():

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from riskset.pipelines.cohort.code_column import CODES
 from riskset.pipelines.display import numbers
 from riskset.pipelines.display.coefficients import ratio_name
 from riskset.pipelines.display.numbers import ABSENT, WITHHELD
@@ -174,7 +175,8 @@ class RatioTable:
             self.control.say(f"Ratios of {effect.label} that rest on too few events.")
             return WITHHELD
         if (values := each.estimate(line.term, crude)) is None:
-            return ABSENT if crude and len(effect.factors) > 1 else _NO_ESTIMATE
+            unfitted = len(effect.factors) > 1 or effect.factors == (CODES,)
+            return ABSENT if crude and unfitted else _NO_ESTIMATE
         if not crude:
             shown = np.round(values, numbers.ratio_decimals(values))
             self.drawn.append((each.cause, *effect.placed(line), *shown))

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from riskset.kernels.hashing import streams, uniforms
-from riskset.kernels.jit import Floats, Integers, Keys
+from riskset.kernels.jit import Flags, Floats, Integers, Keys
 from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.cohort.grouping import Grouping
 from riskset.pipelines.cohort.rows import Partition, Rows, select_rows
@@ -95,6 +95,11 @@ class TreatmentEffect(Fit):
         return read, (self.dataset.propensity_coef.values, state["estimand"], state["trim"])
 
     @property
+    def _untrimmed(self) -> Callable[[Partition], Flags] | None:
+        """What marks the rows that `trim` keeps."""
+        return partial(_is_kept, given=self._bare) if self._state["trim"] else None
+
+    @property
     def _columns(self) -> list[str]:
         raise OptionError(_NO_RISKS)
 
@@ -102,6 +107,10 @@ class TreatmentEffect(Fit):
 def _weights(partition: Partition, given: tuple[Any, ...]) -> tuple[Integers, Floats]:
     rows = patients_of(partition, *given[0])
     return partition.place, rows.weight * weighed(rows, *given[1]).weight
+
+
+def _is_kept(partition: Partition, given: tuple[Any, ...]) -> Flags:
+    return _weights(partition, given)[1] > 0
 
 
 class Study(NamedTuple):

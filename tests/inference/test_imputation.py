@@ -260,3 +260,15 @@ def test_what_cannot_be_pooled_is_refused_with_its_reason(imputed, tables):
     assert_allclose(
         plain.curve_cif, riskset.aalen_johansen(Cohort(patients()), by="site").dataset.curve_cif
     )
+
+
+def test_a_fit_of_complete_columns_hands_on_no_imputed_value(imputed, tables):
+    stacked = pd.concat([table.assign(copy=j + 1) for j, table in enumerate(tables)])
+    for cohort, refusal in (
+        (imputed, "missing"),
+        (riskset.Cohort(stacked, id="id", imputation="copy"), "several imputed copies"),
+    ):
+        kept = riskset.cause_specific_cox(cohort, "z").cohort
+        assert riskset.aalen_johansen(kept).dataset.n_rows == len(tables[0])
+        with pytest.raises(riskset.RisksetError, match=refusal):
+            riskset.cause_specific_cox(kept, "x")

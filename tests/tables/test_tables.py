@@ -238,3 +238,16 @@ def test_periods_of_one_level_keep_the_counts(crossed):
     events = crossed[crossed.status == 1]
     expected = events.groupby([events.b, (events.b == "y") & (events.time > cut)]).size()
     assert list(fit.table().to_frame().Events[1:]) == list(map(str, expected))
+
+
+def test_a_bootstrap_table_takes_everything_from_the_replicates(crossed):
+    options = {"bootstrap": 20, "periods": {"x1": [round(crossed.time.median(), 2)]}}
+    fit = riskset.fine_gray(riskset.Cohort(crossed), "x1 + a", 1, **options)
+    table = fit.table(crude=True, uncertainty="bootstrap")
+    alone = riskset.fine_gray(riskset.Cohort(crossed), "a", 1, bootstrap=20)
+    crude = ratio(alone.summary(uncertainty="bootstrap").iloc[0], "subhazard_ratio")
+    assert table.to_frame().loc["  q", "Crude SHR (95% CI)"] == crude
+    terms = [term for term in fit.dataset.term.values if "period" in term]
+    moved = fit.dataset.coef_bootstrap.sel(term=terms).diff("term").std(ddof=1).item()
+    gap = fit.dataset.coef.sel(term=terms).diff("term").item()
+    assert numbers.p_equals(chi2.sf((gap / moved) ** 2, 1)) in table.notes[-1]

@@ -11,6 +11,7 @@ from riskset.flows.cli.main import invoke
 from riskset.flows.report.page import Report
 from riskset.pipelines.display.words import Words
 from riskset.pipelines.results import tabulating
+from riskset.pipelines.results.counting import counts_of
 from riskset.pipelines.tables.baseline import baseline_table
 from riskset.pipelines.tables.control import Control
 from riskset.pipelines.tables.table import Table
@@ -107,3 +108,32 @@ def test_settings_horizons_and_methods_of_a_run(table, tmp_path, capsys):
     assert "give --min-count" in capsys.readouterr().out
     assert "117" in "".join(path.read_text("utf-8") for path in tmp_path.glob("all/*coarse.csv"))
     assert "7 base moments" in smooth.methods and "2,800" not in smooth.methods
+
+
+def test_imputed_cells_are_not_patients(table):
+    region = table.region.where((table.index < 6) | (table.index % 4 > 2))
+    region[5] = "Zanzibar"
+    cohort = riskset.impute(riskset.Cohort(table.assign(region=region)), ["region"], imputations=2)
+    fit = riskset.cause_specific_cox(cohort, "region")
+    assert int(fit.table().to_frame().Patients["  Zanzibar"]) >= 8
+    assert "Zanzibar" not in released(fit)[1] and "north" in released(fit)[1]
+
+
+def test_a_trimmed_effect_counts_those_whom_it_keeps(table):
+    rng = np.random.default_rng(0)
+    own = table.assign(z=3 * rng.normal(size=N))
+    own["arm"] = 1 * (own.z + rng.logistic(size=N) > 0)
+    effect = riskset.treatment_effect(riskset.Cohort(own), "arm", [50], "z", trim=0.3)
+    kept = riskset.describe(effect.weighted_cohort(), "z", by="arm").dataset.patients.values
+    assert kept[0] < N / 3
+    assert counts_of(effect, [50]).by_time[..., 0].sum(axis=1).tolist() == kept[1:].tolist()
+
+
+def test_one_large_weight_sets_no_quartile(table):
+    own = table.assign(
+        w=np.where(table.index == 9, 5000, 1), crp=np.where(table.index == 9, 777, table.time)
+    )
+    fit = riskset.describe(riskset.Cohort(own, weight="w"), "crp")
+    words = Words.of(fit.dataset)
+    frame = baseline_table(fit.dataset, words, words.time(), Control(8, 5)).to_frame()
+    assert "777" in fit.summary().loc["crp"].item() and frame.loc["crp"].item() == "[withheld]"
