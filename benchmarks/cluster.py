@@ -14,7 +14,9 @@ from measure import publish
 from meter import Meter, workers
 from workloads import registry
 
-REPLICATES, TURNS = 40, 3
+from riskset.pipelines.execution.parts import Parts
+
+REPLICATES, TURNS, LARGER = 40, 3, 5
 
 
 def runs(job, repeats):
@@ -38,12 +40,23 @@ def profile(job):
     return meter.seconds, spent["compute"], spent["transfer"]
 
 
+def empty_round(count=100):
+    """The milliseconds of a round that does nothing: in all, and of the driver's CPU."""
+    parts = Parts(range(2)).map(abs)
+    with Meter() as meter:
+        for _ in range(count):
+            parts.collect(abs)
+    return 1000 * meter.seconds / count, 1000 * meter.cpu / count
+
+
 def main(rows):
     fit = partial(registry.fine_gray, registry.temporary(rows))
+    larger, rounds = registry.temporary(LARGER * rows), []
     compile_kernels = partial(registry.fine_gray, registry.temporary(500_000), bootstrap=4)
     jobs = {
         "Fit": (fit, 3),
         f"With {REPLICATES} replicates": (partial(fit, bootstrap=REPLICATES), 1),
+        f"Fit of {LARGER * rows:,} rows": (partial(registry.fine_gray, larger), 1),
     }
     meters, answers, profiles = defaultdict(list), {}, defaultdict(list)
     for count in (0, 1, 2) * TURNS:  # They take turns, since a shared machine's speed drifts.
@@ -53,8 +66,9 @@ def main(rows):
                 own, answer = runs(job, repeats)
                 meters[name, count] += own
                 answers.setdefault(count, answer)
-                print(name, count, [round(each.seconds, 1) for each in own], flush=True)
+                print(name, count, *(f"{each.seconds:.1f} s" for each in own), flush=True)
             profiles[count] += [profile(fit)] if count else []
+            rounds += [empty_round()] if count == 2 else []
     found = {
         key: sorted(own, key=lambda meter: meter.seconds)[len(own) // 2]
         for key, own in meters.items()
@@ -81,12 +95,21 @@ def main(rows):
         )
     header = ["", "Two threads", "One worker", "Two workers", "Two workers over threads (1.5)"]
     header += ["Over one worker (0.6)", "Driver's CPU over one worker (0.1)", "Driver"]
-    publish("cluster", header, lines, f"The cohort has {rows:,} rows. Targets are in brackets.")
+    publish(
+        "cluster",
+        header,
+        lines,
+        f"The first two lines have {rows:,} rows. Targets are in brackets.",
+    )
     lines = []
     for name, count in ("One worker", 1), ("Two workers", 2):
         total, *busy = sorted(profiles[count])[TURNS // 2]
         lines.append([name, *(f"{each:.2f} s" for each in (total, *busy, total - sum(busy)))])
-    publish("profile", ["The fit", "In all", "Computing", "Receiving rows", "Waiting"], lines)
+    wall, cpu = np.median(rounds, axis=0)
+    floor = f"A round that does nothing takes {wall:.0f} ms, with {cpu:.0f} ms of the driver's CPU."
+    publish(
+        "profile", ["The fit", "In all", "Computing", "Receiving rows", "Waiting"], lines, floor
+    )
     publish(
         "eight",
         ["Worker", *range(1, 9)],

@@ -8,6 +8,8 @@ from riskset.kernels.jit import Floats
 from riskset.pipelines.cohort.rows import Partition
 from riskset.pipelines.execution.deferred import Deferred
 from riskset.pipelines.execution.parts import Parts, share
+from riskset.pipelines.execution.tasks import active_client
+from riskset.pipelines.execution.threads import run_here
 from riskset.pipelines.inference.units import Influence
 from riskset.pipelines.results.interventions import Interventions
 from riskset.pipelines.semiparametric.fits import CoxFit
@@ -38,6 +40,12 @@ class OutcomeModel:
 
     def predicted(self, partitions: Deferred[Partition]) -> Parts[Floats]:
         """(row, arm, result). Past the model's last event, its risks stay as they are."""
+        if len(partitions.fused()[0]) == 1 and not active_client():  # Each arm takes a thread.
+            [rows], arms = partitions.collect(), self.arms
+            calls = [
+                (rows, self.model, arms._replace(values=[v]), self.grid, True) for v in arms.values
+            ]
+            return Parts([_mapped(np.hstack(run_here(risks_under, calls)), self.map)])
         risks = partitions.then(risks_under, share(self.model), self.arms, self.grid, True)
         return risks.then(_mapped, self.map).keep()
 

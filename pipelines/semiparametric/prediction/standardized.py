@@ -14,6 +14,7 @@ from riskset.pipelines.errors import warn
 from riskset.pipelines.execution.deferred import Deferred
 from riskset.pipelines.execution.parts import share
 from riskset.pipelines.execution.progress import report
+from riskset.pipelines.execution.threads import run_here
 from riskset.pipelines.inference.intervals import (
     Request,
     contrasts,
@@ -103,13 +104,11 @@ def total_slopes(
     `each` setting has its own weights for the rows.
     """
     shared = share(model)
-    gradients = [
-        _gradient(
-            model, _merged(list(own.then(_cells, shared, settings, value, gridded).stream())), times
-        )
+    calls = [
+        (model, _merged(list(own.then(_cells, shared, settings, value, gridded).stream())), times)
         for own, value in zip(each, settings.values, strict=True)
     ]
-    by_jump, direct = zip(*gradients, strict=True)
+    by_jump, direct = zip(*run_here(_gradient, calls), strict=True)
     return [np.stack(own, axis=1) for own in zip(*by_jump, strict=True)], np.concatenate(direct)
 
 
