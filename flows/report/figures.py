@@ -19,6 +19,7 @@ from riskset.pipelines.display.view import View
 from riskset.pipelines.models.plot import plot
 
 _MOST_CAUSES = 4
+_MOST_BANDS = 4  # More would hide the curves.
 _MOST_GROUPS = 16
 _PLAIN = (
     "forest",
@@ -108,6 +109,7 @@ def planned(view: View, times: Sequence[float] | None) -> Iterator[tuple[str, di
     if groups == 1:
         yield from (("cif", shown), ("stacked", shown))
     elif 1 < groups <= _MOST_GROUPS:
+        shown["intervals"] = groups <= _MOST_BANDS
         shown["test"] = "gray_p" in data
         yield from (("cif", {"cause": cause, **shown}) for cause in causes)
 

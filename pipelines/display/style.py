@@ -70,7 +70,7 @@ def legend(ax: Axes, key: Key, title: str = "") -> None:
         )
         # matplotlib would drop a label that starts with an underscore.
         for text, (_, label) in zip(box.get_texts(), key, strict=True):
-            text.set_text(plain(label, 28, 3 if len(key) <= 6 else 2 if len(key) <= 12 else 1))
+            text.set_text(plain(label, 28, 3 if len(key) <= 9 else 2 if len(key) <= 12 else 1))
 
 
 def stroke(colour: Any = INK, **look: Any) -> Line2D:

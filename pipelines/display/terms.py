@@ -4,7 +4,6 @@ import ast
 import json
 from collections.abc import Iterator
 from copy import deepcopy
-from itertools import compress
 from typing import Any, NamedTuple
 
 import xarray as xr
@@ -161,11 +160,13 @@ def _effect(
         rank, cell, texts = zip(*own, strict=True)
         # A factor that is not compared with its reference says where the comparison holds.
         compared = [suffixes.get(n, "").startswith("[T.") for n in factors]
-        within = [
-            any(compared) and not c and j is not None for c, j in zip(compared, cell, strict=True)
-        ]
-        sides = compress(texts, [not own for own in within]), compress(texts, within)
-        text = ", in ".join(filter(None, (" × ".join(filter(None, side)) for side in sides)))
+        where = {
+            name: f"{_factor_label(encoder.formula.factors[name], words)} is {text}"
+            for name, contrasted, j, text in zip(factors, compared, cell, texts, strict=True)
+            if any(compared) and not contrasted and j is not None
+        }
+        text = " × ".join(t for n, t in zip(factors, texts, strict=True) if t and n not in where)
+        text += f", where {' and '.join(where.values())}" * bool(where)
         ranked += [(rank, each) for each in _by_period(Line(text, term, cell), periods)]
     used = {line.cell[0] for _, line in ranked}
     if len(factors) == 1 and None not in used:

@@ -76,7 +76,8 @@ def effect_table(fit: Any, data: xr.Dataset, unit: TimeUnit) -> Table:
     """Of a treatment effect, whose numbers are `data`."""
     how = "Doubly robust" if fit._state["robust"] else "Weighted"
     data = data.assign_attrs(level=fit._state["level"], uncertainty="influence")
-    return horizons.averages_table(data, f"{how} risks in {_WHOM[fit._state['estimand']]}", unit)
+    whom = _WHOM[fit._state["estimand"]] + " after trimming" * bool(fit._state["trim"])
+    return horizons.averages_table(data, f"{how} risks in {whom}", unit)
 
 
 def score_table(

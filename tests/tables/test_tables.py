@@ -217,8 +217,8 @@ def crossed():
 def test_an_interaction_without_main_effects_counts_each_ratio_s_own_cell(crossed):
     frame = riskset.fine_gray(riskset.Cohort(crossed), "a:b", 1).table().to_frame()
     sizes = crossed.groupby(["a", "b"]).size()
-    assert frame.Patients["  y, in p"] == str(sizes["p", "y"])
-    assert frame.Patients["  q, in z"] == str(sizes["q", "z"])
+    assert frame.Patients["  y, where a is p"] == str(sizes["p", "y"])
+    assert frame.Patients["  q, where b is z"] == str(sizes["q", "z"])
 
 
 def test_causes_that_code_an_interaction_differently_each_get_their_own_test(crossed):
