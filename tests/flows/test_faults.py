@@ -23,6 +23,8 @@ from riskset.pipelines.results.store.draft import Draft
 from riskset.pipelines.results.store.location import Location
 from riskset.pipelines.results.store.records import Record, records
 
+pytestmark = pytest.mark.slow
+
 
 class Calling(Observer):
     def __init__(self, listener):
@@ -159,8 +161,6 @@ import json, shutil, subprocess
 from pathlib import Path
 import riskset
 from riskset.flows.cli.main import invoke
-
-pytestmark = pytest.mark.slow
 
 subprocess.run("mount -t tmpfs -o size=4m tmpfs runs".split(), check=True)
 run = ["run", "config.yaml", "--no-prefect", "--quiet"]

@@ -19,6 +19,8 @@ from ruamel.yaml import YAML
 import riskset
 from riskset.flows.run import cluster
 
+pytestmark = pytest.mark.slow
+
 DEPLOY = Path(__file__).parents[2] / "deploy"
 RISKSET = "-m", "riskset.flows.cli"
 MARKER = "Zq7PatientMarker"
@@ -184,8 +186,6 @@ def test_a_schedule_fires_twice_and_finds_a_new_partition(project, wait_until):
 ON_S3 = """
 import fsspec, riskset
 from riskset.flows.cli.main import invoke
-
-pytestmark = pytest.mark.slow
 
 s3 = fsspec.filesystem("s3")
 s3.mkdir("hospital")
