@@ -99,6 +99,35 @@ def copies_of(cohort: Cohort) -> Copies:
     return copies
 
 
+class _Agreeing:
+    """Refuses a column in which the stacked copies of `cohort` differ."""
+
+    def __init__(self, cohort: Cohort) -> None:
+        self.cohort, self.alike = cohort, {CODES, cohort.imputation}
+
+    def __call__(self, columns: Sequence[str]) -> None:
+        new = [name for name in dict.fromkeys(columns) if name not in self.alike]
+        if new and (imputed := copies_of(self.cohort).varying(new)):
+            raise OptionError(
+                f"This cohort is one of several imputed copies, so it would pass "
+                f"{listing(imputed)} off as observed. Use the cohort that has them all, and filter "
+                "by complete columns."
+            )
+        self.alike.update(new)
+
+
+def as_recorded(cohort: Cohort, alike: Sequence[str] = ()) -> Cohort:
+    """An imputed cohort for work that reads no imputed value, such as in the columns `alike`."""
+    if cohort._imputer:
+        own = cohort._apart()
+        own._imputer = None
+        return own
+    own = copies_of(cohort)._replace(notes=()).one(0)
+    own._check_columns = _Agreeing(cohort)
+    own._check_columns.alike.update([*alike, *cohort._filtered_columns])
+    return own
+
+
 def _stacked(cohort: Cohort) -> Copies:
     source, name = cohort._open(), str(cohort.imputation)
     if (own := find_column(name, source.names)) is None:

@@ -243,6 +243,8 @@ def select_rows(
             "This has no rule for pooling imputed copies. Give it a cohort without them."
         )
     source, columns = cohort._open(), list(dict.fromkeys([*columns, *nullable, *cohort._required]))
+    if cohort._check_columns:
+        cohort._check_columns([*columns, *cohort._filtered_columns])
     asked = {"columns": columns, "cluster": cluster, "nullable": list(nullable), "ties": ties}
     codes = cohort._open_codes() if CODES in columns else None
     if CODES in columns and codes is None:

@@ -127,10 +127,10 @@ class Encoder:
         return found
 
     def factor_values(self, name: str, columns: Mapping[str, Any]) -> Any:
-        """A factor of one column in each row: its number, or the place of its level."""
+        """A factor in each row: its number, the place of its level, or what a curve is of."""
         node, learned = self.formula.factors[name], self.learned(name)
         if "contrast" not in learned:
-            return evaluate(node, columns, self.state)
+            return evaluate(operands(node)[0] if "labels" in learned else node, columns, self.state)
         inner = node if isinstance(node, ast.Name) else operands(node)[0]
         return level_codes(_key(inner), _labels_of(inner, columns, self.state), learned["levels"])
 

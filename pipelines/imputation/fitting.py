@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from riskset.pipelines.cohort.cohort import Cohort
-from riskset.pipelines.cohort.copies import Shared, copies_of
+from riskset.pipelines.cohort.copies import Shared, as_recorded, copies_of
 from riskset.pipelines.errors import OptionError, listing, warn
 from riskset.pipelines.execution.progress import report, watching
 from riskset.pipelines.inference import rubin
@@ -32,15 +32,6 @@ def refuse_unsound(options: Mapping[str, Any], reason: str | None, imputed: Sequ
         )
 
 
-def refuse_lone_copy(stack: Cohort, columns: Sequence[str]) -> None:
-    """Refuse to read, from one of the copies in `stack`, `columns` in which they differ."""
-    if imputed := copies_of(stack).varying(columns):
-        raise OptionError(
-            f"This cohort is one of several imputed copies, so it would pass {listing(imputed)} "
-            "off as observed. Fit the cohort that has them all."
-        )
-
-
 def fit_copies(
     function: Callable[..., Fit],
     cohort: Cohort,
@@ -52,15 +43,7 @@ def fit_copies(
     """The pooled fit of a model that reads these `columns`, or a plain one if none is imputed."""
     copies = copies_of(cohort)._replace(shared=Shared())
     if not (imputed := copies.varying(columns)):
-        # The fit keeps its cohort, in which imputed values must not pass for observed ones.
-        lone = (
-            copies.cohort._apart()
-            if copies.cells
-            else copies._replace(notes=(), shared=None).one(0)
-        )
-        fit = function(lone, **options)
-        lone._stack = None if copies.cells else cohort
-        return fit
+        return function(as_recorded(cohort, columns), **options)
     refuse_unsound(options, reason, imputed)
     if copies.predictors and (
         absent := [c for c in covariates if c not in copies.predictors and c in cohort.columns]

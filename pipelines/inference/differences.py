@@ -19,7 +19,7 @@ def of_means(mean: Floats, sd: Floats) -> float:
 def of_levels(weights: Floats) -> float:
     """The same for `weights` (group, level), as the Mahalanobis distance between their shares."""
     shares = weights / weights.sum(axis=1, keepdims=True)
-    if len(shares) < 2 or not np.isfinite(shares).all():
+    if len(shares) < 2 or not shares.size or not np.isfinite(shares).all():
         return np.nan
     largest = 0.0
     for a, b in combinations(shares, 2):

@@ -27,21 +27,23 @@ _SAMPLED_ROWS = 1024
 
 
 class Classes(NamedTuple):
-    """How a factor sorts rows: by level, as two common `values` and the rest, or not at all."""
+    """How a factor sorts rows: by level, or as two common `values` and the rest.
+
+    A function of the `time` column sorts them by where they end.
+    """
 
     name: str
     size: int
     values: Sequence[float] = ()
+    time: str | None = None
 
     @property
     def is_factor(self) -> bool:
         """Whether its classes are levels."""
         return self.size > 1 and not self.values
 
-    def of(self, encoder: Encoder, columns: Any, n: int) -> Integers:
-        """The class of each of `n` rows."""
-        if self.size == 1:
-            return np.zeros(n, int)
+    def of(self, encoder: Encoder, columns: Any) -> Integers:
+        """The class of each row."""
         found = encoder.factor_values(self.name, columns)
         return np.select([found == v for v in self.values], [0, 1], 2) if self.values else found
 
@@ -85,7 +87,7 @@ class Cells(NamedTuple):
         counts, places = self.informative(), []
         for own, size in zip(self.classes, counts.shape, strict=False):
             given = size > 1 and set(columns_in(encoder.formula.factors[own.name])) <= set(values)
-            places.append(own.of(encoder, values, n) if given else np.full(n, -1))
+            places.append(own.of(encoder, values) if given else np.full(n, -1))
         found = []
         for cell in zip(*places, strict=True):
             # A number that is neither of its two values rests on both.
@@ -243,38 +245,47 @@ def count_levels(
 def _classes(name: str, encoder: Encoder, rows: Rows) -> Classes | None:
     """None for a factor that changes during follow-up, which a row does not have."""
     node, learned = encoder.formula.factors[name], encoder.learned(name)
-    if set(columns_in(node)) == {rows.cohort.time}:
-        return Classes(name, 1)
-    if not set(columns_in(node)) <= set(rows.request["columns"]) - {rows.cohort.time}:
+    used, clock = set(columns_in(node)), rows.cohort.time
+    time = clock if used == {clock} else None
+    if not (time or used <= set(rows.request["columns"]) - {clock}):
         return None
     if "contrast" in learned:
-        return Classes(name, len(learned["levels"]))
-    if "labels" in learned:
-        return Classes(name, 1)
-    if not isinstance(node, ast.Name):
-        values, counts = map(
-            np.concatenate, zip(*rows.collect(_sampled, name, encoder), strict=True)
-        )
-        values, place = np.unique(values, return_inverse=True)
-        counts = np.bincount(place, counts)
-    elif (tally := rows.tallies.get(node.id)) is not None:
-        values, counts = tally.values, tally.counts
+        return Classes(name, len(learned["levels"]), time=time)
+    if not time and len(used) == 1 and (column := min(used)) in rows.tallies:
+        with np.errstate(all="ignore"):
+            values = encoder.factor_values(name, {column: rows.tallies[column].values})
+        counts = rows.tallies[column].counts
+    elif time or not isinstance(node, ast.Name):
+        found = rows.filled_partitions().then(_sampled, name, encoder, time).collect()
+        values, counts = map(np.concatenate, zip(*found, strict=True))
     else:
         values = counts = np.zeros(1)
+    values, place = np.unique(values, return_inverse=True)
+    counts = np.bincount(place, counts)
     if np.isin(values, [0, 1]).all():
-        return Classes(name, 3, [0, 1])
-    return Classes(name, 3, [*values[np.argsort(-counts)].tolist()[:2], np.inf][:2])
+        return Classes(name, 3, [0, 1], time)
+    return Classes(name, 3, [*values[np.argsort(-counts)].tolist()[:2], np.inf][:2], time)
 
 
-def _sampled(partition: Partition, name: str, encoder: Encoder) -> tuple[Floats, Floats]:
+def _columns(partition: Partition, time: str | None) -> Any:
+    return {time: partition.time} if time else partition.columns
+
+
+@np.errstate(all="ignore")
+def _sampled(
+    partition: Partition, name: str, encoder: Encoder, time: str | None
+) -> tuple[Floats, Floats]:
     """A factor's commonest values in some of the rows, and about how many rows have each."""
     step = partition.time.size // _SAMPLED_ROWS + 1
-    columns = {c: partition.columns[c][::step] for c in columns_in(encoder.formula.factors[name])}
+    columns = {
+        c: _columns(partition, time)[c][::step] for c in columns_in(encoder.formula.factors[name])
+    }
     values, counts = np.unique(encoder.factor_values(name, columns), return_counts=True)
     most = np.argsort(-counts)[:3]
     return values[most].astype(float), step * counts[most].astype(float)
 
 
+@np.errstate(all="ignore")
 def _count(
     partition: Partition,
     shared: tuple[list[_Part], list[Encoder], Horizons],
@@ -301,7 +312,7 @@ def _count(
     found = [tally([group, at], shape) for at in (stretch, np.searchsorted(horizons.times, entry))]
     for encoder, classes, cuts in parts:
         axes = [
-            *(own.of(encoder, columns, n) for own in classes),
+            *(own.of(encoder, _columns(partition, own.time)) for own in classes),
             np.searchsorted(cuts, partition.time),
         ]
         found.append(tally(axes, [*(own.size for own in classes), len(cuts) + 1]))

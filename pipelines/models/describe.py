@@ -49,6 +49,7 @@ def _methods(given: Given, data: xr.Dataset) -> Iterator[str]:
         "level_patients": Variable(_BY_LEVEL, "Patients with the level"),
         "level_weight": Variable(_BY_LEVEL, "Their weight"),
         "column_missing": Variable(_BY_COLUMN, "Patients without a value"),
+        "column_effective": Variable(_BY_COLUMN, "Effective patients with a measurement"),
         "column_mean": Variable(_BY_COLUMN, "Mean of a measurement"),
         "column_sd": Variable(_BY_COLUMN, "Its standard deviation"),
         "column_q1": Variable(_BY_COLUMN, "Its first quartile"),

@@ -111,7 +111,7 @@ class Specification:
             call.apply_defaults()
             self.check(Given(**call.arguments))
             cohort, *_ = call.arguments.values()
-            if self.pools(cohort) or getattr(cohort, "_stack", None):
+            if self.pools(cohort):
                 fit: Any = self._pooled(cohort, call.arguments)
             else:
                 fit = function(*positional, **named)
@@ -131,14 +131,11 @@ class Specification:
         return getattr(cohort, "_is_imputed", False) and not alone
 
     def _pooled(self, cohort: Cohort, arguments: Mapping[str, Any]) -> Fit:
-        from riskset.pipelines.imputation.fitting import fit_copies, refuse_lone_copy
+        from riskset.pipelines.imputation.fitting import fit_copies
 
         options = {name: arguments[name] for name in self.options}
         reads = self.reads(self.given(options, cohort))
         columns = [*reads.of_rows, *reads.nullable]
-        if cohort._stack and not cohort._is_imputed:
-            refuse_lone_copy(cohort._stack, columns)
-            return self.function.__wrapped__(cohort, **options)  # type: ignore[attr-defined]
         return fit_copies(
             self.function, cohort, options, columns, reads.covariates, self.unpoolable
         )

@@ -6,6 +6,7 @@ import os
 import xarray as xr
 
 from riskset.pipelines.cohort.cohort import Cohort
+from riskset.pipelines.cohort.copies import as_recorded
 from riskset.pipelines.errors import StoreError, listing, nearest, warn
 from riskset.pipelines.models import MODELS, fit_class, specification_of
 from riskset.pipelines.results.fit import Fit
@@ -56,6 +57,12 @@ def rebuild(group: xr.Dataset, cohort: Cohort | None = None) -> Fit:
     if model not in MODELS:
         raise StoreError(f"This riskset does not have the model {model!r}. Upgrade riskset.")
     dataset = groups.fit_dataset(group) if "fit_layout" in group.attrs else group
+    if (
+        cohort is not None
+        and "imputations" not in dataset.attrs
+        and specification_of(model).pools(cohort)
+    ):
+        cohort = as_recorded(cohort)
     return fit_of(fit_class(model), dataset, cohort)
 
 

@@ -1,7 +1,6 @@
 """The baseline table: who the patients are by group, how long they were followed, and to what."""
 
 from collections.abc import Sequence
-from copy import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ import xarray as xr
 
 from riskset.kernels.jit import Floats, Integers
 from riskset.pipelines.cohort.cohort import Cohort
+from riskset.pipelines.cohort.copies import as_recorded
 from riskset.pipelines.cohort.grouping import Grouping
 from riskset.pipelines.cohort.rows import Partition, Rows, select_rows
 from riskset.pipelines.design.quantiles import Sample, quantiles_of_each
@@ -82,8 +82,7 @@ class _Layout(NamedTuple):
 def describe_rows(cohort: Cohort, columns: list[str], by: list[str]) -> Description:
     """The work of `riskset.describe`."""
     if getattr(cohort, "_imputer", None):  # A reader wants what was recorded, and what was not.
-        cohort = copy(cohort)
-        cohort._imputer = None
+        cohort = as_recorded(cohort)
     if getattr(cohort, "id", None) in (*columns, *by):
         raise OptionError(f"`{cohort.id}` names patients, so it cannot be described.")
     rows = select_rows(cohort, by, nullable=columns)
@@ -157,7 +156,7 @@ def _totals(partition: Partition, layout: _Layout, causes: int) -> tuple[Floats,
     """By group: the statuses, the person-time, the squared weights, and each column.
 
     Statuses and columns are (group, class, patients and weight). A column's first class is the
-    missing, and a measurement's others are the known rows and their sum.
+    missing, and a measurement's others are the known rows, their sum and their squared weights.
     """
     group, both = layout.group(partition), layout.copies_and_weights(partition)
     count = layout.groups.size
@@ -172,7 +171,9 @@ def _totals(partition: Partition, layout: _Layout, causes: int) -> tuple[Floats,
         values = partition.columns[name]
         if levels is None:
             total = by_class(0, 1, np.nan_to_num(values))
-            found.append(np.hstack([by_class(~np.isnan(values), 2), total]))
+            known = ~np.isnan(values)
+            squares = by_class(0, 1, known * both[1] / both[0])
+            found.append(np.hstack([by_class(known, 2), total, squares]))
         elif isinstance(values, pd.Categorical):
             found.append(by_class(values.codes.astype(int) + 1, len(levels) + 1))
         else:
@@ -186,10 +187,11 @@ def _measurements(
     rows: Rows, layout: _Layout, sums: dict[str, Floats], totals: Floats, groups: int
 ) -> dict[str, Floats]:
     """Means, standard deviations and quartiles (group, column), which are NaN for categories."""
-    found = np.full((5, groups, len(layout.levels)), np.nan)
+    found = np.full((6, groups, len(layout.levels)), np.nan)
     if layout.measured:
         known = np.array([sums[name][:, 1] for name in layout.measured])
         mean = np.array([sums[name][:, 2, 1] for name in layout.measured]) / known[..., 1]
+        worth = known[..., 1] ** 2 / np.array([sums[name][:, 3, 1] for name in layout.measured])
         sampled = rows.cohort.weight is not None and not rows.frequency
         scale = _AMPLE_WEIGHT * totals[0] / totals[1] if sampled else 1.0
         samples = rows.partitions.then(_samples, layout, scale)
@@ -198,8 +200,8 @@ def _measurements(
         quartiles = quantiles_of_each(samples, np.array([0.25, 0.5, 0.75]), -np.inf, np.inf)
         quartiles = np.where(np.isnan(mean), np.nan, quartiles.T.reshape(3, *mean.shape))
         measured = [own is None for own in layout.levels.values()]
-        found[..., measured] = np.swapaxes([mean, np.sqrt(variance), *quartiles], 1, 2)
-    names = "mean", "sd", "q1", "median", "q3"
+        found[..., measured] = np.swapaxes([mean, np.sqrt(variance), *quartiles, worth], 1, 2)
+    names = "mean", "sd", "q1", "median", "q3", "effective"
     return {f"column_{name}": own for name, own in zip(names, found, strict=True)}
 
 

@@ -120,7 +120,7 @@ class _Baseline:
         spreads = np.ptp(quartiles, axis=1)
         spread = spreads[0] or np.fmax.reduce(np.abs(quartiles), axis=None)
         # Enough patients must lie beyond each quartile. A mean would follow one extreme value.
-        worth = known * (data.effective_patients / data.patients).values
+        worth = np.nan_to_num(data.column_effective.values)
         shown = self.control.enough(worth.round() / 4) & (known > 0)
         spreads = np.where((spreads > 0) & shown, spreads, spread)
         quartiles = np.array(list(map(self.control.coarse, quartiles, spreads)))

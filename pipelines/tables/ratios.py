@@ -155,14 +155,18 @@ class RatioTable:
             levels = np.array([cells.at((j,), period)[[0, column]] for j in range(size)])
             place = 1 if line.cell[0] is None else line.cell[0]
             shown = np.array([self.control.parts(counts)[place] for counts in levels.T])
+        # Patients pass through the levels of a function of time, as they do through periods.
+        passing = period is not None or any(
+            c.time and (c.is_factor or cells.is_flag(j)) for j, c in enumerate(cells.classes)
+        )
         if self.control and self._counted == "Rows":
             shown[0] = np.nan
-        elif period is None and not self.control.enough(own[0] - own[1]):
+        elif not passing and not self.control.enough(own[0] - own[1]):
             shown[1] = np.nan  # It would say that nearly everyone with this level had the event.
         if np.isnan(shown).any():
             self.control.say(f"Small counts of {effect.label}.")
         return [
-            numbers.count(shown[0], WITHHELD) * (period is None),
+            numbers.count(shown[0], WITHHELD) * (not passing),
             numbers.count(shown[1], WITHHELD),
         ]
 

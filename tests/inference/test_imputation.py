@@ -262,7 +262,7 @@ def test_what_cannot_be_pooled_is_refused_with_its_reason(imputed, tables):
     )
 
 
-def test_a_fit_of_complete_columns_hands_on_no_imputed_value(imputed, tables):
+def test_a_fit_of_complete_columns_hands_on_no_imputed_value(imputed, tables, tmp_path):
     stacked = pd.concat([table.assign(copy=j + 1) for j, table in enumerate(tables)])
     for cohort, refusal in (
         (imputed, "missing"),
@@ -272,3 +272,9 @@ def test_a_fit_of_complete_columns_hands_on_no_imputed_value(imputed, tables):
         assert riskset.aalen_johansen(kept).dataset.n_rows == len(tables[0])
         with pytest.raises(riskset.RisksetError, match=refusal):
             riskset.cause_specific_cox(kept, "x")
+        fit = riskset.cause_specific_cox(cohort, "z")
+        fit.save(folder := tmp_path / refusal)
+        loaded = riskset.load_fit(folder, cohort=cohort)
+        assert loaded.standardize([1]).average_cif_se.equals(fit.standardize([1]).average_cif_se)
+    with pytest.raises(riskset.RisksetError, match=refusal):
+        loaded.standardize([1], filters=[("x", ">", 0)])

@@ -137,3 +137,31 @@ def test_one_large_weight_sets_no_quartile(table):
     words = Words.of(fit.dataset)
     frame = baseline_table(fit.dataset, words, words.time(), Control(8, 5)).to_frame()
     assert "777" in fit.summary().loc["crp"].item() and frame.loc["crp"].item() == "[withheld]"
+
+
+def test_a_weight_is_set_against_those_who_have_the_value(table):
+    lab = np.where(table.index < 40, table.time, np.nan)
+    own = table.assign(w=np.where(table.index == 9, 40, 1), lab=lab, nothing=np.nan)
+    fit = riskset.describe(riskset.Cohort(own, weight="w"), "lab")
+    assert fit.dataset.column_effective.item() == pytest.approx(79**2 / (39 + 40**2))
+    words = Words.of(fit.dataset)
+    frame = baseline_table(fit.dataset, words, words.time(), Control(8, 5)).to_frame()
+    assert frame.loc["lab"].item() == "[withheld]"
+    empty = riskset.describe(riskset.Cohort(own), "nothing", by="region")
+    assert empty.dataset.standardized_difference.isnull().all()
+
+
+def test_a_curve_of_a_rare_value_has_no_test(table):
+    own = table.assign(dose=np.where(table.index < 6, table.index % 4, 0))
+    frame, _ = released(riskset.fine_gray(riskset.Cohort(own), "poly(dose, 2) + ns(age, df=2)", 1))
+    assert (frame.p == "[withheld]").tolist() == [True, False]
+
+
+@pytest.mark.parametrize("step", ["I(time > 98)", "C(time > 98)"])
+def test_a_step_in_time_rests_on_the_events_after_it(table, step):
+    fit = riskset.case_base(riskset.Cohort(table), f"age + {step}", ratio=10)
+    late = ((table.time > 98) & (table.status == 1)).sum()
+    last = fit.table().to_frame().iloc[-1]
+    assert 0 < late < 8 and (last["Patients"], last["Cause 1: Events"]) == ("", str(late))
+    ratios = released(fit)[0]["Cause 1: HR (95% CI)"]
+    assert ratios.str.contains("(", regex=False).sum() == 1
