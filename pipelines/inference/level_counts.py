@@ -261,7 +261,7 @@ def _classes(name: str, encoder: Encoder, rows: Rows) -> Classes | None:
     else:
         values = counts = np.zeros(1)
     values, place = np.unique(values, return_inverse=True)
-    counts = np.bincount(place, counts)
+    counts = np.bincount(place, counts).astype(float)
     if np.isin(values, [0, 1]).all():
         return Classes(name, 3, [0, 1], time)
     return Classes(name, 3, [*values[np.argsort(-counts)].tolist()[:2], np.inf][:2], time)
