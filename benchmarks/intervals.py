@@ -327,6 +327,6 @@ if __name__ == "__main__":
     elif sys.argv[1:2] == ["scores"]:
         scores(int(sys.argv[2]) if sys.argv[2:] else 1000)
     elif sys.argv[1:2] == ["effects"]:
-        effects(int(sys.argv[2]) if sys.argv[2:] else 1000)
+        effects(int(sys.argv[2]) if sys.argv[2:] else 4000)
     else:
         main(int(sys.argv[1]) if sys.argv[1:] else 2000)
