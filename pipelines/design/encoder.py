@@ -343,7 +343,7 @@ def _learn(
         state[_key(node)] = categorical(
             _key(inner), levels, options["contrasts"], options["levels"]
         )
-    elif tally := _tallied(inner, rows):
+    elif tally := tallied(inner, rows):
         values = check_finite(_key(inner), evaluate(inner, tally[0], state))
         with as_task():  # A tally is short, so there is nothing to ask a cluster.
             samples = Parts([Sample(np.array(values), tally[1])])
@@ -353,7 +353,7 @@ def _learn(
         state[_key(node)] = learn(node, samples, _wider(inner, state, bounds))
 
 
-def _tallied(node: ast.expr, rows: Rows) -> tuple[Columns, Floats] | None:
+def tallied(node: ast.expr, rows: Rows) -> tuple[Columns, Floats] | None:
     """The distinct rows of the one column that `node` reads, and their counts, if known."""
     name, *others = dict.fromkeys(columns_in(node)) or [""]
     if others or name not in rows.tallies:
@@ -362,7 +362,7 @@ def _tallied(node: ast.expr, rows: Rows) -> tuple[Columns, Floats] | None:
 
 
 def _numeric_levels(node: ast.expr, rows: Rows, state: State) -> list[Any]:
-    if tally := _tallied(node, rows):
+    if tally := tallied(node, rows):
         found = np.unique(_labels_of(node, tally[0], state))
     else:
         found = np.unique(np.concatenate(rows.collect(_distinct, node, dict(state))))

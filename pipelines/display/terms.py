@@ -76,14 +76,7 @@ def effects_in(dataset: xr.Dataset, words: Words, cause: int | None = None) -> l
     Terms that no stored formula has are their own effects.
     """
     periods, encoders = Periods.stored_in(dataset), encoders_in(dataset)
-    each_formula = [
-        [
-            _effect(own, parts[":".join(own)], encoder, periods, words)
-            for own in encoder.formula.terms
-        ]
-        for encoder in encoders
-        for parts in [encoder.term_parts()]
-    ]
+    each_formula = [_effects(encoder, periods, words) for encoder in encoders]
     known = {"Intercept", *(t for own in each_formula for effect in own for t in effect.terms)}
     if cause is not None and len(encoders) > 1:
         each_formula = [each_formula[json.loads(dataset.attrs["state"])["terms_of_cause"][cause]]]
@@ -140,6 +133,13 @@ def _factor_label(node: Any, words: Words) -> str:
         if isinstance(each, ast.Name):
             each.id = words.column(each.id) if each.id in columns else each.id.removeprefix("np.")
     return ast.unparse(shown).replace(" ** ", "^").replace(" == ", " = ")
+
+
+def _effects(encoder: Encoder, periods: Periods, words: Words) -> list[Effect]:
+    parts = encoder.term_parts()
+    return [
+        _effect(own, parts[":".join(own)], encoder, periods, words) for own in encoder.formula.terms
+    ]
 
 
 def _effect(

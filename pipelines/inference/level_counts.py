@@ -16,7 +16,7 @@ import numpy as np
 from riskset.kernels.jit import Flags, Floats, Integers
 from riskset.pipelines.cohort.grouping import Grouping
 from riskset.pipelines.cohort.rows import Partition, Rows
-from riskset.pipelines.design.encoder import Encoder
+from riskset.pipelines.design.encoder import Encoder, tallied
 from riskset.pipelines.design.expressions import columns_in
 from riskset.pipelines.design.periods import Periods
 from riskset.pipelines.execution.parts import share
@@ -251,10 +251,9 @@ def _classes(name: str, encoder: Encoder, rows: Rows) -> Classes | None:
         return None
     if "contrast" in learned:
         return Classes(name, len(learned["levels"]), time=time)
-    if not time and len(used) == 1 and (column := min(used)) in rows.tallies:
+    if not time and (tally := tallied(node, rows)):
         with np.errstate(all="ignore"):
-            values = encoder.factor_values(name, {column: rows.tallies[column].values})
-        counts = rows.tallies[column].counts
+            values, counts = encoder.factor_values(name, tally[0]), tally[1]
     elif time or not isinstance(node, ast.Name):
         found = rows.filled_partitions().then(_sampled, name, encoder, time).collect()
         values, counts = map(np.concatenate, zip(*found, strict=True))

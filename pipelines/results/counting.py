@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from riskset.kernels.jit import Floats
-from riskset.pipelines.cohort.copies import copies_of
+from riskset.pipelines.cohort.copies import as_recorded, copies_of
 from riskset.pipelines.cohort.grouping import Grouping
 from riskset.pipelines.cohort.rows import Rows, select_rows
 from riskset.pipelines.design.periods import Periods
@@ -59,7 +59,7 @@ def _count(fit: Any, times: Floats) -> None:
         return
     data.attrs[_COUNTS] = _counted(fit, rows, times).to_json()
     if copies and copies.cells and is_pooled_over_levels(fit):
-        recorded = copies.cohort._apart()
+        recorded = as_recorded(cohort)
         recorded.missing = "drop"
         known = select_rows(recorded, start_stop=True, **fit._reading["rows"])
         if known.causes == rows.causes:

@@ -189,15 +189,9 @@ class _Baseline:
             control.say(
                 "Small counts of events in the baseline table, and the names of rare causes."
             )
-        medians = [
-            self.absent
-            if not shown
-            else "Not reached"
-            if np.isnan(own)
-            else numbers.fixed(own, digits)
-            for digits in [numbers.decimals_for(np.fmax.reduce(median))]
-            for own, shown in zip(median, control.enough(size / 4), strict=True)
-        ]
+        digits = numbers.decimals_for(np.fmax.reduce(median))
+        medians = ["Not reached" if np.isnan(own) else numbers.fixed(own, digits) for own in median]
+        medians = np.where(control.enough(size / 4), medians, self.absent).tolist()
         rows = [
             Row(["Follow-up"], heading=True),
             Row([f"Median{inside}", *medians], 1),
