@@ -11,6 +11,7 @@ from riskset.kernels.columns import Exits
 from riskset.kernels.jit import Flags, Floats, Integers, kernel
 from riskset.kernels.risk_sets import CARRIED, Layout
 from riskset.kernels.scans import BEFORE, FIRST
+from riskset.kernels.vectors import add_row
 
 LEAVING, JUMPING, COMPETING = range(3)
 
@@ -22,15 +23,11 @@ def count_records(
     """At each of a block's `size` rows: the weight that leaves, that jumps, and that competes."""
     out = np.zeros((size, 3, weight.shape[1]))
     for i in range(rank.size):
-        row, sign = rank[i], float(layout.at_risk[i])
-        for b in range(weight.shape[1]):
-            out[row, LEAVING, b] += sign * weight[i, b]
+        add_row(out, (rank[i], LEAVING), layout.at_risk[i], weight, i)
         if jump[i] >= 0:
-            for b in range(weight.shape[1]):
-                out[jump[i], JUMPING, b] += weight[i, b]
-        elif layout.exit_sum[i] >= CARRIED and sign > 0:
-            for b in range(weight.shape[1]):
-                out[layout.table_row[i] - 1, COMPETING, b] += weight[i, b]
+            add_row(out, (jump[i], JUMPING), 1.0, weight, i)
+        elif layout.exit_sum[i] >= CARRIED and layout.at_risk[i] > 0:
+            add_row(out, (layout.table_row[i] - 1, COMPETING), 1.0, weight, i)
     return out
 
 
@@ -99,9 +96,7 @@ def add_record_terms(
     """
     for i in range(rank.size):
         if layout.exit_sum[i] >= CARRIED:
-            j, into, row, value = layout.step[i], layout.exit_sum[i], rank[i], carried[i]
-            for k in range(out.shape[1]):
-                out[row, k] += value * cumulative[j, into, k]
+            add_row(out, rank[i], carried[i], cumulative, (layout.step[i], layout.exit_sum[i]))
 
 
 @kernel
@@ -110,12 +105,10 @@ def add_covariate_terms(
 ) -> None:
     """The same for the score's other part: the record's own x, times its expected events."""
     for e in range(exits.records.size):
-        i, own = exits.records[e], exits.row[e]
+        i = exits.records[e]
         if layout.exit_sum[i] >= CARRIED:
-            row = rank[i]
             expected = exits.weight[e] * cumulative[layout.step[i], layout.exit_sum[i], 0]
-            for k in range(out.shape[1]):
-                out[row, k] += expected * exits.x[own, k]
+            add_row(out, rank[i], expected, exits.x, exits.row[e])
 
 
 @kernel
@@ -138,10 +131,8 @@ def add_step_terms(
         for j in range(stratum.size):
             if j > 0 and stratum[j] != stratum[j - 1]:
                 running = 0.0
-            row = rank[j, g]
             weight = layout.steps.own[j] * survival[layout.step_table_row[j, g], 0] * running
-            for k in range(out.shape[1]):
-                out[row, k] -= weight * jumps[j, k]
+            add_row(out, rank[j, g], -weight, jumps, j)
             # Earlier blocks may share the first step.
             running += sums[j, CARRIED + g, 0] if j else carry[FIRST, CARRIED + g, 0]
 
@@ -171,9 +162,8 @@ def add_censoring_integrals(
 ) -> None:
     """Add each record's ∫ q/π dM^c to `out`, from Q in `table` and its `signed` weight."""
     for i in range(rank.size):
-        row, own, weight = rank[i], jump[i], signed[i]
-        for k in range(table.shape[1]):
-            out[i, k] -= weight * table[row, k]
+        own, weight = jump[i], signed[i]
+        add_row(out, i, -weight, table, rank[i])
         if own >= 0:
             # q/π comes back out of Q, which halves the table. The loss is one rounding of Q.
             weight = abs(weight) / hazard[own]

@@ -12,6 +12,7 @@ import numpy as np
 from riskset.kernels.jit import Floats, Integers, kernel
 from riskset.kernels.risk_sets import AT_RISK, CARRIED, EVENTS, Layout
 from riskset.kernels.scans import AFTER, BEFORE, FIRST, INSIDE, LAST
+from riskset.kernels.vectors import add_row, set_row
 
 
 class Exits(NamedTuple):
@@ -45,29 +46,26 @@ def totals_with_exits(layout: Layout, at_risk: Floats, exits: Exits) -> Floats:
     """A block's four totals of rate·x in each sum, given those of A by span in `at_risk`."""
     out = np.zeros((INSIDE + 1, CARRIED + layout.step_table_row.shape[1], at_risk.shape[1]))
     for span in range(INSIDE):
-        for k in range(out.shape[2]):
-            out[span, AT_RISK, k] = at_risk[span, k]
+        set_row(out, (span, AT_RISK), 1.0, at_risk, span)
     for e in range(exits.records.size):
-        i, row, weight = exits.records[e], exits.row[e], exits.weight[e]
+        i = exits.records[e]
         span, into = layout.steps.span[layout.step[i]], layout.exit_sum[i]
-        for k in range(out.shape[2]):
-            out[span, into, k] += weight * exits.x[row, k]
+        add_row(out, (span, into), exits.weight[e], exits.x, exits.row[e])
     return out[:INSIDE]
 
 
 @kernel
-def accumulate_at_risk(stratum: Integers, carry: Floats, sums: Floats) -> None:
-    """Turn each step's own sum of rate·x into the first sum of equation 2, in place."""
-    count, width = sums.shape
-    for k in range(width):  # Neighbouring blocks may share these steps.
-        sums[-1, k], sums[0, k] = carry[LAST, AT_RISK, k], carry[FIRST, AT_RISK, k]
-    running = carry[AFTER, AT_RISK].copy()
+def accumulate_at_risk(stratum: Integers, carry: Floats, factor: Floats, sums: Floats) -> None:
+    """Turn each step's own sum of rate·x into `factor` times equation 2's first sum, in place."""
+    count = len(sums)
+    set_row(sums, count - 1, 1.0, carry, (LAST, AT_RISK))  # Neighbouring blocks may share these.
+    set_row(sums, 0, 1.0, carry, (FIRST, AT_RISK))
+    running = carry[AFTER].copy()
     for j in range(count - 1, -1, -1):
         if j + 1 < count and stratum[j] != stratum[j + 1]:
             running[:] = 0.0
-        for k in range(width):
-            running[k] += sums[j, k]
-            sums[j, k] = running[k]
+        add_row(running, AT_RISK, 1.0, sums, j)
+        set_row(sums, j, factor[j], running, AT_RISK)
 
 
 @kernel
@@ -75,11 +73,9 @@ def event_sums(layout: Layout, exits: Exits) -> Floats:
     """R1 at each step: the sum of rate·x over the block's own events."""
     out = np.zeros((layout.steps.time.size, exits.x.shape[1]))
     for e in range(exits.records.size):
-        i, row, weight = exits.records[e], exits.row[e], exits.weight[e]
+        i = exits.records[e]
         if layout.exit_sum[i] == EVENTS:
-            j = layout.step[i]
-            for k in range(out.shape[1]):
-                out[j, k] += weight * exits.x[row, k]
+            add_row(out, layout.step[i], exits.weight[e], exits.x, exits.row[e])
     return out
 
 
@@ -91,25 +87,20 @@ def add_carried_sums(
 
     `factor` and `rows` are (step, g). With W(t-) as `factor`, this is equation 2's second sum.
     """
-    x, records, stratum = exits.x, exits.records, layout.steps.stratum
-    running = carry[BEFORE, CARRIED:].copy()
-    groups, width = running.shape
+    records, stratum, groups = exits.records, layout.steps.stratum, factor.shape[1]
+    running = carry[BEFORE].copy()
     e = 0
     for j in range(stratum.size if groups else 0):
         if j > 0 and stratum[j] != stratum[j - 1]:
             running[:] = 0.0
         for g in range(groups):
-            row, weight = rows[j, g], factor[j, g]
-            for k in range(width):
-                out[row, k] += weight * running[g, k]
+            add_row(out, rows[j, g], factor[j, g], running, CARRIED + g)
             if j == 0:  # Earlier blocks may share this step.
-                for k in range(width):
-                    running[g, k] += carry[FIRST, CARRIED + g, k]
+                add_row(running, CARRIED + g, 1.0, carry, (FIRST, CARRIED + g))
         while e < records.size and layout.step[records[e]] == j:
-            g, row, weight = layout.exit_sum[records[e]] - CARRIED, exits.row[e], exits.weight[e]
-            if j > 0 and g >= 0:
-                for k in range(width):
-                    running[g, k] += weight * x[row, k]
+            into = layout.exit_sum[records[e]]
+            if j > 0 and into >= CARRIED:
+                add_row(running, into, exits.weight[e], exits.x, exits.row[e])
             e += 1
 
 

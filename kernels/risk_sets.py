@@ -13,6 +13,7 @@ import numpy as np
 from riskset.kernels.jit import Floats, Integers, kernel, reduction
 from riskset.kernels.scans import AFTER, BEFORE, FIRST, INSIDE, LAST, Steps
 from riskset.kernels.vector_math import exp
+from riskset.kernels.vectors import add_row, set_row
 
 # The sums of equation 2: A, R, and from CARRIED on a C for each censoring stratum g of a stratum.
 AT_RISK, EVENTS, CARRIED = range(3)
@@ -34,6 +35,11 @@ class Layout(NamedTuple):
     table_row: Integers  # where W(T-) stands in the censoring table
     step_table_row: Integers  # (step, g): where W(t-) stands
 
+    def only(self, records: Integers | slice) -> "Layout":
+        """Some of the records, on the same steps."""
+        steps, *by_record, step_table_row = self
+        return Layout._make([steps, *(own[records] for own in by_record), step_table_row])
+
 
 @kernel
 def exponentiate(eta: Floats, weight: Floats) -> None:
@@ -49,20 +55,26 @@ def tally(layout: Layout, inverse_survival: Floats, rate: Floats) -> Floats:
     out = np.zeros((layout.steps.time.size, CARRIED + layout.step_table_row.shape[1], width))
     if width == 1:  # A loop of one costs more than its body.
         _, step, signs, exit_sum, exit_sign, table_row, _ = layout
-        previous, running = np.uint32(0), 0.0
+        previous, at_risk, events, carried = np.uint32(0), 0.0, 0.0, 0.0
+        last = min(CARRIED, out.shape[1] - 1)
+        # The first three sums are chosen and not branched to, as a branch would often be wrong.
         for i in range(step.size):  # Unsigned positions need no test for counting from the end.
-            j, value = np.uint32(step[i]), rate[i, 0]
-            running = signs[i] * value + (running if j == previous else 0.0)
-            out[j, AT_RISK, 0], previous = running, j
-            over_w = inverse_survival[np.uint32(table_row[i]), 0]
-            if exit_sign[i]:
-                out[j, np.uint16(exit_sum[i]), 0] += exit_sign[i] * value * over_w
+            j, into, value = np.uint32(step[i]), np.uint16(exit_sum[i]), rate[i, 0]
+            on_exit = exit_sign[i] * value * inverse_survival[np.uint32(table_row[i]), 0]
+            if j != previous:
+                at_risk = events = carried = 0.0
+            at_risk += signs[i] * value
+            events += (into == EVENTS) * on_exit
+            carried += (into == CARRIED) * on_exit
+            out[j, last, 0] = carried
+            out[j, AT_RISK, 0], out[j, EVENTS, 0], previous = at_risk, events, j
+            if into > CARRIED:
+                out[j, into, 0] += on_exit
         return out
     for i in range(layout.step.size):
         j, into, row = layout.step[i], layout.exit_sum[i], layout.table_row[i]
-        at_risk, on_exit = float(layout.at_risk[i]), float(layout.exit_sign[i])
-        for b in range(width):
-            out[j, AT_RISK, b] += at_risk * rate[i, b]
+        on_exit = float(layout.exit_sign[i])
+        add_row(out, (j, AT_RISK), layout.at_risk[i], rate, i)
         if on_exit != 0.0:
             for b in range(width):
                 out[j, into, b] += on_exit * rate[i, b] * inverse_survival[row, b]
@@ -144,14 +156,11 @@ def jump_totals(layout: Layout, survival: Floats, jumps: Floats) -> Floats:
     out = np.zeros((INSIDE + 1, CARRIED + groups, width))
     for j in range(0 if layout.steps.own[0] else 1, len(jumps)):
         span = layout.steps.span[j]
-        for k in range(width):
-            out[span, AT_RISK, k] += jumps[j, k]
+        add_row(out, (span, AT_RISK), 1.0, jumps, j)
         for g in range(groups):
             row = layout.step_table_row[j, g]
             if survival.shape[1] == 1:
-                weight = survival[row, 0]
-                for k in range(width):
-                    out[span, CARRIED + g, k] += weight * jumps[j, k]
+                add_row(out, (span, CARRIED + g), survival[row, 0], jumps, j)
             else:
                 for k in range(width):
                     out[span, CARRIED + g, k] += survival[row, k] * jumps[j, k]
@@ -168,28 +177,24 @@ def hazard_met(layout: Layout, survival: Floats, jumps: Floats, carry: Floats) -
     stratum = layout.steps.stratum
     count, width = jumps.shape
     out = np.empty((count, CARRIED + layout.step_table_row.shape[1], width))
-    running = carry[BEFORE, AT_RISK].copy()
+    running = carry[BEFORE].copy()
     for j in range(count):
         if j > 0 and stratum[j] != stratum[j - 1]:
             running[:] = 0.0
-        for k in range(width):
-            running[k] += jumps[j, k]
-            out[j, AT_RISK, k] = running[k]
-    for into in range(CARRIED, out.shape[1]):
-        running = carry[AFTER, into].copy()
-        for j in range(count - 1, -1, -1):
-            if j + 1 < count and stratum[j] != stratum[j + 1]:
-                running[:] = 0.0
-            for k in range(width):
-                out[j, into, k] = running[k]
+        add_row(running, AT_RISK, 1.0, jumps, j)
+        set_row(out, (j, AT_RISK), 1.0, running, AT_RISK)
+    running = carry[AFTER].copy()
+    for j in range(count - 1, -1, -1):
+        if j + 1 < count and stratum[j] != stratum[j + 1]:
+            running[:] = 0.0
+        for into in range(CARRIED, out.shape[1]):
+            set_row(out, (j, into), 1.0, running, into)
             row = layout.step_table_row[j, into - CARRIED]
             if survival.shape[1] == 1:
-                weight = survival[row, 0]
-                for k in range(width):
-                    running[k] += weight * jumps[j, k]
+                add_row(running, into, survival[row, 0], jumps, j)
             else:
                 for k in range(width):
-                    running[k] += survival[row, k] * jumps[j, k]
+                    running[into, k] += survival[row, k] * jumps[j, k]
     return out
 
 
@@ -239,13 +244,13 @@ def add_integrals(
     """
     mass, value = events
     for i in range(layout.step.size):
-        j, into = layout.step[i], layout.exit_sum[i]
-        at_risk = layout.at_risk[i] * rate[i, 0]
-        on_exit = layout.exit_sign[i] * rate[i, 0] * inverse_survival[layout.table_row[i], 0]
-        observed = mass[i]
-        for k in range(value.shape[1]):
-            met = at_risk * cumulative[j, AT_RISK, k] + on_exit * cumulative[j, into, k]
-            out[i, k] += observed * value[j, k] - met
+        j = layout.step[i]
+        add_row(out, i, -layout.at_risk[i] * rate[i, 0], cumulative, (j, AT_RISK))
+        if layout.exit_sign[i]:
+            on_exit = layout.exit_sign[i] * rate[i, 0] * inverse_survival[layout.table_row[i], 0]
+            add_row(out, i, -on_exit, cumulative, (j, layout.exit_sum[i]))
+            if mass[i]:
+                add_row(out, i, mass[i], value, j)
 
 
 @kernel

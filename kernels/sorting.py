@@ -3,6 +3,7 @@
 import numpy as np
 
 from riskset.kernels.jit import Floats, Integers, kernel
+from riskset.kernels.vectors import add_row, set_row
 
 
 def stable_order(stratum: Integers, time: Floats) -> Integers:
@@ -67,8 +68,7 @@ def scale_rows(x: Floats, factor: Floats) -> Floats:
     """x times each row's `factor`. NumPy's broadcast is slow on short rows."""
     out = np.empty(x.shape)
     for i in range(len(x)):
-        for k in range(x.shape[1]):
-            out[i, k] = factor[i] * x[i, k]
+        set_row(out, i, factor[i], x, i)
     return out
 
 
@@ -130,9 +130,7 @@ def count_not_after(
 def add_rows(index: Integers, values: Floats, out: Floats) -> None:
     """out[index] += values, with repeated indices added up."""
     for i in range(index.size):
-        j = index[i]
-        for k in range(values.shape[1]):
-            out[j, k] += values[i, k]
+        add_row(out, index[i], 1.0, values, i)
 
 
 @kernel
@@ -140,9 +138,7 @@ def sums_by(x: Floats, index: Integers, weight: Floats, size: int) -> Floats:
     """The sums of weight·x over the rows that share each `index`, which is below `size`."""
     out = np.zeros((size, x.shape[1]))
     for i in range(len(x)):
-        j, own = index[i], weight[i]
-        for k in range(x.shape[1]):
-            out[j, k] += own * x[i, k]
+        add_row(out, index[i], weight[i], x, i)
     return out
 
 

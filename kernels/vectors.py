@@ -1,21 +1,39 @@
-"""Moves of eight numbers at once. On rows of a few terms, a loop costs more than its body.
+"""Arithmetic on several numbers at once. On rows of a few terms, a loop costs more than its body.
 
-They check no bounds: each array needs room for eight values from the place that is named.
+Nothing here checks bounds, or counts from the end.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 WIDTH = 8
-_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+
+
+def spread(builder: Any, value: Any, lanes: int = WIDTH) -> Any:
+    """Emit a vector with `value` in every lane."""
+    empty, index = ir.VectorType(value.type, lanes)(ir.Undefined), ir.IntType(32)
+    first = builder.insert_element(empty, value, index(0))
+    return builder.shuffle_vector(first, empty, ir.VectorType(index, lanes)(None))
+
+
+def multiply_add(builder: Any, left: Any, right: Any, total: Any) -> Any:
+    """Emit left·right + total."""
+    return builder.fadd(total, builder.fmul(left, right, flags=["contract"]), flags=["contract"])
+
+
+def _vector_at(builder: Any, data: Any, place: Any, lanes: int = WIDTH) -> Any:
+    kind = ir.VectorType(ir.DoubleType(), lanes)
+    return builder.bitcast(builder.gep(data, [place]), kind.as_pointer())
 
 
 def _pointer(context: Any, builder: Any, kind: Any, array: Any, place: Any) -> Any:
-    data = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [place]), _VECTOR.as_pointer())
+    return _vector_at(builder, context.make_array(kind)(context, builder, array).data, place)
 
 
 @intrinsic
@@ -35,11 +53,67 @@ def add_scaled(typing: Any, out: Any, target: Any, values: Any, source: Any, fac
 
     def emit(context: Any, builder: Any, signature: Any, given: Any) -> None:
         read = builder.load(_pointer(context, builder, values, *given[2:4]), align=8)
-        first = builder.insert_element(_VECTOR(ir.Undefined), given[4], ir.IntType(32)(0))
-        spread = builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
         place = _pointer(context, builder, out, *given[:2])
-        product = builder.fmul(spread, read, flags=["contract"])
-        total = builder.fadd(builder.load(place, align=8), product, flags=["contract"])
+        total = multiply_add(builder, spread(builder, given[4]), read, builder.load(place, align=8))
         builder.store(total, place, align=8)
 
     return types.none(out, types.intp, values, types.intp, types.float64), emit
+
+
+def _row(context: Any, builder: Any, kinds: Any, given: Any) -> tuple[Any, Any, Any]:
+    """Where array[index] starts, how far apart its values are, and its length."""
+    (kind, index_kind), (array, index) = kinds, given
+    array = context.make_array(kind)(context, builder, array)
+    pairs = [(index, index_kind)]
+    if isinstance(index_kind, types.BaseTuple):
+        pairs = list(zip(cgutils.unpack_tuple(builder, index), index_kind, strict=True))
+    places = [context.cast(builder, *pair, types.intp) for pair in pairs] + [cgutils.intp_t(0)]
+    assert len(places) == kind.ndim and kind.dtype == types.float64
+    stride = builder.sdiv(builder.extract_value(array.strides, kind.ndim - 1), cgutils.intp_t(8))
+    start = cgutils.get_item_pointer(context, builder, kind, array, places)
+    return start, stride, builder.extract_value(array.shape, kind.ndim - 1)
+
+
+def _along(builder: Any, length: Any, body: Callable[[Any, int], None]) -> None:
+    """Emit `body(place, lanes)` for the whole vectors in `length`, and for the halves left over."""
+    number = cgutils.intp_t
+    whole = builder.and_(length, number(-WIDTH))
+    with cgutils.for_range_slice(builder, number(0), whole, number(WIDTH)) as (place, _):
+        body(place, WIDTH)
+    for lanes in 4, 2, 1:
+        with builder.if_then(cgutils.is_true(builder, builder.and_(length, number(lanes)))):
+            body(builder.and_(length, number(-2 * lanes)), lanes)
+
+
+def _by_row(adding: bool, out: Any, target: Any, values: Any, source: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, given: Any) -> None:
+        written, step_out, _ = _row(context, builder, (out, target), given[:2])
+        read, step_in, length = _row(context, builder, (values, source), given[3:])
+
+        def move(place_out: Any, place_in: Any, lanes: int) -> None:
+            place = _vector_at(builder, written, place_out, lanes)
+            value = builder.load(_vector_at(builder, read, place_in, lanes), align=8)
+            factor = spread(builder, given[2], lanes)
+            if adding:
+                value = multiply_add(builder, factor, value, builder.load(place, align=8))
+            builder.store(value if adding else builder.fmul(factor, value), place, align=8)
+
+        if out.layout == values.layout == "C":
+            _along(builder, length, lambda place, lanes: move(place, place, lanes))
+        else:
+            with cgutils.for_range(builder, length) as loop:
+                move(builder.mul(loop.index, step_out), builder.mul(loop.index, step_in), 1)
+
+    return types.none(out, target, types.float64, values, source), emit
+
+
+@intrinsic
+def add_row(typing: Any, out: Any, target: Any, factor: Any, values: Any, source: Any) -> Any:
+    """out[target] += factor·values[source]. Each index leaves one axis, and `out` may be wider."""
+    return _by_row(True, out, target, values, source)
+
+
+@intrinsic
+def set_row(typing: Any, out: Any, target: Any, factor: Any, values: Any, source: Any) -> Any:
+    """out[target] = factor·values[source], with indices as in `add_row`."""
+    return _by_row(False, out, target, values, source)

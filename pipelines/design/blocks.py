@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from typing_extensions import override
 
-from riskset.kernels import coded
+from riskset.kernels import coded, products
 from riskset.kernels.coded import CodeBook
 from riskset.kernels.columns import weighted_squares
 from riskset.kernels.jit import Floats, Integers
@@ -86,6 +86,10 @@ def _rows(array: Any, which: Integers | slice) -> Any:
     return array[which] if isinstance(which, slice) else array.take(which, axis=0)
 
 
+def _plain(values: Floats) -> Floats:
+    return np.require(values, np.float64, "CW")
+
+
 @dataclass(frozen=True)
 class DenseBlock(DesignBlock):
     """A design held in full, row by row."""
@@ -99,12 +103,23 @@ class DenseBlock(DesignBlock):
 
     @override
     def times(self, coef: Floats) -> Floats:
-        return self.x @ coef
+        if not (coef.size and products.suits(self.x)):
+            return self.x @ coef
+        product = products.times_one if coef.shape[1] == 1 else products.times
+        return product(self.x, _plain(coef))
 
     @override
     def transposed_times(self, values: Floats) -> Floats:
+        if values.shape[1] > 1 and products.suits(self.x):
+            return products.transposed_times(self.x, _plain(values))
         # Not `@`, which holds the GIL when its result is small, however long the sum.
         return np.dot(values.T, self.x).T
+
+    @override
+    def gram(self, weight: Floats) -> Floats:
+        if products.suits(self.x):
+            return products.gram(self.x, _plain(weight))
+        return super().gram(weight)
 
     @override
     def dense(self) -> Floats:

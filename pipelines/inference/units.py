@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from riskset.kernels import products
 from riskset.kernels.hashing import mixed
 from riskset.kernels.jit import Floats, Integers, Keys
 from riskset.kernels.sorting import group_sums
@@ -120,6 +121,8 @@ def _finish(product: Callable[[Floats], T], received: dict[str, Any]) -> T:
 
 def gram(values: Floats) -> Floats:
     """The sum of the rows' outer products."""
+    if products.suits(values):
+        return products.gram(values, np.ones(len(values)))
     return np.dot(values.T, values)
 
 

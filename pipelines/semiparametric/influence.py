@@ -1,5 +1,6 @@
 """Influence functions: how an estimate moves with each record's weight, times that weight."""
 
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,10 +20,11 @@ from riskset.pipelines.semiparametric.information import Evaluation
 from riskset.pipelines.semiparametric.integrands import Integrand, Means
 from riskset.pipelines.semiparametric.likelihood import Rates, Scan, StepHazard, met
 from riskset.pipelines.semiparametric.periodwise import Periodwise
-from riskset.pipelines.semiparametric.risk_sets import TablePlaces
+from riskset.pipelines.semiparametric.risk_sets import Kinds, TablePlaces
 from riskset.pipelines.semiparametric.weights import Events
 
-_RECORDS_PER_KIND = 8
+# So many values of the influence stay in the cache until their products are taken.
+_TILE_VALUES = 100_000
 
 
 class BlockScan(NamedTuple):
@@ -36,6 +38,16 @@ class BlockScan(NamedTuple):
     rates: Rates
     rate_carry: Floats
     hazard: StepHazard
+
+    def only(self, records: Integers | slice) -> "BlockScan":
+        """Some of the records, on the same steps."""
+        own = self.places
+        return self._replace(
+            layout=self.layout.only(records),
+            places=own and own._replace(record=own.record[records], jump=own.jump[records]),
+            case=self.case[records],
+            rates=self.rates._replace(value=self.rates.value[records]),
+        )
 
 
 def blocks_of(scan: Scan) -> Deferred[BlockScan]:
@@ -55,7 +67,7 @@ def score_products(here: Periodwise) -> Floats:
     blocks, (first, *later) = here.blocks, here.windows
     if blocks.grouped or blocks.repeated or later:
         return sum_over_units([(blocks, score_influence(here))], gram)
-    return _score_parts(first).then(_own_products).sum()
+    return _score_parts(first).then(_own_products, first.scan.sets.kinds).sum()
 
 
 class _ScoreParts(NamedTuple):
@@ -64,8 +76,8 @@ class _ScoreParts(NamedTuple):
     block: BlockScan
     x: DesignBlock
     residuals: Floats
-    integrand: Integrand
-    carry: Floats
+    event: Floats
+    cumulative: Floats
     censoring: tuple[Floats, Floats] | None = None
 
 
@@ -90,42 +102,39 @@ def _gathered(
     *censoring: Any,
 ) -> _ScoreParts:
     integrand = _score_integrand(block, means, added)
-    return _ScoreParts(block, means.x, residuals.ravel(), integrand, carry, censoring or None)
+    by_step = integrand.event, _met(block, integrand, carry)
+    return _ScoreParts(block, means.x, residuals.ravel(), *by_step, censoring or None)
 
 
-def _by_record(parts: _ScoreParts) -> Floats:
-    return _without_x(parts, parts.block, scale_rows(parts.x.dense(), parts.residuals))
+def _by_record(parts: _ScoreParts, records: slice = slice(None)) -> Floats:
+    out = scale_rows(parts.x.rows(records).dense(), parts.residuals[records])
+    return _without_x(parts, parts.block.only(records), out)
 
 
-def _without_x(parts: _ScoreParts, block: BlockScan, out: Floats | None) -> Floats:
-    """What the influence has beside residual·x, for the records of `block`."""
-    out = integrals_of(block, parts.integrand, parts.carry, out)
+def _without_x(parts: _ScoreParts, block: BlockScan, out: Floats) -> Floats:
+    """Add what the influence has beside residual·x, for the records of `block`."""
+    _add_integrals(block, parts.event, parts.cumulative, out)
     if parts.censoring is None:
         return out
     return _add_censoring(out, block.layout, block.places, block.case, *parts.censoring)
 
 
-def _own_products(parts: _ScoreParts) -> Floats:
+def _own_products(parts: _ScoreParts, kinds: Kinds | None) -> Floats:
     """Σ φ·φᵀ over a block's records.
 
     Those that end alike have φ = residual·x + rate·u + weight·v with the same u and v. So where
     ties are many, sums by kind of record take the place of the dense φ.
     """
-    block, residuals = parts.block, parts.residuals
-    layout, places = block.layout, block.places
-    table = (layout.step,) * 2 if places is None else (places.record, places.jump)
-    kind, firsts = kernels.alike_records(layout, *table)
-    if _RECORDS_PER_KIND * firsts.size > kind.size:
-        return gram(_by_record(parts))
-    twice, halves = np.tile(firsts, 2), np.repeat([[1.0], [0.0]], firsts.size, axis=0)
-    by_record = "step", "at_risk", "exit_sum", "exit_sign", "table_row"
-    examples = block._replace(
-        layout=layout._replace(**{name: getattr(layout, name)[twice] for name in by_record}),
-        places=places and places._replace(record=places.record[twice], jump=places.jump[twice]),
-        rates=block.rates._replace(value=halves),
-        case=1 - halves,
-    )
-    vectors = np.split(_without_x(parts, examples, None), 2)
+    block, residuals, (count, width) = parts.block, parts.residuals, parts.x.shape
+    if kinds is None:
+        size = max(_TILE_VALUES // max(width, 1), 1000)
+        tiles = (slice(start, start + size) for start in range(0, count, size))
+        return reduce(np.add, (gram(_by_record(parts, tile)) for tile in tiles))
+    kind, firsts = kinds
+    halves = np.repeat([[1.0], [0.0]], firsts.size, axis=0)
+    examples = block.only(np.tile(firsts, 2))
+    examples = examples._replace(rates=block.rates._replace(value=halves), case=1 - halves)
+    vectors = np.split(_without_x(parts, examples, np.zeros((len(halves), width))), 2)
     factors = block.rates.value[:, 0], block.case[:, 0]
     half = parts.x.gram(residuals**2) / 2
     for vector, factor in zip(vectors, factors, strict=True):
@@ -188,16 +197,20 @@ def integrals_of(
     observed: bool = True,
 ) -> Floats:
     """One block's ∫c dM, added to `out` if there is one."""
-    layout = block.layout
     if out is None:
-        out = np.zeros((layout.step.size, integrand.event.shape[1]))
-    mass = block.case[:, 0] * (layout.exit_sign * (layout.exit_sum == EVENTS) * observed)
-    cumulative = _met(block, integrand, carry)
-    events = mass, integrand.event
-    kernels.add_integrals(
-        layout, block.curve.inverse_survival, block.rates.value, cumulative, events, out
-    )
+        out = np.zeros((block.layout.step.size, integrand.event.shape[1]))
+    _add_integrals(block, integrand.event, _met(block, integrand, carry), out, observed)
     return out
+
+
+def _add_integrals(
+    block: BlockScan, event: Floats, cumulative: Floats, out: Floats, observed: bool = True
+) -> None:
+    layout = block.layout
+    mass = block.case[:, 0] * (layout.exit_sign * (layout.exit_sum == EVENTS) * observed)
+    kernels.add_integrals(
+        layout, block.curve.inverse_survival, block.rates.value, cumulative, (mass, event), out
+    )
 
 
 def _score_integrand(block: BlockScan, means: Means, added: Floats | None) -> Integrand:

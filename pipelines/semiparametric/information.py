@@ -16,6 +16,7 @@ from riskset.pipelines.semiparametric import integrands
 from riskset.pipelines.semiparametric.censoring import CensoringCurve
 from riskset.pipelines.semiparametric.integrands import Means
 from riskset.pipelines.semiparametric.likelihood import Scan, StepHazard, evaluate
+from riskset.pipelines.semiparametric.summands import observed_sum
 from riskset.pipelines.semiparametric.weights import Events, Weights
 from riskset.pipelines.solvers.newton import Point
 
@@ -31,16 +32,19 @@ class Curvature(NamedTuple):
 
 @dataclass
 class Evaluation:
-    """A batch of one at its coefficients, with derivatives in the columns `x` on demand."""
+    """A batch of one at its coefficients, with derivatives in the columns `x` on demand.
+
+    The scan's sums of rate·x are used if they are known to be `of_these` columns.
+    """
 
     scan: Scan
     x: Parts[DesignBlock]
-    column_totals: list[Floats] | None = None
+    of_these: bool = False
 
     @cached_property
     def means(self) -> Deferred[Means]:
         """E at each step."""
-        return integrands.covariate_means(self.scan, self.x, self.column_totals)
+        return integrands.covariate_means(self.scan, self.x, self.of_these)
 
     @cached_property
     def feedback(self) -> Parts[Floats] | None:
@@ -54,9 +58,9 @@ class Evaluation:
         """Minus the Jacobian of the score (equation 5)."""
         return self._curvature(*self._shares().sum())
 
-    def score_with_curvature(self) -> Floats:
-        """The score, from a round that also finds `curvature`."""
-        score, *shares = self._shares().then(_after, self.scan.scores(self.x)).sum()
+    def with_curvature(self, scores: Deferred[Floats]) -> Floats:
+        """The sum of `scores`, from a round that also finds `curvature`."""
+        score, *shares = self._shares().then(_after, scores).sum()
         self.curvature = self._curvature(*shares)
         return score
 
@@ -97,10 +101,17 @@ class Objective:
 
     def __call__(self, coef: Floats) -> Point:
         """The value and the score at `coef`. The point's evaluation is an `Evaluation`."""
-        scan = evaluate(self.weights, self.x, coef[:, None], loglik=True, columns=self.eager)
-        here = Evaluation(scan, self.x, scan.column_totals)
-        score = here.score_with_curvature() if self.eager else scan.score(self.x)
+        scan = evaluate(
+            self.weights, self.x, coef[:, None], loglik=True, merging=True, columns=self.eager
+        )
+        here, scores = Evaluation(scan, self.x, of_these=True), scan.scores(self.x, self._observed)
+        score = here.with_curvature(scores) if self.eager else scores.sum()
         return Point(coef, scan.loglik, score[:, 0], lambda: here.curvature.information, here)
+
+    @cached_property
+    def _observed(self) -> Parts[Floats | None]:
+        sets = self.weights.sets
+        return self.x.map(observed_sum, sets.layouts, sets.kinds, self.weights.case)
 
     def null_loglik(self) -> float:
         """The log-likelihood with all coefficients at 0, which needs no pass over the design."""
@@ -133,12 +144,12 @@ def _step_term(
         return effects.T @ integrands.jump_slopes(means, hazard, events), totals
     weight = own * events.weight[:, 0]
     if hazard.efron is None or means.tied is None:
-        return DenseBlock(means.mean).gram(weight), totals
+        return DenseBlock(means.centring).gram(weight), totals
     # Completing the square in equation 6 leaves two symmetric products.
     efron = hazard.efron
     plain, mixed, squared = efron.over_e2[:, 0], efron.f_over_e2[:, 0], efron.f2_over_e2[:, 0]
     pull = np.divide(mixed, plain, where=plain > 0, out=np.zeros_like(plain))
     tied = np.flatnonzero(pull)
     rest = (weight * np.maximum(squared - pull * mixed, 0.0))[tied]
-    first = DenseBlock(means.mean - pull[:, None] * means.tied).gram(weight * plain)
+    first = DenseBlock(means.centring + pull[:, None] * means.tied).gram(weight * plain)
     return first + DenseBlock(means.tied[tied]).gram(rest), totals

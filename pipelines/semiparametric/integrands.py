@@ -11,26 +11,21 @@ from riskset.kernels import columns as kernels
 from riskset.kernels.jit import Floats
 from riskset.kernels.risk_sets import EVENTS, Layout
 from riskset.kernels.scans import complete
+from riskset.kernels.sorting import scale_rows
 from riskset.pipelines.design.blocks import DesignBlock
 from riskset.pipelines.execution.deferred import Deferred
 from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.execution.tasks import active_client
 from riskset.pipelines.semiparametric.censoring import CensoringCurve
-from riskset.pipelines.semiparametric.likelihood import (
-    Rates,
-    Scan,
-    StepHazard,
-    column_totals,
-    running_sums,
-    weighted_records,
-)
+from riskset.pipelines.semiparametric.likelihood import Scan, StepHazard, running_sums
+from riskset.pipelines.semiparametric.summands import Merged, column_totals, summands
 from riskset.pipelines.semiparametric.weights import Events
 
 
 class Means(NamedTuple):
-    """E = S1/S0 at each step, (step, term), with the columns that it comes from and their carry."""
+    """-E = -S1/S0 at each step, (step, term), with the columns that it is of, and their carry."""
 
-    mean: Floats
+    centring: Floats
     tied: Floats | None  # the tied events' share of E, for Efron's ties and the logit link
     x: DesignBlock
     exits: kernels.Exits
@@ -50,11 +45,10 @@ class Integrand(NamedTuple):
     source: Floats | None = None
 
 
-def covariate_means(
-    scan: Scan, x: Parts[DesignBlock], totals: list[Floats] | None = None
-) -> Deferred[Means]:
-    """The risk-set means of the columns `x`, for a batch of one, whose `totals` may be known."""
-    shared = scan.sets.layouts, scan.weights.curve, scan.rates
+def covariate_means(scan: Scan, x: Parts[DesignBlock], of_these: bool = False) -> Deferred[Means]:
+    """The risk-set means of `x`, for a batch of one. The scan may have sums `of_these` columns."""
+    merged, totals = (scan.merged, scan.column_totals) if of_these else (None, None)
+    shared = scan.sets.layouts, scan.weights.curve, scan.rates.pick(0), merged
     carry = scan.sets.blocks.carries(totals or x.collect(column_totals, *shared))
     arguments = x, *shared, scan.step_hazards, carry
     if active_client():  # There, keeping them would cost a round.
@@ -62,10 +56,18 @@ def covariate_means(
     return Deferred(_known_means, Deferred(_small_means, *arguments).keep(), *arguments)
 
 
-def _small_means(x: DesignBlock, layout: Layout, *rest: Any) -> Means | None:
-    """The means, if they take little memory beside the block, as when events are rare."""
-    dense_rows = layout.steps.time.size + np.count_nonzero(layout.exit_sign)
-    return _means(x, layout, *rest) if 4 * dense_rows < layout.step.size else None
+def _small_means(
+    x: DesignBlock,
+    layout: Layout,
+    curve: CensoringCurve,
+    rate: Floats,
+    merged: Merged | None,
+    *rest: Any,
+) -> Means | None:
+    """The means, if they take little memory beside the block, as when events are rare or tied."""
+    dense_rows = layout.steps.time.size + (0 if merged else np.count_nonzero(layout.exit_sign))
+    small = 4 * dense_rows < layout.step.size
+    return _means(x, layout, curve, rate, merged, *rest) if small else None
 
 
 def _known_means(known: Means | None, *arguments: Any) -> Means:
@@ -76,43 +78,39 @@ def _means(
     x: DesignBlock,
     layout: Layout,
     curve: CensoringCurve,
-    rates: Rates,
+    rate: Floats,
+    merged: Merged | None,
     hazard: StepHazard,
     carry: Floats,
 ) -> Means:
-    at_risk, exits = weighted_records(x, layout, curve, rates)
-    mean = x.sums_by(layout.step, at_risk, layout.steps.time.size)
-    kernels.accumulate_at_risk(layout.steps.stratum, carry, mean)
+    rows, step, at_risk, exits = summands(x, layout, curve, rate, merged)
+    centring, scale = rows.sums_by(step, at_risk, layout.steps.time.size), -hazard.inverse_s0
+    kernels.accumulate_at_risk(layout.steps.stratum, carry, scale[:, 0], centring)
     steps = np.indices(layout.step_table_row.shape, np.int32)[0]
-    survival = curve.survival[layout.step_table_row, 0]
-    kernels.add_carried_sums(layout, exits, carry, survival, steps, mean)
-    mean *= hazard.inverse_s0
+    factor = scale * curve.survival[layout.step_table_row, 0]
+    kernels.add_carried_sums(layout, exits, carry, factor, steps, centring)
     tied = None
     if hazard.share is not None:
         tied = complete(kernels.event_sums(layout, exits), carry[:, EVENTS]) * hazard.inverse_s0
-    return Means(mean, tied, x, exits, carry)
+    return Means(centring, tied, x, exits, carry)
 
 
 def score_integrand(means: Means, hazard: StepHazard, events: Events) -> Integrand:
     """c = -E, or its average over Efron's ties."""
-    if hazard.efron is None:
-        event = -means.mean
-        if hazard.before is None or means.tied is None:
-            return Integrand(event, event * hazard.jump)
+    centring, tied, efron = means.centring, means.tied, hazard.efron
+    if efron is None:
+        plain = Integrand(centring, scale_rows(centring, hazard.jump[:, 0]))
+        if hazard.before is None or tied is None:
+            return plain
         with np.errstate(divide="ignore", invalid="ignore"):
-            source = np.where(hazard.inverse_s0 > 0, means.tied / hazard.inverse_s0, 0.0)
-        return Integrand(event, event * hazard.jump, source=source)
-    assert means.tied is not None
-    mean, tied, efron, jump = (
-        means.mean,
-        means.tied,
-        hazard.efron,
-        events.weight * hazard.inverse_s0,
-    )
+            source = np.where(hazard.inverse_s0 > 0, tied / hazard.inverse_s0, 0.0)
+        return plain._replace(source=source)
+    assert tied is not None
+    jump = events.weight * hazard.inverse_s0
     return Integrand(
-        efron.f_over_e * tied - efron.over_e * mean,
-        jump * efron.f_over_e2 * tied - jump * efron.over_e2 * mean,
-        jump * efron.f2_over_e2 * tied - jump * efron.f_over_e2 * mean,
+        efron.f_over_e * tied + efron.over_e * centring,
+        jump * efron.f_over_e2 * tied + jump * efron.over_e2 * centring,
+        jump * efron.f2_over_e2 * tied + jump * efron.f_over_e2 * centring,
     )
 
 

@@ -8,13 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from riskset.kernels import risk_sets as kernels
-from riskset.kernels.columns import Exits, totals_with_exits, weigh_records
 from riskset.kernels.jit import Floats
 from riskset.kernels.risk_sets import AT_RISK, EVENTS, EfronMeans, Layout
 from riskset.kernels.scans import (
     AFTER,
     BEFORE,
-    INSIDE,
     block_totals,
     complete,
     sum_after,
@@ -26,7 +24,8 @@ from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.execution.tasks import active_client
 from riskset.pipelines.semiparametric.censoring import CensoringCurve
 from riskset.pipelines.semiparametric.records import Records
-from riskset.pipelines.semiparametric.risk_sets import Outcome, RiskSets
+from riskset.pipelines.semiparametric.risk_sets import Kinds, Outcome, RiskSets
+from riskset.pipelines.semiparametric.summands import Merged, column_totals, expected_sum, merge
 from riskset.pipelines.semiparametric.weights import Events, Weights
 
 
@@ -59,7 +58,8 @@ class Scan:
     step_hazards: Deferred[StepHazard] | Parts[StepHazard]
     jump_totals: list[Floats]
     loglik: float
-    column_totals: list[Floats] | None = None  # of rate·x, if they were asked for
+    merged: Parts[Merged | None]
+    column_totals: list[Floats] | None  # of rate·x, if they were asked for
 
     @property
     def sets(self) -> RiskSets:
@@ -89,11 +89,13 @@ class Scan:
 
     def score(self, x: Parts[DesignBlock]) -> Floats:
         """The score (term, batch) of the columns `x` (equation 5)."""
-        return self.scores(x).sum()
+        return self.residuals().then(_score, x).sum()
 
-    def scores(self, x: Parts[DesignBlock]) -> Deferred[Floats]:
-        """Each block's share of `score`."""
-        return self.residuals().then(_score, x)
+    def scores(self, x: Parts[DesignBlock], observed: Parts[Floats | None]) -> Deferred[Floats]:
+        """Each block's share of `score`, from the merged sums of `x` where it has some."""
+        weights = self.weights
+        by_record = self.sets.layouts, weights.curve, self.rates, weights.case
+        return self.hazard_met.then(_own_score, x, self.merged, observed, *by_record)
 
 
 def evaluate(
@@ -102,18 +104,21 @@ def evaluate(
     coef: Floats,
     *,
     loglik: bool = False,
+    merging: bool = False,
     columns: bool = False,
 ) -> Scan:
     """Scan the risk sets at `coef` (term, batch).
 
-    A batch of one can have its log-likelihood, and the totals of its `columns` in the same round.
+    In the same round, a batch of one can have its log-likelihood, the `merging` of its sums of
+    rate·x, and the totals of those `columns`.
     """
     sets, blocks, curve = weights.sets, weights.sets.blocks, weights.curve
     used = x if coef.any() else None
     tallied = Deferred(
         _rates, sets.layouts, curve, blocks.records, weights.case, used, coef, loglik
     )
-    first = tallied.then(_with_columns, x if columns else None, sets.layouts, curve).keep()
+    of_x = x if merging or columns else None, sets.kinds if merging else None, columns
+    first = tallied.then(_with_columns, sets.layouts, curve, *of_x).keep()
     totals, linear, gross, of_columns = zip(*first.pick(1).gather(), strict=True)
     rates = first.pick(0)
     if blocks.leaving:
@@ -135,7 +140,7 @@ def evaluate(
     jump_totals, logs = zip(*summaries, strict=True)
     value = float(sum(linear) - sum(logs)) if loglik else np.nan
     found = list(of_columns) if columns else None
-    return Scan(weights, rates, carry, hazards, list(jump_totals), value, found)
+    return Scan(weights, rates, carry, hazards, list(jump_totals), value, first.pick(2), found)
 
 
 def running_sums(sets: RiskSets, values: Deferred[Floats], *, later: bool) -> Deferred[Floats]:
@@ -180,27 +185,18 @@ def _rates(
 
 def _with_columns(
     tallied: tuple[Rates, tuple[Any, ...]],
-    x: DesignBlock | None,
     layout: Layout,
     curve: CensoringCurve,
-) -> tuple[Rates, tuple[Any, ...]]:
+    x: DesignBlock | None,
+    kinds: Kinds | None,
+    totalled: bool,
+) -> tuple[Rates, tuple[Any, ...], Merged | None]:
     rates, summary = tallied
-    return rates, (*summary, None if x is None else column_totals(x, layout, curve, rates))
-
-
-def weighted_records(
-    x: DesignBlock, layout: Layout, curve: CensoringCurve, rates: Rates
-) -> tuple[Floats, Exits]:
-    """Each record's factor in the sum at risk, and the records that add to another sum."""
-    at_risk, records, weight = weigh_records(layout, curve.inverse_survival, rates.value)
-    return at_risk, Exits(records, weight, *x.holding(records))
-
-
-def column_totals(x: DesignBlock, layout: Layout, curve: CensoringCurve, rates: Rates) -> Floats:
-    """A block's totals of rate·x, for a batch of one."""
-    at_risk, exits = weighted_records(x, layout, curve, rates)
-    by_span = x.sums_by(layout.steps.span.take(layout.step), at_risk, INSIDE + 1)
-    return totals_with_exits(layout, by_span, exits)
+    if x is None:
+        return rates, (*summary, None), None
+    merged = merge(x, layout, kinds, rates.value)
+    totals = column_totals(x, layout, curve, rates.value, merged) if totalled else None
+    return rates, (*summary, totals), merged
 
 
 def _retally(
@@ -300,3 +296,18 @@ def _residuals(
 
 def _score(residuals: Floats, x: DesignBlock) -> Floats:
     return x.transposed_times(residuals)
+
+
+def _own_score(
+    cumulative: Floats,
+    x: DesignBlock,
+    merged: Merged | None,
+    observed: Floats | None,
+    layout: Layout,
+    curve: CensoringCurve,
+    rates: Rates,
+    case: Floats,
+) -> Floats:
+    if merged is None or observed is None:
+        return _score(_residuals(cumulative, layout, curve, rates, case), x)
+    return observed - expected_sum(merged, curve, cumulative)

@@ -112,11 +112,16 @@ class Windowed:
             total[own] += scan.score(scan.sets.blocks.x)
         return total, scans
 
+    @cached_property
+    def _objectives(self) -> list[Objective]:
+        blocks = self.weights[0].sets.blocks
+        return [Objective(each, blocks.x, blocks.cheap_information) for each in self.weights]
+
     def __call__(self, coef: Floats) -> Point:
         """The value and the score at `coef`."""
-        blocks, score, points = self.weights[0].sets.blocks, np.zeros(coef.size), []
-        for each, own in zip(self.weights, self.places, strict=True):
-            points.append(Objective(each, blocks.x, blocks.cheap_information)(coef[own]))
+        score, points = np.zeros(coef.size), []
+        for objective, own in zip(self._objectives, self.places, strict=True):
+            points.append(objective(coef[own]))
             score[own] += points[-1].score
         here = Periodwise([point.evaluation for point in points], self.places)
         loglik = sum(point.loglik for point in points)

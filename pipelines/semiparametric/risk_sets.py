@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from riskset.kernels.jit import Flags, Floats, Integers
-from riskset.kernels.risk_sets import CARRIED, EVENTS, Layout
+from riskset.kernels.risk_sets import CARRIED, EVENTS, Layout, alike_records
 from riskset.kernels.scans import FIRST, LAST, make_steps, number_steps
 from riskset.kernels.sorting import compact, distinct_pairs
 from riskset.pipelines.execution.deferred import Deferred
@@ -26,6 +26,9 @@ from riskset.pipelines.semiparametric.censoring_table import (
     most_whole,
 )
 from riskset.pipelines.semiparametric.records import END, ENTRY, EXIT, Records
+
+# With fewer, summing by kind saves nothing.
+_RECORDS_PER_KIND = 8
 
 
 class Outcome(NamedTuple):
@@ -49,17 +52,25 @@ class TablePlaces(NamedTuple):
     step: Integers  # (step, g): as for a record
 
 
+class Kinds(NamedTuple):
+    """Records that end alike: each one's `kind`, and the first record of each kind."""
+
+    kind: Integers
+    firsts: Integers
+
+
 @dataclass(frozen=True)
 class RiskSets:
     """The risk sets of one outcome. They depend on neither weights nor coefficients.
 
-    `table` is None where no row is carried.
+    `table` is None where no row is carried, and a block has `kinds` only if its ties are many.
     """
 
     blocks: Blocks
     outcome: Outcome
     layouts: Parts[Layout]
     places: Parts[TablePlaces]
+    kinds: Parts[Kinds | None]
     table: CensoringTable | None
 
 
@@ -70,8 +81,7 @@ def risk_sets(blocks: Blocks, outcome: Outcome) -> RiskSets:
     laid = Deferred(_lay_out, blocks.records, shares_first, cause)
     census = _whole_census(blocks, cause) if outcome.carried else None
     if census is None or not census.carried[0].size:
-        plain = laid.then(_uncarried).keep()
-        return RiskSets(blocks, outcome, plain.pick(0), plain.pick(1), None)
+        return _kept(blocks, outcome, laid.then(_uncarried), None)
     table: CensoringTable
     if census.jumps is None:
         jumps = Deferred(_jump_times, blocks.records)
@@ -80,8 +90,25 @@ def risk_sets(blocks: Blocks, outcome: Outcome) -> RiskSets:
         table = WholeTable(census.jumps, census.groups, census.last_event)
     groups = _carried_groups(census)
     index = table.index(laid.then(_asked, blocks.records, groups))
-    found = laid.then(_with_carried, blocks.records, cause, groups, index, table.size).keep()
-    return RiskSets(blocks, outcome, found.pick(0), found.pick(1), table)
+    found = laid.then(_with_carried, blocks.records, cause, groups, index, table.size)
+    return _kept(blocks, outcome, found, table)
+
+
+def _kept(
+    blocks: Blocks, outcome: Outcome, laid: Deferred[Any], table: CensoringTable | None
+) -> RiskSets:
+    found = laid.then(_with_kinds).keep()
+    return RiskSets(blocks, outcome, found.pick(0), found.pick(1), found.pick(2), table)
+
+
+def _with_kinds(laid: tuple[Layout, TablePlaces | None]) -> tuple[Any, ...]:
+    layout, places = laid
+    most = layout.step.size // _RECORDS_PER_KIND
+    if layout.steps.time.size > most or (places and places.rows.size > most):
+        return *laid, None
+    table = (layout.step,) * 2 if places is None else (places.record, places.jump)
+    kind, firsts = alike_records(layout, *table)
+    return *laid, Kinds(kind, firsts.copy()) if firsts.size <= most else None
 
 
 def _event(records: Records, cause: int) -> Flags:
