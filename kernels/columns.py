@@ -112,3 +112,13 @@ def weighted_squares(weight: Floats, x: Floats) -> Floats:
         for k in range(out.size):
             out[k] += weight[i] * x[i, k] * x[i, k]
     return out
+
+
+@kernel
+def largest_sizes(x: Floats) -> Floats:
+    """The largest |x| of each column. NumPy is slow at this on short rows."""
+    out = np.zeros(x.shape[1])
+    for i in range(len(x)):
+        for k in range(out.size):
+            out[k] = max(out[k], abs(x[i, k]))
+    return out

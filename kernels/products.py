@@ -9,9 +9,10 @@ from functools import cache
 import numpy as np
 from numba.core.codegen import get_host_cpu_features
 
-from riskset.kernels.jit import Floats, kernel
-from riskset.kernels.tiles import COLUMNS, LINE, ROWS, add_tile, row_times
-from riskset.kernels.vectors import WIDTH, set_row
+from riskset.kernels.jit import Floats, Integers, kernel
+from riskset.kernels.tiles import COLUMNS, ROWS, add_tile, row_times
+from riskset.kernels.vector_math import exp
+from riskset.kernels.vectors import LINE, WIDTH, add_row, set_row
 
 # So many rows stay in the nearest caches.
 _DEPTH = 64
@@ -87,3 +88,29 @@ def times_one(x: Floats, coef: Floats) -> Floats:
     for i in range(len(x)):
         out[i, 0] = row_times(x, i, along)
     return out
+
+
+@kernel
+def rates_by_kind(
+    x: Floats, coef: Floats, weight: Floats, kind: Integers, size: int, eta: Floats
+) -> tuple[Floats, Floats]:
+    """Add X·coef to `eta`, and turn that into rates as `exponentiate` does. All three are flat.
+
+    The same pass gives sums for each of `size` kinds of row: of rate·x, and of (rate, weight·η).
+    """
+    sums, totals = np.zeros((size, x.shape[1])), np.zeros((size, 2))
+    along, rate = coef.reshape(1, coef.size), np.empty(_DEPTH)
+    for start in range(0, len(x), _DEPTH):
+        stop = start + _DEPTH
+        own, case, kinds = eta[start:stop], weight[start:stop], kind[start:stop]
+        for i in range(own.size):
+            own[i] += row_times(x, start + i, along)
+        for i in range(own.size):
+            rate[i] = case[i] * exp(own[i]) if case[i] > 0.0 else 0.0
+        for i in range(own.size):
+            j = np.uint32(kinds[i])
+            add_row(sums, j, rate[i], x, start + i)
+            totals[j, 0] += rate[i]
+            totals[j, 1] += case[i] * own[i]
+            own[i] = rate[i]
+    return sums, totals

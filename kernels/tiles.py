@@ -11,18 +11,12 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from riskset.kernels.vectors import VECTOR, WIDTH, multiply_add, spread
+from riskset.kernels.vectors import LINE, VECTOR, WIDTH, call, fetch, multiply_add, spread
 
 ROWS, _VECTORS = 8, 3
 COLUMNS = _VECTORS * WIDTH
-LINE = 64  # The bytes of a line of the cache.
 
 _number, _flag = cgutils.intp_t, ir.IntType(32)
-
-
-def _call(builder: Any, name: str, result: Any, *given: Any) -> Any:
-    kind = ir.FunctionType(result, [each.type for each in given])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), given)
 
 
 def _mask(builder: Any, count: Any) -> Any:
@@ -34,19 +28,13 @@ def _load(builder: Any, address: Any, mask: Any = None) -> Any:
     place = builder.inttoptr(address, VECTOR.as_pointer())
     if mask is None:
         return builder.load(place, align=8)
-    return _call(builder, "llvm.masked.load.v8f64.p0", VECTOR, place, _flag(8), mask, VECTOR(None))
+    return call(builder, "llvm.masked.load.v8f64.p0", VECTOR, place, _flag(8), mask, VECTOR(None))
 
 
 def _add(builder: Any, value: Any, address: Any, mask: Any) -> None:
     total = builder.fadd(_load(builder, address, mask), value)
     place = builder.inttoptr(address, VECTOR.as_pointer())
-    _call(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), total, place, _flag(8), mask)
-
-
-def _fetch(builder: Any, address: Any) -> None:
-    """A hint, which is harmless at any address."""
-    place = builder.inttoptr(address, cgutils.voidptr_t)
-    _call(builder, "llvm.prefetch.p0", ir.VoidType(), place, _flag(0), _flag(2), _flag(1))
+    call(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), total, place, _flag(8), mask)
 
 
 class _Matrix:
@@ -87,7 +75,7 @@ def add_tile(typing: Any, out: Any, left: Any, right: Any, corner: Any, ahead: A
             ]
             with cgutils.for_range(builder, b.shape[0]) as loop:
                 k = loop.index
-                _fetch(builder, builder.add(given[4], builder.mul(k, _number(LINE))))
+                fetch(builder, builder.add(given[4], builder.mul(k, _number(LINE))))
                 vectors = [_load(builder, b.at(k, column)) for column in columns[: count - 1]]
                 vectors.append(_load(builder, b.at(k, columns[count - 1]), masks[count - 1]))
                 for row, own in zip(read, sums, strict=True):
@@ -121,7 +109,7 @@ def row_times(typing: Any, x: Any, row: Any, coef: Any) -> Any:
 
         def add(column: Any, mask: Any) -> None:
             own = a.at(given[1], column)
-            _fetch(builder, builder.add(own, _number(64 * LINE)))
+            fetch(builder, builder.add(own, _number(64 * LINE)))
             pair = _load(builder, own, mask), _load(builder, b.at(_number(0), column), mask)
             builder.store(multiply_add(builder, *pair, builder.load(total)), total)
 

@@ -13,6 +13,19 @@ from numba.extending import intrinsic
 
 WIDTH = 8
 VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+LINE = 64  # The bytes of a line of the cache.
+
+
+def call(builder: Any, name: str, result: Any, *given: Any) -> Any:
+    """Emit a call of one of LLVM's own functions."""
+    kind = ir.FunctionType(result, [each.type for each in given])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), given)
+
+
+def fetch(builder: Any, address: Any) -> None:
+    """Emit a hint that `address` will soon be needed. It is harmless at any address."""
+    place, flags = builder.inttoptr(address, cgutils.voidptr_t), map(cgutils.int32_t, (0, 2, 1))
+    call(builder, "llvm.prefetch.p0", ir.VoidType(), place, *flags)
 
 
 def spread(builder: Any, value: Any, lanes: int = WIDTH) -> Any:
@@ -117,3 +130,19 @@ def add_row(typing: Any, out: Any, target: Any, factor: Any, values: Any, source
 def set_row(typing: Any, out: Any, target: Any, factor: Any, values: Any, source: Any) -> Any:
     """out[target] = factor·values[source], with indices as in `add_row`."""
     return _by_row(False, out, target, values, source)
+
+
+@intrinsic
+def fetch_row(typing: Any, values: Any, index: Any) -> Any:
+    """Start to bring values[index] of a C-ordered array into the cache."""
+
+    def emit(context: Any, builder: Any, signature: Any, given: Any) -> None:
+        start, _, length = _row(context, builder, (values, index), given)
+        first, last = (
+            builder.ptrtoint(each, cgutils.intp_t) for each in (start, builder.gep(start, [length]))
+        )
+        first = builder.and_(first, cgutils.intp_t(-LINE))
+        with cgutils.for_range_slice(builder, first, last, cgutils.intp_t(LINE)) as (address, _):
+            fetch(builder, address)
+
+    return types.none(values, index), emit

@@ -280,7 +280,8 @@ def select_rows(
             rows.notes += [*rows.sparse.notes, *rows.sparse.warnings]
             rows.warnings += rows.sparse.warnings
     if token is not None:
-        kept[request] = rows
+        # Without the way back, a cohort's blocks are freed with it, and not by the next collection.
+        kept[request] = replace(rows, cohort=None)
         while len(kept) > _KEPT_SELECTIONS:
             del kept[next(iter(kept))]
     if rows.start_stop and not start_stop:
@@ -291,9 +292,8 @@ def select_rows(
     for warning in rows.warnings:
         warn(warning)
     words = _words(cohort, source, names, columns)
-    return replace(
-        rows, notes=list(rows.notes), request=asked | {"times": list(times)}, words=words
-    )
+    asked["times"] = list(times)
+    return replace(rows, cohort=cohort, notes=list(rows.notes), request=asked, words=words)
 
 
 def _words(

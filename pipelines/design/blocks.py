@@ -10,7 +10,7 @@ from typing_extensions import override
 
 from riskset.kernels import coded, products
 from riskset.kernels.coded import CodeBook
-from riskset.kernels.columns import weighted_squares
+from riskset.kernels.columns import largest_sizes, weighted_squares
 from riskset.kernels.jit import Floats, Integers
 from riskset.kernels.sorting import scale_rows, sums_by, take_columns
 from riskset.kernels.vectors import WIDTH
@@ -74,8 +74,7 @@ class DesignBlock(ABC):
 
     def largest(self) -> Floats:
         """The largest size of each column's values, or a bound close to it."""
-        x = self.dense()
-        return np.maximum(x.max(axis=0, initial=0), -x.min(axis=0, initial=0))
+        return largest_sizes(self.dense())
 
     def holding(self, which: Integers) -> tuple[Floats, Integers]:
         """A dense matrix that holds these rows, and their places in it."""
@@ -87,7 +86,7 @@ def _rows(array: Any, which: Integers | slice) -> Any:
 
 
 def _plain(values: Floats) -> Floats:
-    return np.require(values, np.float64, "CW")
+    return np.require(values, np.float64, ["C", "W"])
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 
 from riskset.kernels import risk_sets as kernels
 from riskset.kernels.jit import Floats
-from riskset.kernels.risk_sets import AT_RISK, EVENTS, EfronMeans, Layout
+from riskset.kernels.risk_sets import EVENTS, EfronMeans, Layout
 from riskset.kernels.scans import (
     AFTER,
     BEFORE,
@@ -25,7 +25,13 @@ from riskset.pipelines.execution.tasks import active_client
 from riskset.pipelines.semiparametric.censoring import CensoringCurve
 from riskset.pipelines.semiparametric.records import Records
 from riskset.pipelines.semiparametric.risk_sets import Kinds, Outcome, RiskSets
-from riskset.pipelines.semiparametric.summands import Merged, column_totals, expected_sum, merge
+from riskset.pipelines.semiparametric.summands import (
+    Merged,
+    column_totals,
+    expected_sum,
+    in_one_pass,
+    merge,
+)
 from riskset.pipelines.semiparametric.weights import Events, Weights
 
 
@@ -113,12 +119,10 @@ def evaluate(
     rate·x, and the totals of those `columns`.
     """
     sets, blocks, curve = weights.sets, weights.sets.blocks, weights.curve
-    used = x if coef.any() else None
-    tallied = Deferred(
-        _rates, sets.layouts, curve, blocks.records, weights.case, used, coef, loglik
-    )
-    of_x = x if merging or columns else None, sets.kinds if merging else None, columns
-    first = tallied.then(_with_columns, sets.layouts, curve, *of_x).keep()
+    used = x if coef.any() or merging else None
+    given = weights.case, used, coef, sets.kinds if merging else None, loglik
+    tallied = Deferred(_rates, sets.layouts, curve, blocks.records, blocks.leaving, *given)
+    first = tallied.then(_with_columns, x if columns else None, sets.layouts, curve).keep()
     totals, linear, gross, of_columns = zip(*first.pick(1).gather(), strict=True)
     rates = first.pick(0)
     if blocks.leaving:
@@ -159,43 +163,52 @@ def _running_sums(values: Floats, layout: Layout, carry: Floats, later: bool) ->
     return sum_before(layout.steps.stratum, values, carry[BEFORE])
 
 
+_Tallied = tuple[Rates, tuple[Any, ...], Merged | None]
+
+
 def _rates(
     layout: Layout,
     curve: CensoringCurve,
     records: Records,
+    leaving: bool,
     case: Floats,
     x: DesignBlock | None,
     coef: Floats,
+    kinds: Kinds | None,
     loglik: bool,
-) -> tuple[Rates, tuple[Floats, float, Any]]:
-    if x is None:
-        rate = np.zeros(case.shape)
-    elif coef.shape[1] > 1 and (coef == coef[:, :1]).all():  # Replicates start together.
-        rate = np.repeat(x.times(coef[:, :1]), coef.shape[1], axis=1)
+) -> _Tallied:
+    if found := in_one_pass(x, coef, records.offset, case, layout, kinds):
+        rate, merged, by_kind, linear = found
+        sums = kernels.tally(merged.layout, curve.inverse_survival, by_kind)
     else:
-        rate = x.times(coef)
-    if records.offset is not None:
-        rate += records.offset[:, None]
-    linear = kernels.event_sum(layout, case, rate) if loglik else 0.0
-    kernels.exponentiate(rate.ravel(), case.ravel())
-    sums = kernels.tally(layout, curve.inverse_survival, rate)
-    gross = rate.sum(axis=0) if records.kind.any() else sums[:, AT_RISK].sum(axis=0)
-    return Rates(rate, sums[None]), (block_totals(layout.steps, sums)[:, None], linear, gross)
+        rate = _linear_predictors(x, coef, records.offset, case.shape)
+        linear = kernels.event_sum(layout, case, rate) if loglik else 0.0
+        kernels.exponentiate(rate.ravel(), case.ravel())
+        sums = kernels.tally(layout, curve.inverse_survival, rate)
+    gross = rate.sum(axis=0) if leaving else None
+    summary = block_totals(layout.steps, sums)[:, None], linear, gross
+    return Rates(rate, sums[None]), summary, found[1] if found else merge(x, layout, kinds, rate)
+
+
+def _linear_predictors(
+    x: DesignBlock | None, coef: Floats, offset: Floats | None, shape: tuple[int, ...]
+) -> Floats:
+    if x is None or not coef.any():
+        eta = np.zeros(shape)
+    elif coef.shape[1] > 1 and (coef == coef[:, :1]).all():  # Replicates start together.
+        eta = np.repeat(x.times(coef[:, :1]), coef.shape[1], axis=1)
+    else:
+        eta = x.times(coef)
+    if offset is not None:
+        eta += offset[:, None]
+    return eta
 
 
 def _with_columns(
-    tallied: tuple[Rates, tuple[Any, ...]],
-    layout: Layout,
-    curve: CensoringCurve,
-    x: DesignBlock | None,
-    kinds: Kinds | None,
-    totalled: bool,
-) -> tuple[Rates, tuple[Any, ...], Merged | None]:
-    rates, summary = tallied
-    if x is None:
-        return rates, (*summary, None), None
-    merged = merge(x, layout, kinds, rates.value)
-    totals = column_totals(x, layout, curve, rates.value, merged) if totalled else None
+    tallied: _Tallied, x: DesignBlock | None, layout: Layout, curve: CensoringCurve
+) -> _Tallied:
+    rates, summary, merged = tallied
+    totals = None if x is None else column_totals(x, layout, curve, rates.value, merged)
     return rates, (*summary, totals), merged
 
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from riskset.kernels import products
 from riskset.kernels import risk_sets as kernels
 from riskset.kernels.columns import Exits, totals_with_exits, weigh_records
 from riskset.kernels.jit import Floats, Integers
@@ -40,12 +41,39 @@ def _worth_merging(x: DesignBlock, kinds: Kinds) -> bool:
     return 0 < kinds.firsts.size * x.shape[1] <= kinds.kind.size
 
 
-def merge(x: DesignBlock, layout: Layout, kinds: Kinds | None, rate: Floats) -> Merged | None:
+def merge(
+    x: DesignBlock | None, layout: Layout, kinds: Kinds | None, rate: Floats
+) -> Merged | None:
     """A block's sums by kind, for a batch of one, unless there would be too many."""
-    if kinds is None or not _worth_merging(x, kinds):
+    if x is None or kinds is None or not _worth_merging(x, kinds):
         return None
     sums = x.sums_by(kinds.kind, rate[:, 0], kinds.firsts.size)
     return Merged(sums, kinds.firsts, layout.only(kinds.firsts))
+
+
+def in_one_pass(
+    x: DesignBlock | None,
+    coef: Floats,
+    offset: Floats | None,
+    case: Floats,
+    layout: Layout,
+    kinds: Kinds | None,
+) -> tuple[Floats, Merged, Floats, float] | None:
+    """The rates, their `merge`, their sums by kind and the events' Σ v·η, if `x` allows it.
+
+    Reading a large dense block takes longer than all that is done with it.
+    """
+    if not (kinds and isinstance(x, DenseBlock) and _worth_merging(x, kinds)):
+        return None
+    if not products.suits(x.x):
+        return None
+    rate = np.zeros(len(case)) if offset is None else offset.copy()
+    sums, totals = products.rates_by_kind(
+        x.x, coef.flatten(), case[:, 0], kinds.kind, kinds.firsts.size, rate
+    )
+    own = layout.only(kinds.firsts)
+    linear = totals[own.exit_sign * (own.exit_sum == EVENTS) > 0, 1].sum()
+    return rate[:, None], Merged(sums, kinds.firsts, own), totals[:, :1].copy(), float(linear)
 
 
 def observed_sum(
