@@ -10,8 +10,8 @@ import numpy as np
 from riskset.kernels.columns import Exits
 from riskset.kernels.jit import Flags, Floats, Integers, kernel
 from riskset.kernels.risk_sets import CARRIED, Layout
-from riskset.kernels.scans import BEFORE, FIRST
-from riskset.kernels.vectors import add_row
+from riskset.kernels.scans import AFTER, BEFORE, FIRST
+from riskset.kernels.vectors import AHEAD, add_row, fetch_row
 
 LEAVING, JUMPING, COMPETING = range(3)
 
@@ -88,15 +88,29 @@ def product_limit(
 
 @kernel
 def add_record_terms(
-    layout: Layout, rank: Integers, carried: Floats, cumulative: Floats, out: Floats
+    layout: Layout,
+    rank: Integers,
+    carried: Floats,
+    jumps: tuple[Floats, Floats],
+    carry: Floats,
+    out: Floats,
 ) -> None:
     """A carried record adds to q, from its own time on, all that it meets later (equation 10).
 
-    `carried` is its rate over W, and `rank` counts rows of `out`.
+    `carried` is its rate over W, and `rank` counts rows of `out`. `jumps` is (step, column), with
+    each step's factor (step, g), which includes W.
     """
-    for i in range(rank.size):
-        if layout.exit_sum[i] >= CARRIED:
-            add_row(out, rank[i], carried[i], cumulative, (layout.step[i], layout.exit_sum[i]))
+    (value, factor), stratum = jumps, layout.steps.stratum
+    running, i = carry[AFTER].copy(), rank.size - 1
+    for j in range(stratum.size - 1, -1, -1):
+        if j + 1 < stratum.size and stratum[j] != stratum[j + 1]:
+            running[:] = 0.0
+        while i >= 0 and layout.step[i] == j:
+            if layout.exit_sum[i] >= CARRIED:
+                add_row(out, rank[i], carried[i], running, layout.exit_sum[i])
+            i -= 1
+        for g in range(factor.shape[1]):
+            add_row(running, CARRIED + g, factor[j, g], value, j)
 
 
 @kernel
@@ -106,6 +120,7 @@ def add_covariate_terms(
     """The same for the score's other part: the record's own x, times its expected events."""
     for e in range(exits.records.size):
         i = exits.records[e]
+        fetch_row(exits.x, exits.row[min(e + AHEAD, exits.row.size - 1)])
         if layout.exit_sum[i] >= CARRIED:
             expected = exits.weight[e] * cumulative[layout.step[i], layout.exit_sum[i], 0]
             add_row(out, rank[i], expected, exits.x, exits.row[e])
@@ -115,24 +130,22 @@ def add_covariate_terms(
 def add_step_terms(
     layout: Layout,
     rank: Integers,
-    survival: Floats,
     tallied: tuple[Floats, Floats],
-    jumps: Floats,
+    jumps: tuple[Floats, Floats],
     out: Floats,
 ) -> None:
     """A step takes out of q, from its time on, its `jumps` times the rate that is carried into it.
 
-    `tallied` is the tallies of rate with their carry, for a batch of one.
+    `tallied` is the tallies of rate with their carry, for a batch of one. `jumps` is as above.
     """
-    sums, carry = tallied
+    (sums, carry), (value, factor) = tallied, jumps
     stratum = layout.steps.stratum
     for g in range(rank.shape[1]):
         running = carry[BEFORE, CARRIED + g, 0]
         for j in range(stratum.size):
             if j > 0 and stratum[j] != stratum[j - 1]:
                 running = 0.0
-            weight = layout.steps.own[j] * survival[layout.step_table_row[j, g], 0] * running
-            add_row(out, rank[j, g], -weight, jumps, j)
+            add_row(out, rank[j, g], -layout.steps.own[j] * factor[j, g] * running, value, j)
             # Earlier blocks may share the first step.
             running += sums[j, CARRIED + g, 0] if j else carry[FIRST, CARRIED + g, 0]
 

@@ -12,7 +12,7 @@ import numpy as np
 from riskset.kernels.jit import Floats, Integers, kernel
 from riskset.kernels.risk_sets import AT_RISK, CARRIED, EVENTS, Layout
 from riskset.kernels.scans import AFTER, BEFORE, FIRST, INSIDE, LAST
-from riskset.kernels.vectors import add_row, set_row
+from riskset.kernels.vectors import AHEAD, add_row, fetch_row, set_row
 
 
 class Exits(NamedTuple):
@@ -49,6 +49,7 @@ def totals_with_exits(layout: Layout, at_risk: Floats, exits: Exits) -> Floats:
         set_row(out, (span, AT_RISK), 1.0, at_risk, span)
     for e in range(exits.records.size):
         i = exits.records[e]
+        fetch_row(exits.x, exits.row[min(e + AHEAD, exits.row.size - 1)])
         span, into = layout.steps.span[layout.step[i]], layout.exit_sum[i]
         add_row(out, (span, into), exits.weight[e], exits.x, exits.row[e])
     return out[:INSIDE]
@@ -74,6 +75,7 @@ def event_sums(layout: Layout, exits: Exits) -> Floats:
     out = np.zeros((layout.steps.time.size, exits.x.shape[1]))
     for e in range(exits.records.size):
         i = exits.records[e]
+        fetch_row(exits.x, exits.row[min(e + AHEAD, exits.row.size - 1)])
         if layout.exit_sum[i] == EVENTS:
             add_row(out, layout.step[i], exits.weight[e], exits.x, exits.row[e])
     return out
@@ -99,6 +101,9 @@ def add_carried_sums(
                 add_row(running, CARRIED + g, 1.0, carry, (FIRST, CARRIED + g))
         while e < records.size and layout.step[records[e]] == j:
             into = layout.exit_sum[records[e]]
+            ahead = min(e + AHEAD, records.size - 1)
+            if layout.exit_sum[records[ahead]] >= CARRIED:
+                fetch_row(exits.x, exits.row[ahead])
             if j > 0 and into >= CARRIED:
                 add_row(running, into, exits.weight[e], exits.x, exits.row[e])
             e += 1

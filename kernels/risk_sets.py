@@ -13,7 +13,7 @@ import numpy as np
 from riskset.kernels.jit import Floats, Integers, kernel, reduction
 from riskset.kernels.scans import AFTER, BEFORE, FIRST, INSIDE, LAST, Steps
 from riskset.kernels.vector_math import exp
-from riskset.kernels.vectors import add_row, set_row
+from riskset.kernels.vectors import add_product, add_row, set_product, set_row
 
 # The sums of equation 2: A, R, and from CARRIED on a C for each censoring stratum g of a stratum.
 AT_RISK, EVENTS, CARRIED = range(3)
@@ -73,11 +73,8 @@ def tally(layout: Layout, inverse_survival: Floats, rate: Floats) -> Floats:
         return out
     for i in range(layout.step.size):
         j, into, row = layout.step[i], layout.exit_sum[i], layout.table_row[i]
-        on_exit = float(layout.exit_sign[i])
         add_row(out, (j, AT_RISK), layout.at_risk[i], rate, i)
-        if on_exit != 0.0:
-            for b in range(width):
-                out[j, into, b] += on_exit * rate[i, b] * inverse_survival[row, b]
+        add_product(out, (j, into), layout.exit_sign[i], rate, i, inverse_survival, row)
     return out
 
 
@@ -111,30 +108,26 @@ def risk_set_sums(layout: Layout, survival: Floats, sums: Floats, carry: Floats)
     stratum = layout.steps.stratum
     count, width = len(sums), sums.shape[2]
     out = np.empty((count, width))
-    running = carry[AFTER, AT_RISK].copy()
+    running = carry[AFTER].copy()
     for j in range(count - 1, -1, -1):
         if j + 1 < count and stratum[j] != stratum[j + 1]:
             running[:] = 0.0
         if 0 < j < count - 1:
-            for k in range(width):
-                running[k] += sums[j, AT_RISK, k]
-                out[j, k] = running[k]
+            add_row(running, AT_RISK, 1.0, sums, (j, AT_RISK))
         else:  # Neighbouring blocks may share this step.
-            for k in range(width):
-                running[k] += carry[LAST if j else FIRST, AT_RISK, k]
-                out[j, k] = running[k]
+            add_row(running, AT_RISK, 1.0, carry, (LAST if j else FIRST, AT_RISK))
+        set_row(out, j, 1.0, running, AT_RISK)
+    running = carry[BEFORE].copy()
     for into in range(CARRIED, sums.shape[1]):
-        running = carry[BEFORE, into].copy()
         for j in range(count):
             if j > 0 and stratum[j] != stratum[j - 1]:
-                running[:] = 0.0
+                running[into] = 0.0
             row = layout.step_table_row[j, into - CARRIED]
-            for k in range(width):
-                out[j, k] += survival[row, k] * running[k]
-                running[k] += sums[j, into, k]
-            if j == 0:
-                for k in range(width):
-                    running[k] = carry[BEFORE, into, k] + carry[FIRST, into, k]
+            add_product(out, j, 1.0, survival, row, running, into)
+            if j > 0:
+                add_row(running, into, 1.0, sums, (j, into))
+            else:
+                add_row(running, into, 1.0, carry, (FIRST, into))
     return out
 
 
@@ -150,51 +143,52 @@ def breslow_jumps(events: Floats, total: Floats) -> tuple[Floats, Floats]:
 
 
 @kernel
-def jump_totals(layout: Layout, survival: Floats, jumps: Floats) -> Floats:
-    """The totals that `hazard_met` needs, of `jumps` (step, column)."""
-    groups, width = layout.step_table_row.shape[1], jumps.shape[1]
-    out = np.zeros((INSIDE + 1, CARRIED + groups, width))
+def jump_totals(layout: Layout, survival: Floats, jumps: Floats, factor: Floats) -> Floats:
+    """The totals that `hazard_met` needs, of `jumps` (step, column) times each step's `factor`."""
+    groups = layout.step_table_row.shape[1]
+    out = np.zeros((INSIDE + 1, CARRIED + groups, jumps.shape[1]))
     for j in range(0 if layout.steps.own[0] else 1, len(jumps)):
         span = layout.steps.span[j]
-        add_row(out, (span, AT_RISK), 1.0, jumps, j)
+        add_row(out, (span, AT_RISK), factor[j], jumps, j)
         for g in range(groups):
             row = layout.step_table_row[j, g]
             if survival.shape[1] == 1:
-                add_row(out, (span, CARRIED + g), survival[row, 0], jumps, j)
+                add_row(out, (span, CARRIED + g), factor[j] * survival[row, 0], jumps, j)
             else:
-                for k in range(width):
-                    out[span, CARRIED + g, k] += survival[row, k] * jumps[j, k]
+                add_product(out, (span, CARRIED + g), factor[j], survival, row, jumps, j)
     return out[:INSIDE]
 
 
 @kernel
-def hazard_met(layout: Layout, survival: Floats, jumps: Floats, carry: Floats) -> Floats:
-    """The sum of the `jumps` that a record of each step and sum meets (equation 4).
+def hazard_met(
+    layout: Layout, survival: Floats, jumps: Floats, factor: Floats, carry: Floats
+) -> Floats:
+    """The sum of `factor` times the `jumps` that a record of each step and sum meets (equation 4).
 
     Those at risk meet the jumps up to their step, and those carried meet the later ones, times W.
-    The caller fills the sum of EVENTS.
+    The sum of EVENTS is 0.
     """
-    stratum = layout.steps.stratum
-    count, width = jumps.shape
-    out = np.empty((count, CARRIED + layout.step_table_row.shape[1], width))
+    stratum, count = layout.steps.stratum, len(jumps)
+    out = np.empty((count, CARRIED + layout.step_table_row.shape[1], jumps.shape[1]))
     running = carry[BEFORE].copy()
+    running[EVENTS] = 0.0
     for j in range(count):
         if j > 0 and stratum[j] != stratum[j - 1]:
             running[:] = 0.0
-        add_row(running, AT_RISK, 1.0, jumps, j)
-        set_row(out, (j, AT_RISK), 1.0, running, AT_RISK)
+        add_row(running, AT_RISK, factor[j], jumps, j)
+        for into in range(CARRIED):
+            set_row(out, (j, into), 1.0, running, into)
     running = carry[AFTER].copy()
-    for j in range(count - 1, -1, -1):
-        if j + 1 < count and stratum[j] != stratum[j + 1]:
-            running[:] = 0.0
-        for into in range(CARRIED, out.shape[1]):
+    for into in range(CARRIED, out.shape[1]):
+        for j in range(count - 1, -1, -1):
+            if j + 1 < count and stratum[j] != stratum[j + 1]:
+                running[into] = 0.0
             set_row(out, (j, into), 1.0, running, into)
             row = layout.step_table_row[j, into - CARRIED]
             if survival.shape[1] == 1:
-                add_row(running, into, survival[row, 0], jumps, j)
+                add_row(running, into, factor[j] * survival[row, 0], jumps, j)
             else:
-                for k in range(width):
-                    running[into, k] += survival[row, k] * jumps[j, k]
+                add_product(running, into, factor[j], survival, row, jumps, j)
     return out
 
 
@@ -216,16 +210,11 @@ def residuals(
         return out
     for i in range(layout.step.size):
         j, into, row = layout.step[i], layout.exit_sum[i], layout.table_row[i]
-        at_risk, on_exit = float(layout.at_risk[i]), float(layout.exit_sign[i])
-        for b in range(rate.shape[1]):
-            met = (
-                at_risk * cumulative[j, AT_RISK, b]
-                + on_exit * inverse_survival[row, b] * cumulative[j, into, b]
-            )
-            out[i, b] = -rate[i, b] * met
-        if counted and on_exit != 0.0 and into == EVENTS:
-            for b in range(rate.shape[1]):
-                out[i, b] += events[i, b]
+        set_product(out, i, layout.exit_sign[i], inverse_survival, row, cumulative, (j, into))
+        add_row(out, i, layout.at_risk[i], cumulative, (j, AT_RISK))
+        set_product(out, i, -1.0, rate, i, out, i)
+        if counted:
+            add_row(out, i, layout.exit_sign[i] * (into == EVENTS), events, i)
     return out
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from riskset.kernels.jit import Floats, Integers, kernel
-from riskset.kernels.vectors import add_row, fetch_row, set_row
+from riskset.kernels.vectors import AHEAD, add_row, fetch_row, set_row
 
 
 def stable_order(stratum: Integers, time: Floats) -> Integers:
@@ -50,7 +50,7 @@ def place_rows(x: Floats, centre: Floats, source: Integers, target: Integers, ou
     """out[target] = x[source] - centre."""
     for i in range(source.size):
         a, b = np.uint64(source[i]), np.uint64(target[i])
-        fetch_row(out, target[min(i + 12, source.size - 1)])  # The processor cannot guess it.
+        fetch_row(out, target[min(i + AHEAD, source.size - 1)])  # The processor cannot guess it.
         for k in range(centre.size):
             out[b, k] = x[a, k] - centre[k]
 

@@ -14,6 +14,7 @@ from numba.extending import intrinsic
 WIDTH = 8
 VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 LINE = 64  # The bytes of a line of the cache.
+AHEAD = 8  # How many rows before its use a row should be fetched.
 
 
 def call(builder: Any, name: str, result: Any, *given: Any) -> Any:
@@ -98,38 +99,58 @@ def _along(builder: Any, length: Any, body: Callable[[Any, int], None]) -> None:
             body(builder.and_(length, number(-2 * lanes)), lanes)
 
 
-def _by_row(adding: bool, out: Any, target: Any, values: Any, source: Any) -> Any:
+def _by_row(adding: bool, out: Any, target: Any, *operands: Any) -> Any:
+    """The signature and the code of a row of `out` from a factor and rows of the `operands`."""
+    kinds = [(out, target), *zip(operands[::2], operands[1::2], strict=True)]
+
     def emit(context: Any, builder: Any, signature: Any, given: Any) -> None:
-        written, step_out, _ = _row(context, builder, (out, target), given[:2])
-        read, step_in, length = _row(context, builder, (values, source), given[3:])
+        pairs = [given[:2], *zip(given[3::2], given[4::2], strict=True)]
+        rows = [_row(context, builder, *each) for each in zip(kinds, pairs, strict=True)]
+        contiguous = all(kind.layout == "C" for kind, _ in kinds)
 
-        def move(place_out: Any, place_in: Any, lanes: int) -> None:
-            place = _vector_at(builder, written, place_out, lanes)
-            value = builder.load(_vector_at(builder, read, place_in, lanes), align=8)
-            factor = spread(builder, given[2], lanes)
+        def move(place: Any, lanes: int) -> None:
+            written, *read, last = (
+                _vector_at(builder, start, place if contiguous else builder.mul(place, step), lanes)
+                for start, step, _ in rows
+            )
+            factor, value = spread(builder, given[2], lanes), builder.load(last, align=8)
+            for each in read:
+                factor = builder.fmul(factor, builder.load(each, align=8))
             if adding:
-                value = multiply_add(builder, factor, value, builder.load(place, align=8))
-            builder.store(value if adding else builder.fmul(factor, value), place, align=8)
+                value = multiply_add(builder, factor, value, builder.load(written, align=8))
+            builder.store(value if adding else builder.fmul(factor, value), written, align=8)
 
-        if out.layout == values.layout == "C":
-            _along(builder, length, lambda place, lanes: move(place, place, lanes))
+        if contiguous:
+            _along(builder, rows[-1][2], move)
         else:
-            with cgutils.for_range(builder, length) as loop:
-                move(builder.mul(loop.index, step_out), builder.mul(loop.index, step_in), 1)
+            with cgutils.for_range(builder, rows[-1][2]) as loop:
+                move(loop.index, 1)
 
-    return types.none(out, target, types.float64, values, source), emit
-
-
-@intrinsic
-def add_row(typing: Any, out: Any, target: Any, factor: Any, values: Any, source: Any) -> Any:
-    """out[target] += factor·values[source]. Each index leaves one axis, and `out` may be wider."""
-    return _by_row(True, out, target, values, source)
+    return types.none(out, target, types.float64, *operands), emit
 
 
 @intrinsic
-def set_row(typing: Any, out: Any, target: Any, factor: Any, values: Any, source: Any) -> Any:
-    """out[target] = factor·values[source], with indices as in `add_row`."""
-    return _by_row(False, out, target, values, source)
+def add_row(typing: Any, out: Any, j: Any, factor: Any, x: Any, i: Any) -> Any:
+    """out[j] += factor·x[i]. Each index leaves one axis, along which `out` may be the longer."""
+    return _by_row(True, out, j, x, i)
+
+
+@intrinsic
+def set_row(typing: Any, out: Any, j: Any, factor: Any, x: Any, i: Any) -> Any:
+    """out[j] = factor·x[i], with indices as in `add_row`."""
+    return _by_row(False, out, j, x, i)
+
+
+@intrinsic
+def add_product(typing: Any, out: Any, j: Any, factor: Any, x: Any, i: Any, y: Any, k: Any) -> Any:
+    """out[j] += factor·x[i]·y[k], with indices as in `add_row`."""
+    return _by_row(True, out, j, x, i, y, k)
+
+
+@intrinsic
+def set_product(typing: Any, out: Any, j: Any, factor: Any, x: Any, i: Any, y: Any, k: Any) -> Any:
+    """out[j] = factor·x[i]·y[k], with indices as in `add_row`."""
+    return _by_row(False, out, j, x, i, y, k)
 
 
 @intrinsic

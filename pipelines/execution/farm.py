@@ -25,6 +25,7 @@ def farm(
     nbytes: int,
     stage: str,
     singly: bool = False,
+    division: str = "",
 ) -> list[Batch]:
     """`function(blocks, job)` for every job; each returns a dict of arrays.
 
@@ -32,10 +33,11 @@ def farm(
     fit a worker, one task runs a whole job on its own copy of them. Otherwise the jobs take turns,
     each spreading its passes over the workers. Finished jobs are checkpointed under `stage`, which
     must be unique within the analysis, and the list of jobs must not depend on the workers.
+    Checkpoints serve only the same `division` of the work into jobs.
     Without a cluster, jobs run side by side on the threads, unless they must go `singly`.
     """
     kept = checkpoints()
-    keys = [f"{stage} {i + 1} of {len(jobs)}" for i in range(len(jobs))]
+    keys = [f"{stage} {i + 1} of {len(jobs)}{division}" for i in range(len(jobs))]
     done = {i: kept[key] for i, key in enumerate(keys) if key in kept}
     waiting = {i: job for i, job in enumerate(jobs) if i not in done}
     report(stage, len(done), len(jobs))

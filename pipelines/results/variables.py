@@ -262,6 +262,9 @@ def labelled(values: Mapping[str, Any], **coords: Any) -> xr.Dataset:
 
 def _coordinate(labels: Any) -> Any:
     if isinstance(labels, tuple):
-        return labels[0], _coordinate(labels[1])
+        array = _coordinate(labels[1])
+        # xarray would otherwise send every text through pandas and back, to look for dates.
+        is_text = array.size > 0 and isinstance(array.flat[0], str)
+        return xr.Variable(labels[0], array, fastpath=is_text)
     array = np.asarray(labels)
     return array.astype(object) if array.dtype.kind == "U" else array

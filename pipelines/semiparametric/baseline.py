@@ -147,6 +147,8 @@ def _stretch_sums(hazard: StepHazard, layout: Layout, bins: Integers) -> tuple[i
 def padded(arrays: Sequence[Floats], axis: int, least: int = 0) -> Floats:
     """Arrays that differ in their last length, stacked along `axis` and filled up with NaN."""
     longest = max(least, *(array.shape[-1] for array in arrays))
+    if len(arrays) == 1 and arrays[0].shape[-1] == longest:
+        return np.expand_dims(arrays[0], axis)
     out = np.full((len(arrays), *arrays[0].shape[:-1], longest), np.nan)
     for row, array in zip(out, arrays, strict=True):
         row[..., : array.shape[-1]] = array

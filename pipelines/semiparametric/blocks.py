@@ -20,6 +20,8 @@ from riskset.pipelines.semiparametric.ordering import sort_records
 from riskset.pipelines.semiparametric.records import Records, Terms
 
 _FEW_TERMS = 64
+# With so many rows at each time, the tables by step are small beside the block.
+_MANY_TIES = 64
 
 
 @dataclass(frozen=True)
@@ -98,7 +100,9 @@ def sorted_blocks(
     leaving = cohort.entry is not None or terms[0].administrative_end is not None
     packings = [Packing(own.encoder, rows) for own in terms]
     check_sort(rows.n_rows * (1 + leaving), sum(each.row_bytes for each in packings))
-    size = cohort.block_rows or block_size(rows.n_rows, max(_span(p, narrowed) for p in packings))
+    tied = _MANY_TIES * rows.cells(terms[0].strata.size, rows.n_rows) < rows.n_rows
+    span = max(_span(packing, narrowed, tied) for packing in packings)
+    size = cohort.block_rows or block_size(rows.n_rows, span)
     report("Sorting")
     records, designs = sort_records(rows, terms[0], packings, size)
     rows.release()
@@ -122,13 +126,15 @@ def sorted_blocks(
     return blocks
 
 
-def _span(packing: Packing, narrowed: bool) -> int:
+def _span(packing: Packing, narrowed: bool, tied: bool) -> int:
     """About how many numbers a pass handles for each record."""
     if packing.whole.n_codes:
         return packing.row_bytes // 8 if narrowed else len(packing.whole.terms) // 2
     if packing.codes:
         return max(packing.row_bytes // 8, packing.width // 3)
-    return min(packing.width, max(20, packing.width // 4)) if narrowed else packing.width
+    if narrowed:
+        return min(packing.width, max(20, packing.width // 4))
+    return packing.width // 3 if tied else packing.width
 
 
 def _extent(records: Records) -> tuple[int, float, Any, Any]:

@@ -1,5 +1,6 @@
 """Bootstrap replicates of one cause, each solved to convergence with its own censoring curve."""
 
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -7,22 +8,24 @@ import numpy as np
 
 from riskset.kernels.jit import Floats, Integers
 from riskset.pipelines.execution.farm import farm
+from riskset.pipelines.execution.tasks import active_client
 from riskset.pipelines.execution.threads import as_task
 from riskset.pipelines.inference.resampling import Replicates
 from riskset.pipelines.semiparametric.baseline import Baseline, Stretches
 from riskset.pipelines.semiparametric.blocks import Blocks
 from riskset.pipelines.semiparametric.periodwise import Periodwise, Windowed
-from riskset.pipelines.semiparametric.risk_sets import Outcome, risk_sets
+from riskset.pipelines.semiparametric.records import Records
+from riskset.pipelines.semiparametric.risk_sets import Outcome, RiskSets, risk_sets
 from riskset.pipelines.semiparametric.samples import thinned
 from riskset.pipelines.semiparametric.weights import Weights, weigh
 from riskset.pipelines.solvers.batch import solve_batch
 from riskset.pipelines.solvers.newton import Solution, aliased, inverse, newton
 
-# Replicates to a batch: enough for matrix products to run near their peak.
-_BATCH = 32
+# Replicates to a batch: one tile of a matrix product. A multiple of four fills its vectors.
+_BATCH, _MULTIPLE = 24, 4
 _BATCH_VALUES = 2**26
 # What a replicate holds for each record. Threads share one large batch, and take a small one each.
-_REPLICATE_BYTES, _SIDE_BY_SIDE_BYTES = 48, 2**27
+_REPLICATE_BYTES, _SIDE_BY_SIDE_BYTES = 48, 2**25
 
 
 class _Shared(NamedTuple):
@@ -40,6 +43,15 @@ class _Shared(NamedTuple):
 
     def windowed(self, weights: Weights) -> Windowed:
         return Windowed.of(weights, self.edges, self.places)
+
+
+class _Common(NamedTuple):
+    """The rows that all of some replicates have, as a batch of one."""
+
+    replicates: Replicates
+
+    def counts(self, records: Records) -> Floats:
+        return self.replicates.counts(records).min(axis=1, keepdims=True)
 
 
 def bootstrap(
@@ -64,16 +76,15 @@ def bootstrap(
         here.places,
     )
     values = sum(blocks.sizes) * len(here.windows)
-    size = int(np.clip(_BATCH_VALUES // values, 4, _BATCH))
-    batches = -(-total // size)
-    cuts = np.linspace(0, total, min(total, batches + batches % 2) + 1).round().astype(int)
+    cuts = _cuts(total, int(np.clip(_BATCH_VALUES // values, _MULTIPLE, _BATCH)))
     nbytes = _REPLICATE_BYTES * int(np.diff(cuts).max()) * values
     done = farm(
-        _run_batch,
+        partial(_run_batch, None if active_client() else _laid_out(task)),
         task,
         [counts.only(slice(*pair)) for pair in pairwise(cuts)],
         nbytes=blocks.nbytes + nbytes,
         stage=f"Bootstrap of cause {sets.outcome.cause}",
+        division=f", of up to {np.diff(cuts).max()} in groups of {_MULTIPLE}",
         singly=nbytes > _SIDE_BY_SIDE_BYTES,
     )
     coef, totals = (
@@ -82,10 +93,24 @@ def bootstrap(
     return coef, totals
 
 
-def _run_batch(task: _Shared, counts: Replicates) -> dict[str, Floats]:
-    blocks, size = task.blocks, counts.streams.size
-    sets = risk_sets(blocks, task.outcome)
-    weights, stretches = weigh(sets, counts, size), Stretches(sets, task.baseline, task.stretch)
+def _cuts(total: int, most: int) -> Integers:
+    """Where each of an even number of batches starts, and the last one ends."""
+    groups = -(-total // _MULTIPLE)
+    batches = -(-groups // (most // _MULTIPLE))
+    cuts = np.linspace(0, groups, min(groups, batches + batches % 2) + 1).round().astype(int)
+    return np.minimum(_MULTIPLE * cuts, total)
+
+
+def _laid_out(task: _Shared) -> tuple[RiskSets, Stretches]:
+    sets = risk_sets(task.blocks, task.outcome)
+    return sets, Stretches(sets, task.baseline, task.stretch)
+
+
+def _run_batch(
+    known: tuple[RiskSets, Stretches] | None, task: _Shared, counts: Replicates
+) -> dict[str, Floats]:
+    size, (sets, stretches) = counts.streams.size, known or _laid_out(task)
+    weights = weigh(sets, counts, size)
     start = np.repeat(task.coef[:, None], size, axis=1)
     with np.errstate(all="ignore"):
         coef, solved, scans = solve_batch(
@@ -109,15 +134,17 @@ def _surely_identified(task: _Shared, counts: Replicates) -> Any:
     proves nothing.
     """
     blocks, sure = task.blocks, np.zeros(counts.streams.size, bool)
-    # A rare level is often absent from the smaller sample.
-    for size in (500 + 5 * blocks.width) * np.array([1, 32]):
-        sample = None if sure.all() else thinned(blocks, max(1, sum(blocks.sizes) // int(size)))
-        if sample is not None:
-            with as_task():
-                sets = risk_sets(sample, Outcome(task.outcome.cause, carried=False))
-                for b in np.flatnonzero(~sure):
-                    weights = weigh(sets, counts.only(slice(b, b + 1)))
-                    sure[b] = _identified(task.windowed(weights), np.zeros(task.coef.size))
+    # The rows that several replicates all have can vouch for them at once, but lack rare levels.
+    for together, size in (4, 4), (1, 32):
+        every = max(1, sum(blocks.sizes) // (size * (500 + 5 * blocks.width)))
+        if sure.all() or (sample := thinned(blocks, every)) is None:
+            continue
+        with as_task():
+            sets = risk_sets(sample, Outcome(task.outcome.cause, carried=False))
+            for b in np.flatnonzero(~sure)[::together]:
+                own = slice(b, b + together)
+                weights = weigh(sets, _Common(counts.only(own)))
+                sure[own] = _identified(task.windowed(weights), np.zeros(task.coef.size))
     return sure
 
 

@@ -68,8 +68,9 @@ def solve(blocks: Blocks, outcome: Outcome, terms: Terms, label: Any, events: fl
         terms = terms._replace(encoder=terms.encoder.keeping(redundant.kept))
         estimate = solve(blocks.columns(redundant.kept), outcome, terms, label, events)
         return estimate._replace(redundant=redundant)
-    # This leaves an error near 1e-11 standard deviations of a column, whatever the cohort's size.
-    tolerance = 1e-22 * objective.weights.event_total() * max(1.0, 100 / events)
+    # The error in standard deviations of a column. A large cohort is spared the pass to 1e-11.
+    error = 1e-11 if sample is None else 1e-10
+    tolerance = error**2 * objective.weights.event_total() * max(1.0, 100 / events)
     # From a good start, one information matrix serves for all steps.
     reuse, weight = bool(start.coef.any()) and not objective.eager, blocks.mean_weight
     if terms.periods.cuts:

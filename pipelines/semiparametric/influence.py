@@ -18,7 +18,7 @@ from riskset.pipelines.semiparametric import integrands
 from riskset.pipelines.semiparametric.censoring import CensoringCurve
 from riskset.pipelines.semiparametric.information import Evaluation
 from riskset.pipelines.semiparametric.integrands import Integrand, Means
-from riskset.pipelines.semiparametric.likelihood import Rates, Scan, StepHazard, met
+from riskset.pipelines.semiparametric.likelihood import Rates, Scan, StepHazard, jump_totals, met
 from riskset.pipelines.semiparametric.periodwise import Periodwise
 from riskset.pipelines.semiparametric.risk_sets import Kinds, TablePlaces
 from riskset.pipelines.semiparametric.weights import Events
@@ -174,7 +174,7 @@ def integrals(
 
 
 def _totals(block: BlockScan, integrand: Integrand) -> Floats:
-    return kernels.jump_totals(block.layout, block.curve.survival, integrand.at_risk)
+    return jump_totals(block.layout, block.curve, integrand.at_risk, integrand.factor)
 
 
 def _totals_and_slope(
@@ -186,7 +186,9 @@ def _totals_and_slope(
 
 
 def _met(block: BlockScan, integrand: Integrand, carry: Floats) -> Floats:
-    return met(block.layout, block.curve, integrand.at_risk, integrand.spared, carry)
+    return met(
+        block.layout, block.curve, integrand.at_risk, integrand.spared, carry, integrand.factor
+    )
 
 
 def integrals_of(
@@ -230,11 +232,14 @@ def _carried_rate(block: BlockScan) -> Floats:
 def _increments(block: BlockScan, integrand: Integrand, carry: Floats) -> tuple[Integers, Floats]:
     """What a block adds to q at each row of the censoring table (equation 10)."""
     out = np.zeros((block.places.rows.size, integrand.event.shape[1]))
-    layout, cumulative = block.layout, _met(block, integrand, carry)
-    censoring.add_record_terms(layout, block.places.record, _carried_rate(block), cumulative, out)
+    layout, places = block.layout, block.places
+    factor = block.curve.survival[layout.step_table_row, 0]
+    if integrand.factor is not None:
+        factor *= integrand.factor[:, None]
+    jumps = integrand.at_risk, factor
+    censoring.add_record_terms(layout, places.record, _carried_rate(block), jumps, carry, out)
     tallied = block.rates.sums.sum(axis=0), block.rate_carry.sum(axis=1)
-    rank = block.places.step
-    censoring.add_step_terms(layout, rank, block.curve.survival, tallied, integrand.at_risk, out)
+    censoring.add_step_terms(layout, places.step, tallied, jumps, out)
     return block.places.rows, out
 
 

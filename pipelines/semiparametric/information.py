@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from riskset.kernels import risk_sets as kernels
 from riskset.kernels.jit import Floats
 from riskset.kernels.risk_sets import Layout
 from riskset.pipelines.design.blocks import DenseBlock, DesignBlock
@@ -15,7 +14,7 @@ from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.semiparametric import integrands
 from riskset.pipelines.semiparametric.censoring import CensoringCurve
 from riskset.pipelines.semiparametric.integrands import Means
-from riskset.pipelines.semiparametric.likelihood import Scan, StepHazard, evaluate
+from riskset.pipelines.semiparametric.likelihood import Scan, StepHazard, evaluate, jump_totals
 from riskset.pipelines.semiparametric.summands import observed_sum
 from riskset.pipelines.semiparametric.weights import Events, Weights
 from riskset.pipelines.solvers.newton import Point
@@ -137,7 +136,7 @@ def _step_term(
 ) -> tuple[Floats, Floats]:
     integrand = integrands.score_integrand(means, hazard, events)
     integrand = integrands.with_feedback(integrand, hazard, added)
-    totals = kernels.jump_totals(layout, curve.survival, integrand.at_risk)
+    totals = jump_totals(layout, curve, integrand.at_risk, integrand.factor)
     own = layout.steps.own
     if added is not None:
         effects = integrands.jump_weights(integrand, hazard) * own[:, None]

@@ -36,13 +36,15 @@ class Integrand(NamedTuple):
     """c at each step (step, column), as an event meets it and as c·dΛ for those at risk.
 
     Tied events are `spared` a part of c·dΛ. With the logit link, `source` is how the estimate
-    depends on Λ(t-) directly.
+    depends on Λ(t-) directly. With a `factor` for each step, c·dΛ is `at_risk` times that, which
+    saves a table.
     """
 
     event: Floats
     at_risk: Floats
     spared: Floats | None = None
     source: Floats | None = None
+    factor: Floats | None = None
 
 
 def covariate_means(scan: Scan, x: Parts[DesignBlock], of_these: bool = False) -> Deferred[Means]:
@@ -99,7 +101,7 @@ def score_integrand(means: Means, hazard: StepHazard, events: Events) -> Integra
     """c = -E, or its average over Efron's ties."""
     centring, tied, efron = means.centring, means.tied, hazard.efron
     if efron is None:
-        plain = Integrand(centring, scale_rows(centring, hazard.jump[:, 0]))
+        plain = Integrand(centring, centring, factor=hazard.jump[:, 0])
         if hazard.before is None or tied is None:
             return plain
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -157,7 +159,8 @@ def with_feedback(integrand: Integrand, hazard: StepHazard, added: Floats | None
 
 def jump_slopes(means: Means, hazard: StepHazard, events: Events) -> Floats:
     """The slope of each jump in the coefficients (step, term), with Λ(t-) held."""
-    slopes = score_integrand(means, hazard, events).at_risk
+    own = score_integrand(means, hazard, events)
+    slopes = own.at_risk if own.factor is None else scale_rows(own.at_risk, own.factor)
     if hazard.before is None or means.tied is None:
         return slopes
     return slopes + hazard.before * means.tied

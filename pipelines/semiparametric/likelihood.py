@@ -141,10 +141,10 @@ def evaluate(
     else:
         kept = _odds(weights, second.keep().pick(0)) if sets.outcome.logit else second.keep()
         hazards, summaries = kept.pick(0), kept.pick(1).gather()
-    jump_totals, logs = zip(*summaries, strict=True)
+    of_jumps, logs = zip(*summaries, strict=True)
     value = float(sum(linear) - sum(logs)) if loglik else np.nan
     found = list(of_columns) if columns else None
-    return Scan(weights, rates, carry, hazards, list(jump_totals), value, first.pick(2), found)
+    return Scan(weights, rates, carry, hazards, list(of_jumps), value, first.pick(2), found)
 
 
 def running_sums(sets: RiskSets, values: Deferred[Floats], *, later: bool) -> Deferred[Floats]:
@@ -252,7 +252,7 @@ def _hazard(
             log_total = np.log(np.where(events.weight > 0, total, 1.0))
         log_total += means.log_e if outcome.efron else 0.0
         logs = float(layout.steps.own @ (events.weight * log_total)[:, 0])
-    return hazard, (kernels.jump_totals(layout, curve.survival, hazard.jump), logs)
+    return hazard, (jump_totals(layout, curve, hazard.jump), logs)
 
 
 def _odds(
@@ -282,15 +282,30 @@ def _odds_hazard(
     before = growth * scaled
     jump = hazard.jump + hazard.share * before
     hazard = hazard._replace(jump=jump, before=before, growth=growth)
-    return hazard, (kernels.jump_totals(layout, curve.survival, jump), np.nan)
+    return hazard, (jump_totals(layout, curve, jump), np.nan)
+
+
+def jump_totals(
+    layout: Layout, curve: CensoringCurve, jumps: Floats, factor: Floats | None = None
+) -> Floats:
+    """A block's totals of any `jumps` times each step's `factor`, for the carry of `met`."""
+    factor = np.ones(len(jumps)) if factor is None else factor
+    return kernels.jump_totals(layout, curve.survival, jumps, factor)
 
 
 def met(
-    layout: Layout, curve: CensoringCurve, jumps: Floats, spared: Floats | None, carry: Floats
+    layout: Layout,
+    curve: CensoringCurve,
+    jumps: Floats,
+    spared: Floats | None,
+    carry: Floats,
+    factor: Floats | None = None,
 ) -> Floats:
-    """`hazard_met` of any `jumps`, of which tied events are `spared` a part."""
-    cumulative = kernels.hazard_met(layout, curve.survival, jumps, carry)
-    cumulative[:, EVENTS] = 0.0 if spared is None else -spared
+    """`hazard_met` of such `jumps`, of which tied events are `spared` a part."""
+    factor = np.ones(len(jumps)) if factor is None else factor
+    cumulative = kernels.hazard_met(layout, curve.survival, jumps, factor, carry)
+    if spared is not None:
+        cumulative[:, EVENTS] = -spared
     return cumulative
 
 

@@ -18,7 +18,7 @@ from riskset.pipelines.semiparametric.blocks import Blocks
 from riskset.pipelines.semiparametric.censoring import CensoringCurve
 from riskset.pipelines.semiparametric.influence import BlockScan, blocks_of, score_products
 from riskset.pipelines.semiparametric.information import Evaluation, Objective
-from riskset.pipelines.semiparametric.likelihood import Scan, evaluate, met
+from riskset.pipelines.semiparametric.likelihood import Scan, evaluate, jump_totals, met
 from riskset.pipelines.semiparametric.periodwise import Periodwise
 from riskset.pipelines.semiparametric.records import EXIT, Records
 from riskset.pipelines.semiparametric.risk_sets import Outcome, risk_sets
@@ -161,7 +161,7 @@ def _squared(block: BlockScan) -> tuple[CensoringCurve, Floats, Floats | None]:
 
 def _squared_totals(block: BlockScan) -> Floats:
     curve, jump, _ = _squared(block)
-    return kernels.jump_totals(block.layout, curve.survival, jump)
+    return jump_totals(block.layout, curve, jump)
 
 
 def _diagonal(block: BlockScan, slopes: Floats, carry: Floats, frequency: bool) -> Floats:

@@ -102,7 +102,8 @@ def _window(block: BlockScan, grid: Floats) -> Integrand:
 def _centring(block: BlockScan, means: Means, grid: Floats) -> Integrand:
     window = _open(block, grid)
     whole = integrands.score_integrand(means, block.hazard, block.events)
-    return Integrand(*(None if part is None else part * window for part in whole))  # type: ignore[arg-type]
+    tables = [None if part is None else part * window for part in whole[:-1]]
+    return Integrand._make([*tables, whole.factor])
 
 
 def _increments(block: BlockScan, means: Means) -> tuple[Floats, Floats]:

@@ -143,8 +143,8 @@ def _fit_cause(
             solution, baseline, terms.periods.edges, counts._replace(whole=whole)
         )
         times = baseline.stretch_times(baseline.stretches(len(coef)))
-        found["baseline_bootstrap"] = to_origin(totals, terms, coef, times)
         found |= _replicate_summary(coef, np.isnan(totals[:, 0]), label, notes)
+        found["baseline_bootstrap"] = to_origin(totals, terms, coef, times, out=totals)
         # Replicates of an infinite coefficient differ only in where their solver stopped.
         found["coef_se_bootstrap"][solution.infinite] = np.inf
         found["coef_se_bootstrap_error"][solution.infinite] = np.nan

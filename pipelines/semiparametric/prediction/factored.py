@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from riskset.kernels import risk_sets as kernels
 from riskset.kernels.absolute_risk import grouped_grams
 from riskset.kernels.jit import Floats
 from riskset.pipelines.execution.deferred import Deferred
@@ -19,7 +18,7 @@ from riskset.pipelines.semiparametric import integrands
 from riskset.pipelines.semiparametric.influence import BlockScan, blocks_of, integrals_of
 from riskset.pipelines.semiparametric.information import Evaluation
 from riskset.pipelines.semiparametric.integrands import Means
-from riskset.pipelines.semiparametric.likelihood import Rates
+from riskset.pipelines.semiparametric.likelihood import Rates, jump_totals
 from riskset.pipelines.semiparametric.prediction.model import Factors, JumpCovariances
 from riskset.pipelines.semiparametric.records import Records
 
@@ -76,7 +75,7 @@ def _by_step(
 ) -> tuple[Floats, Floats, Floats]:
     steps = block.layout.steps
     unit = integrands.baseline_integrand(np.ones((1, 1)), block.hazard, block.events)
-    totals = kernels.jump_totals(block.layout, block.curve.survival, table * unit.at_risk)
+    totals = jump_totals(block.layout, block.curve, table * unit.at_risk)
     slopes = integrands.jump_slopes(means, block.hazard, block.events)
     by_step = np.hstack([unit.at_risk, slopes]) * steps.own[:, None]
     cuts = _intervals(steps.time, steps.stratum == stratum, times)

@@ -46,10 +46,12 @@ def _at_centre(terms: Terms, coef: Floats, time: Floats | None) -> Floats:
     return eta if time is None or not terms.periods.cuts else eta[..., terms.periods.window(time)]
 
 
-def to_origin(jumps: Floats, terms: Terms, coef: Floats, time: Floats | None = None) -> Floats:
+def to_origin(
+    jumps: Floats, terms: Terms, coef: Floats, time: Floats | None = None, out: Floats | None = None
+) -> Floats:
     """Jumps at the centre as logs at x = 0, which always exist and depend on no centre."""
     with np.errstate(divide="ignore"):
-        logs = np.log(jumps)
+        logs = np.log(jumps, out=out)
     logs -= _at_centre(terms, coef, time)
     return logs
 
