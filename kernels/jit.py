@@ -83,6 +83,14 @@ def kernel(function: F) -> F:
     return _compile(function, fastmath={"contract"})
 
 
+def borrowing(function: F) -> F:
+    """A `kernel` that makes no array, and so need not count references to its views.
+
+    Each count is an atomic operation, which costs more than a short loop.
+    """
+    return _compile(function, fastmath={"contract"}, _nrt=False)
+
+
 def reduction(function: F) -> F:
     """Compile `function`, letting its sums be reordered so that they vectorise."""
     return _compile(function, fastmath={"contract", "reassoc", "nsz"})

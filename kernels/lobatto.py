@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from riskset.kernels.families import WEIBULL, fall, standard
-from riskset.kernels.jit import Floats, Integers, inline, kernel
+from riskset.kernels.jit import Floats, Integers, borrowing, inline, kernel
 from riskset.kernels.vector_math import exp
 
 _LANES = 64
@@ -81,7 +81,7 @@ def _copy(source: Floats, into: Floats) -> None:
         into[i] = source[i]
 
 
-@kernel
+@borrowing
 def _evaluate(families: Integers, tile: Floats, point: int) -> None:
     """Fill the fields of `point` from its log time."""
     at, total, free = tile[point + _AT, 0], tile[point + _TOTAL, 0], tile[point + _FREE, 0]
@@ -102,36 +102,41 @@ def _evaluate(families: Integers, tile: Floats, point: int) -> None:
         free[i] = exp(-total[i])
 
 
-@kernel
+@borrowing
 def _start(families: Integers, tile: Floats, first: float, rtol: float) -> None:
     """Place each lane so early that the incidence before it needs no quadrature (equation 4)."""
     causes, at = families.size, tile[_HERE + _AT, 0]
+    total, free = tile[_HERE + _TOTAL, 0], tile[_HERE + _FREE, 0]
+    slowest, second = tile[_SUM, 0], tile[_DROP, 0]  # Neither field is in use yet.
     for i in range(tile.shape[2]):
-        at[i] = first
-        for k in range(causes):
-            at[i] = min(at[i], -tile[_INTERCEPT, k, i] / tile[_SLOPE, k, i])
+        at[i], slowest[i], second[i] = first, np.inf, np.inf
+    for k in range(causes):
+        intercept, slope = tile[_INTERCEPT, k], tile[_SLOPE, k]
+        for i in range(tile.shape[2]):
+            at[i] = min(at[i], -intercept[i] / slope[i])
     _evaluate(families, tile, _HERE)
+    for k in range(causes):
+        cumhaz, hazard = tile[_HERE + _CUMHAZ, k], tile[_HERE + _HAZARD, k]
+        slope, floor = tile[_SLOPE, k], tile[_FLOOR, k]
+        for i in range(tile.shape[2]):
+            floor[i] = fall(cumhaz[i]) * exp(cumhaz[i] - total[i])
+        for i in range(tile.shape[2]):
+            decay = slope[i] * hazard[i] * free[i] / floor[i] if floor[i] > _TINY else np.inf
+            second[i] = min(second[i], max(slowest[i], decay))
+            slowest[i] = min(slowest[i], decay)
     for i in range(tile.shape[2]):
-        total = tile[_HERE + _TOTAL, 0, i]
-        slowest = second = np.inf
-        for k in range(causes):
-            cumhaz = tile[_HERE + _CUMHAZ, k, i]
-            floor = tile[_FLOOR, k, i] = fall(cumhaz) * exp(cumhaz - total)
-            density = tile[_SLOPE, k, i] * tile[_HERE + _HAZARD, k, i] * tile[_HERE + _FREE, 0, i]
-            decay = density / floor if floor > _TINY else np.inf
-            slowest, second = min(slowest, decay), min(second, max(slowest, decay))
-        distance = max(math.log(8 * total / rtol) + total, 0.0) / (slowest + second)
+        distance = max(math.log(8 * total[i] / rtol) + total[i], 0.0) / (slowest[i] + second[i])
         at[i] -= distance
         tile[_STEP, 0, i] = 0.3 * distance if distance > 0 else 1.0
     _evaluate(families, tile, _HERE)
     for k in range(causes):
+        cumhaz, cif, error = tile[_HERE + _CUMHAZ, k], tile[_CIF, k], tile[_ERROR, k]
         for i in range(tile.shape[2]):
-            cumhaz, total = tile[_HERE + _CUMHAZ, k, i], tile[_HERE + _TOTAL, 0, i]
-            tile[_CIF, k, i] = fall(total) * (cumhaz / (total + _TINY))
-            tile[_ERROR, k, i] = fall(cumhaz) * fall(total - cumhaz)
+            cif[i] = fall(total[i]) * (cumhaz[i] / (total[i] + _TINY))
+            error[i] = fall(cumhaz[i]) * fall(total[i] - cumhaz[i])
 
 
-@kernel
+@borrowing
 def _march(families: Integers, tile: Floats, end: float, rtol: float) -> None:
     """Bring every lane to log time `end`."""
     at, step, width = tile[_HERE + _AT, 0], tile[_STEP, 0], tile[_WIDTH, 0]
@@ -149,7 +154,7 @@ def _march(families: Integers, tile: Floats, end: float, rtol: float) -> None:
         _advance(tile, np.inf if forced else 1.0)
 
 
-@kernel
+@borrowing
 def _panel(families: Integers, tile: Floats, end: float) -> None:
     """The Kronrod mean of each dF_k / dz over the step, and its gap to Lobatto's (equation 3)."""
     here, there, width = tile[_HERE + _AT, 0], tile[_THERE + _AT, 0], tile[_WIDTH, 0]
@@ -169,7 +174,7 @@ def _panel(families: Integers, tile: Floats, end: float) -> None:
                 doubt[i] = gap * density + (doubt[i] if j else 0.0)
 
 
-@kernel
+@borrowing
 def _judge(tile: Floats, rtol: float) -> None:
     """Scale the gains to the exact drop in survival, and weigh their errors (equation 5)."""
     width, summed, drop, excess = tile[_WIDTH, 0], tile[_SUM, 0], tile[_DROP, 0], tile[_EXCESS, 0]
@@ -203,7 +208,7 @@ def _judge(tile: Floats, rtol: float) -> None:
             excess[i] = max(excess[i], doubt[i] / (0.25 * (rtol * gain[i] + unspent) + rounding))
 
 
-@kernel
+@borrowing
 def _advance(tile: Floats, limit: float) -> None:
     """Take the steps whose excess is within `limit`, and choose the next ones."""
     step, width, excess = tile[_STEP, 0], tile[_WIDTH, 0], tile[_EXCESS, 0]

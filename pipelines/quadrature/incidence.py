@@ -13,6 +13,7 @@ from riskset.kernels.jit import Floats
 from riskset.kernels.simpson import ABSOLUTE_TOLERANCE
 from riskset.pipelines.errors import OptionError, warn
 from riskset.pipelines.execution.parts import Parts, thread_count
+from riskset.pipelines.execution.tasks import active_client
 from riskset.pipelines.execution.threads import as_task
 from riskset.pipelines.quadrature import routes
 from riskset.pipelines.quadrature.curves import function
@@ -166,13 +167,21 @@ def _broadcast(
         )
         for name, kind in _RESULTS.items()
     ]
+
+    def store(first: int, parts: list[Any] | None) -> None:
+        parts = parts or _batch(batch(first), forms, grid, order, rtol)
+        for result, part in zip(results, parts, strict=True):
+            result[..., first : first + size] = part
+
     firsts, wave = range(0, count, size), 16 * thread_count()
     for start in range(0, len(firsts), wave):
         some = firsts[start : start + wave]
-        done = Parts(map(batch, some)).stream(_batch, forms, grid, order, rtol)
-        for first, parts in zip(some, done, strict=True):
-            for result, part in zip(results, parts, strict=True):
-                result[..., first : first + size] = part
+        if active_client():
+            done = Parts(map(batch, some)).stream(_batch, forms, grid, order, rtol)
+            for first, parts in zip(some, done, strict=True):
+                store(first, parts)
+        else:  # Each thread stores its batch while that is in its cache.
+            Parts(some).collect(store, None)
     return tuple(np.moveaxis(each, -1, 0).reshape(shape + each.shape[:-1]) for each in results)
 
 

@@ -15,6 +15,7 @@ from riskset.kernels.jit import Floats, Integers
 from riskset.kernels.risk_sets import EVENTS, Layout
 from riskset.kernels.scans import INSIDE
 from riskset.pipelines.design.blocks import DenseBlock, DesignBlock
+from riskset.pipelines.design.sparse_block import SparseBlock
 from riskset.pipelines.semiparametric.censoring import CensoringCurve
 from riskset.pipelines.semiparametric.risk_sets import Kinds
 
@@ -37,8 +38,9 @@ class Summands(NamedTuple):
 
 
 def _worth_merging(x: DesignBlock, kinds: Kinds) -> bool:
-    # The sums are kept, and so should take no more memory than the rates.
-    return 0 < kinds.firsts.size * x.shape[1] <= kinds.kind.size
+    # The sums are dense and are kept, so they should take no more memory than the rates.
+    small = 0 < kinds.firsts.size * x.shape[1] <= kinds.kind.size
+    return small and not isinstance(x, SparseBlock)
 
 
 def merge(
