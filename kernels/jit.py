@@ -6,13 +6,13 @@ A kernel copies arrays by loops: `a[i] = b` compiles an error message that takes
 import gc
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core.caching import FunctionCache
 from numpy.typing import NDArray
+
+from riskset.kernels.disk_cache import OptionalCache
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.integer[Any]]
@@ -24,37 +24,6 @@ F = TypeVar("F", bound=Callable[..., Any])
 # Kernels are serial and release the GIL: threads come from the caller, because numba's own
 # parallel loops can abort the process when two threads enter them.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-
-
-class _OptionalCache(FunctionCache):
-    """numba's cache on disk, whose failures cost a compilation and nothing more.
-
-    numba reads and writes it at a kernel's first call, when the disk may be full or a file damaged.
-    """
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        module = Path(function.__code__.co_filename).stem
-        self._indexes = f"{module}.*{function.__name__}-*.nbi"
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            return super().load_overload(sig, target_context)
-        except Exception:
-            self._forget()
-            return None
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        try:
-            super().save_overload(sig, data)
-        except Exception:
-            # The index is written first, and may now point to the code of an earlier version.
-            self._forget()
-
-    def _forget(self) -> None:
-        with suppress(OSError):
-            for index in Path(self.cache_path).glob(self._indexes):
-                index.unlink()
 
 
 @contextmanager
@@ -73,8 +42,8 @@ def _compile(function: F, **options: Any) -> F:
     compiled = numba.njit(**_OPTIONS, **options)(function)
     compiled.compile = _uncollected()(compiled.compile)
     # This is what `cache=True` does. If no folder is writable, every process compiles for itself.
-    with suppress(RuntimeError, OSError):
-        compiled._cache = _OptionalCache(function)
+    with suppress(Exception):
+        compiled._cache = OptionalCache(function)
     return cast(F, compiled)
 
 

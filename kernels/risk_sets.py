@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from riskset.kernels.hashing import mix
 from riskset.kernels.jit import Floats, Integers, kernel, reduction
 from riskset.kernels.scans import AFTER, BEFORE, FIRST, INSIDE, LAST, Steps
 from riskset.kernels.vector_math import exp
@@ -17,6 +18,7 @@ from riskset.kernels.vectors import add_product, add_row, set_product, set_row
 
 # The sums of equation 2: A, R, and from CARRIED on a C for each censoring stratum g of a stratum.
 AT_RISK, EVENTS, CARRIED = range(3)
+_SLOTS = 2**13
 
 
 class Layout(NamedTuple):
@@ -250,26 +252,25 @@ def alike_records(layout: Layout, row: Integers, jump: Integers) -> tuple[Intege
     """
     kind, firsts, count = np.empty(row.size, np.int32), np.empty(row.size, np.int64), 0
     _, step, at_risk, exit_sum, exit_sign, table_row, _ = layout
-    found = -1
+    # A kind is looked up by a hash. One that loses its slot to another just comes again.
+    slots = np.full(_SLOTS, -1, np.int32)
     for i in range(row.size):
-        # The last record's kind first, and then the latest few.
-        for tried in range(9):
-            found = found if tried == 0 else count - tried
-            j = firsts[found] if found >= 0 else -1
-            if j < 0 or step[j] != step[i] or tried == 8:
-                found, firsts[count] = count, i
-                count += 1
-                break
-            if (
-                (row[j] == row[i])
-                & (jump[j] == jump[i])
-                & (table_row[j] == table_row[i])
-                & (at_risk[j] == at_risk[i])
-                & (exit_sum[j] == exit_sum[i])
-                & (exit_sign[j] == exit_sign[i])
-            ):
-                break
-        kind[i] = found
+        ending = 9 * exit_sum[i] + 3 * at_risk[i] + exit_sign[i]
+        key = row[i] + 7919 * (jump[i] + 7919 * (table_row[i] + 7919 * ending))
+        slot = mix(np.uint64(key)) % np.uint64(_SLOTS)
+        j = firsts[slots[slot]] if slots[slot] >= 0 else -1
+        if j < 0 or not (
+            (step[j] == step[i])
+            & (row[j] == row[i])
+            & (jump[j] == jump[i])
+            & (table_row[j] == table_row[i])
+            & (at_risk[j] == at_risk[i])
+            & (exit_sum[j] == exit_sum[i])
+            & (exit_sign[j] == exit_sign[i])
+        ):
+            slots[slot], firsts[count] = count, i
+            count += 1
+        kind[i] = slots[slot]
     return kind, firsts[:count]
 
 

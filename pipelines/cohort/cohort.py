@@ -263,7 +263,7 @@ class Cohort:
 
     @contextmanager
     def _briefly(self) -> Iterator["Cohort"]:
-        """Afterwards, free what fits keep here. It refers back, so it would linger."""
+        """Afterwards, free what fits keep here, though they may keep the cohort."""
         try:
             yield self
         finally:

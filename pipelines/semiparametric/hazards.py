@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from riskset.kernels import head_start
 from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.cohort.grouping import Grouping, column_list
 from riskset.pipelines.cohort.rows import Rows, select_rows
@@ -15,6 +16,7 @@ from riskset.pipelines.design.formula import Formula
 from riskset.pipelines.design.periods import Periods
 from riskset.pipelines.errors import DataError, OptionError, listing
 from riskset.pipelines.execution.memory import check_by_time
+from riskset.pipelines.execution.parts import thread_count
 from riskset.pipelines.execution.tasks import active_client
 from riskset.pipelines.inference.unit_choice import choose_unit
 from riskset.pipelines.semiparametric.blocks import Blocks, sorted_blocks
@@ -164,6 +166,8 @@ def _rows(
     start_stop: bool,
     times: Sequence[str] = (),
 ) -> Rows:
+    if not active_client() and thread_count() > 1:
+        head_start.start()
     rows = select_rows(cohort, columns, cluster=cluster, start_stop=start_stop, times=times)
     if outcome := set(cohort._outcome_columns).intersection(columns):
         raise OptionError(

@@ -1,4 +1,6 @@
+import gc
 import pickle
+import weakref
 
 import numpy as np
 import pandas as pd
@@ -268,3 +270,15 @@ def test_description_shows_no_values():
     )
     cohort.cache["blocks"] = 1
     assert pickle.loads(pickle.dumps(cohort)).cache == {}
+
+
+def test_a_cohort_is_freed_at_once_with_its_blocks():
+    cohort = riskset.Cohort(riskset.simulate(300, terms=1))
+    riskset.fine_gray(cohort, "x1", 1)
+    blocks = weakref.ref(cohort.cache["blocks"][1][0])
+    gc.disable()
+    try:
+        del cohort
+        assert blocks() is None
+    finally:
+        gc.enable()

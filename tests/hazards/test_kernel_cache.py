@@ -1,12 +1,17 @@
 """A kernel runs, and runs its present code, whatever becomes of numba's cache."""
 
 import importlib.util
+import os
 import resource
+import subprocess
 import sys
 from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
+
+import riskset
+from riskset.kernels import head_start
 
 SOURCE = "from riskset.kernels.jit import kernel\n@kernel\ndef scaled(x):\n    return {} * x\n"
 
@@ -57,3 +62,33 @@ def test_a_damaged_cache_is_written_again(load, kind):
     again = load()
     assert again(1.0) == 2
     assert sum(again.stats.cache_hits.values()) == 1
+
+
+def test_an_index_that_points_to_other_code_is_not_believed(load):
+    first = load(2)
+    assert (first(1.5), first(7)) == (3, 14)
+    one, other = Path(first.stats.cache_path).glob("*.nbc")
+    swapped = other.read_bytes(), one.read_bytes()
+    one.write_bytes(swapped[0])
+    other.write_bytes(swapped[1])
+    again = load()
+    assert (again(1.5), again(7)) == (3, 14)
+    assert not again.stats.cache_hits
+
+
+def test_the_head_start_compiles_what_a_fit_uses():
+    riskset.fine_gray(riskset.Cohort(riskset.simulate(300, terms=2)), "x1 + x2", 1)
+    assert [k.__name__ for k, types in head_start.late_kernels() if types not in k.signatures] == []
+
+
+@pytest.mark.slow
+def test_the_head_start_fills_an_empty_cache_once(tmp_path):
+    first = "from riskset.kernels import head_start as h; h.start().join()"
+    second = (
+        "from riskset.kernels import head_start as h; assert h.start() is None\n"
+        "for k, types in h.late_kernels(): k.compile(types); assert k.stats.cache_hits, k"
+    )
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    for script in first, second:
+        ran = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True)
+        assert ran.returncode == 0, ran.stderr.decode()
