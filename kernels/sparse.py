@@ -57,7 +57,7 @@ def transposed_times(x: Entries, by_row: Floats, width: int) -> Floats:
         flat = out.reshape(-1)
         for i in range(len(by_row)):
             own = by_row[i, 0]
-            for e in range(starts[i], starts[i + 1]):
+            for e in range(starts[i], starts[i + 1] if own else starts[i]):
                 flat[columns[e]] += own
         return out
     for i in range(len(by_row)):
@@ -111,6 +111,25 @@ def renumbered(x: Entries, place: Integers) -> Entries:
         kept[0][i + 1] = count
     size = np.int64(count)
     return Entries(kept[0], kept[1][:size].copy(), own[: min(size, values.size)].copy())
+
+
+@kernel
+def transpose(x: Entries, out: Entries) -> None:
+    """Write Xᵀ to `out`, whose `starts` must be 0."""
+    starts, columns, values = x
+    ends, rows, own = out
+    one = _STEPS[0]
+    for e in range(starts[0], starts[-1]):
+        ends[columns[e] + one] += one
+    for j in range(1, ends.size):
+        ends[j] += ends[j - 1]
+    free = ends.copy()
+    for i in range(starts.size - 1):
+        for e in range(starts[i], starts[i + 1]):
+            to = free[columns[e]]
+            rows[to], free[columns[e]] = i, to + one
+            if values.size:
+                own[to] = values[e]
 
 
 @kernel

@@ -76,7 +76,9 @@ class Packing:
         """The block with these codes, centred numbers and `sparse` terms."""
         left = NarrowBlock(self.book, codes, numbers) if self.codes else DenseBlock(numbers)
         return (
-            left if sparse is None else SparseBlock(left, sparse, self.whole.centre[self.width :])
+            left
+            if sparse is None
+            else SparseBlock.of(left, sparse, self.whole.centre[self.width :])
         )
 
     def _levels(self, columns: Columns, name: str) -> Integers:

@@ -103,6 +103,8 @@ class Periods(NamedTuple):
 
     def places(self, terms: Sequence[str]) -> Integers:
         """(window, term): the coefficient that holds then."""
+        if not self.cuts:
+            return np.arange(len(terms))[None]
         cuts = [self.cuts[self.keys[term]] if term in self.keys else [] for term in terms]
         places = np.zeros((self.edges.size - 1, len(terms)), int)
         for j, own in enumerate(cuts):

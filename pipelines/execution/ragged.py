@@ -11,6 +11,10 @@ from riskset.kernels.jit import Floats, Integers
 from riskset.kernels.sparse import Entries
 
 
+def _index_type(width: int) -> Any:
+    return np.uint16 if width <= 2**16 else np.uint32
+
+
 @dataclass(frozen=True, repr=False)
 class Ragged:
     """A sparse matrix of `width` columns, which a shuffle can take apart and join like an array.
@@ -24,7 +28,7 @@ class Ragged:
     @classmethod
     def of(cls, starts: Any, columns: Any, values: Any, width: int) -> "Ragged":
         """From the three arrays of the CSR format. `values` may be None."""
-        kinds = np.uint64, np.uint16 if width <= 2**16 else np.uint32, np.float64
+        kinds = np.uint64, _index_type(width), np.float64
         given = starts, columns, () if values is None else values
         arrays = (np.require(a, kind, ["C", "W"]) for a, kind in zip(given, kinds, strict=True))
         return cls(Entries(*arrays), width)
@@ -88,6 +92,14 @@ class Ragged:
         place = np.full(self.width, -1)
         place[which] = np.arange(which.size)
         return self.renumbered(place, which.size)
+
+    def transposed(self) -> "Ragged":
+        """Xᵀ."""
+        _, columns, values = self.entries
+        rows = np.empty(columns.size, _index_type(len(self)))
+        out = Entries(np.zeros(self.width + 1, np.uint64), rows, np.empty(values.size))
+        sparse.transpose(self.entries, out)
+        return Ragged(out, len(self))
 
     def merged(self, group: Integers, size: int) -> tuple["Ragged", int]:
         """A row for each of `size` groups, as `first_of_each` gives. Group -1 is left out."""

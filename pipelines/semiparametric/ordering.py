@@ -123,9 +123,9 @@ def _sort_here(rows: Rows, terms: Terms, packings: Sequence[Packing], size: int)
     rows.collect(_place_own, terms, packings, Parts(np.split(target, ends[:-1])), designs)
     fields |= designs
     found = Parts(
-        _apart(packings, take(fields, slice(start, start + size)) | own)
+        take(fields, slice(start, start + size)) | own
         for start, own in zip(starts, by_block, strict=True)
-    )
+    ).map(partial(_apart, packings))
     return found.pick(0), [found.pick(1 + k) for k in range(len(packings))]
 
 

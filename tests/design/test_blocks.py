@@ -66,7 +66,7 @@ def with_sparse(seed):
     left, x = narrow(FORMULAS[0], seed)
     matrix = sparse.random_array((len(x), 20), density=0.1, rng=seed, format="csr")
     centre = matrix.mean(axis=0)
-    return SparseBlock(left, ragged(matrix), centre), np.hstack([x, matrix.toarray() - centre])
+    return SparseBlock.of(left, ragged(matrix), centre), np.hstack([x, matrix.toarray() - centre])
 
 
 def assert_acts_as(block, x, rng):
@@ -131,7 +131,7 @@ def test_a_sparse_design_on_the_same_records_has_the_dense_score_and_information
     [blocks] = hazards.blocks()
     z = sparse.csr_array(table[["z"]].to_numpy(float))
     x = blocks.x.map(
-        lambda left, records: SparseBlock(left, ragged(z[records.place]), z.mean(axis=0)),
+        lambda left, records: SparseBlock.of(left, ragged(z[records.place]), z.mean(axis=0)),
         blocks.records,
     )
     coef, oracle = np.array([0.3, -0.2]), Dense(table)

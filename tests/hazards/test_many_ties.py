@@ -52,7 +52,7 @@ def assert_is_the_dense_fit(fit, dense, robust):
     st.sampled_from(["cloglog", "logit"]),
 )
 def test_fine_gray(seed, size, roles, options, link):
-    table = draw_table(1000, seed, ties=2)
+    table = draw_table(1500, seed, ties=1)
     dense = Dense(table, **roles, **options, logit=link == "logit", offset="shift")
     assume(np.isfinite(dense.w).all())
     fit = riskset.fine_gray(
