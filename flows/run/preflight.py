@@ -15,7 +15,8 @@ from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.cohort.copies import copies_of
 from riskset.pipelines.cohort.grouping import Grouping
 from riskset.pipelines.cohort.profiles import read_profiles
-from riskset.pipelines.cohort.rows import Rows, select_rows
+from riskset.pipelines.cohort.rows import Rows
+from riskset.pipelines.cohort.selection import select_rows
 from riskset.pipelines.design.encoder import Encoder
 from riskset.pipelines.errors import DataError, OptionError, RisksetError, check_choice, nearest
 from riskset.pipelines.execution.progress import report, watching

@@ -8,7 +8,7 @@ import numpy as np
 
 from riskset.kernels.jit import Floats
 from riskset.pipelines.cohort.cohort import Cohort
-from riskset.pipelines.cohort.rows import select_rows
+from riskset.pipelines.cohort.selection import select_rows
 from riskset.pipelines.design.expressions import TRANSFORMS, called, columns_in, evaluate, operands
 from riskset.pipelines.design.formula import Formula
 from riskset.pipelines.errors import OptionError

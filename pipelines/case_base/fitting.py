@@ -12,7 +12,8 @@ from riskset.pipelines.case_base.clock import Clock
 from riskset.pipelines.case_base.path import fit_path
 from riskset.pipelines.case_base.regression import fit_regression
 from riskset.pipelines.cohort.cohort import Cohort
-from riskset.pipelines.cohort.rows import Partition, Rows, select_rows
+from riskset.pipelines.cohort.rows import Partition, Rows
+from riskset.pipelines.cohort.selection import select_rows
 from riskset.pipelines.design.encoder import Encoder
 from riskset.pipelines.design.formula import Formula
 from riskset.pipelines.errors import DataError, warn

@@ -16,7 +16,8 @@ from riskset.kernels.hashing import mixed, streams
 from riskset.kernels.jit import Floats, Integers, Keys
 from riskset.pipelines.case_base.clock import Clock
 from riskset.pipelines.cohort.cohort import Cohort
-from riskset.pipelines.cohort.rows import Partition, Rows, select_rows
+from riskset.pipelines.cohort.rows import Partition, Rows
+from riskset.pipelines.cohort.selection import select_rows
 from riskset.pipelines.errors import DataError, OptionError, check_count, listing, warn
 from riskset.pipelines.execution.progress import report
 from riskset.pipelines.readers.labels import find_column, positions

@@ -10,7 +10,8 @@ from riskset.kernels.hashing import mixed
 from riskset.pipelines.cohort.cells import Cells
 from riskset.pipelines.cohort.code_column import CODES
 from riskset.pipelines.cohort.cohort import Cohort
-from riskset.pipelines.cohort.rows import Partition, select_rows
+from riskset.pipelines.cohort.rows import Partition
+from riskset.pipelines.cohort.selection import select_rows
 from riskset.pipelines.errors import LIMITS, DataError, OptionError, listing
 from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.readers import columns as decode

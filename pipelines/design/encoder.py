@@ -16,28 +16,21 @@ from riskset.kernels.jit import Floats
 from riskset.pipelines.cohort.code_column import CODES, CodeColumn
 from riskset.pipelines.cohort.partitions import LazyColumns
 from riskset.pipelines.cohort.rows import Columns, Partition, Rows
-from riskset.pipelines.cohort.survey import MOST_LEVELS
-from riskset.pipelines.design.categories import Product, categorical, coding, products
+from riskset.pipelines.design.categories import Product, coding, products
 from riskset.pipelines.design.expressions import (
-    TRANSFORMS,
     State,
-    called,
     check_finite,
-    columns_in,
     evaluate,
     operands,
-    options_of,
 )
 from riskset.pipelines.design.formula import Formula
-from riskset.pipelines.design.quantiles import Sample
-from riskset.pipelines.design.transforms import Range, basis, learn
+from riskset.pipelines.design.learning import key_of, labels_of, learn_codes, learn_factor
+from riskset.pipelines.design.transforms import Range, basis
 from riskset.pipelines.errors import LIMITS, OptionError, warn
 from riskset.pipelines.execution.deferred import Deferred
-from riskset.pipelines.execution.parts import Parts
 from riskset.pipelines.execution.ragged import Ragged
-from riskset.pipelines.execution.threads import as_task
 from riskset.pipelines.readers.columns import side_by_side
-from riskset.pipelines.readers.labels import absent_column, level_codes, plain, with_codes
+from riskset.pipelines.readers.labels import absent_column, level_codes, with_codes
 
 _SAMPLED_PARTITIONS = 4
 _SAMPLED_ROWS = 1024
@@ -132,7 +125,7 @@ class Encoder:
         if "contrast" not in learned:
             return evaluate(operands(node)[0] if "labels" in learned else node, columns, self.state)
         inner = node if isinstance(node, ast.Name) else operands(node)[0]
-        return level_codes(_key(inner), _labels_of(inner, columns, self.state), learned["levels"])
+        return level_codes(key_of(inner), labels_of(inner, columns, self.state), learned["levels"])
 
     def terms_at(self, which: Iterable[int], columns: Columns) -> Floats:
         """Some terms, not centred, from just the columns that they read."""
@@ -155,11 +148,11 @@ class Encoder:
         shared = {} if rows.cohort._shared is None else rows.cohort._shared
         state: State = dict(shared.get(tuple(formula.factors), {}))
         for node in formula.factors.values():
-            _learn(node, rows, state, bounds or {}, whole=True)
+            learn_factor(node, rows, state, bounds or {}, whole=True)
         shared.setdefault(tuple(formula.factors), dict(state))
-        kinds = {name: state.get(_key(node), {}) for name, node in formula.factors.items()}
+        kinds = {name: state.get(key_of(node), {}) for name, node in formula.factors.items()}
         layout = products(formula.terms, {name for name in kinds if "contrast" in kinds[name]})
-        means = _learn_codes(rows, state) if formula.has_codes else np.empty(0)
+        means = learn_codes(rows, state) if formula.has_codes else np.empty(0)
         encoder = cls(formula, state, layout, intercept)
         encoder.centre[encoder._first_code :] = means
         if formula.terms:
@@ -235,7 +228,7 @@ class Encoder:
 
     def learned(self, name: str) -> dict[str, Any]:
         """What the cohort decided about a factor, such as its levels or its knots."""
-        return self.state.get(_key(self.formula.factors[name]), {})
+        return self.state.get(key_of(self.formula.factors[name]), {})
 
     def _labels(self, name: str, reduced: bool) -> list[str]:
         if (name, reduced) in self._codings:
@@ -284,108 +277,9 @@ class Encoder:
         return encoder
 
 
-def _key(node: ast.expr) -> str:
-    return node.id if isinstance(node, ast.Name) else ast.unparse(node)
-
-
 def _code_column(columns: Columns | pd.DataFrame) -> CodeColumn:
     column = columns[CODES]
     return column.array if isinstance(column, pd.Series) else column
-
-
-def _learn_codes(rows: Rows, state: State) -> Floats:
-    """Add to `state` the codes that some row has, and give their means."""
-    assert rows.sparse is not None
-    sizes, sums = rows.sparse.matrices.sum(_code_sums)
-    used = np.flatnonzero(sizes)
-    if used.size > LIMITS["codes"]:
-        raise OptionError(f"There are over {LIMITS['codes']:,} codes. Leave out the rarest.")
-    state[CODES] = {"codes": rows.sparse.names[used].tolist()}
-    return sums[used] / rows.n_rows
-
-
-def _code_sums(matrix: Ragged) -> tuple[Floats, Floats]:
-    ones, sizes = np.ones((len(matrix), 1)), matrix.with_values(np.abs(matrix.entries.values))
-    return sizes.transposed_times(ones)[:, 0], matrix.transposed_times(ones)[:, 0]
-
-
-def _labels_of(node: ast.expr, columns: Mapping[str, Any], state: State) -> Any:
-    """The values that a categorical factor is made from."""
-    if isinstance(node, ast.Name):
-        return columns[node.id]
-    values = check_finite(_key(node), evaluate(node, columns, state))
-    return values.astype(bool) if isinstance(node, ast.Compare) else values
-
-
-def _learn(
-    node: Any, rows: Rows, state: State, bounds: Mapping[str, Range], whole: bool = False
-) -> None:
-    """Add to `state` what `node` needs, from the inside out."""
-    if isinstance(node, ast.Name):
-        if node.id in rows.levels and whole:
-            if node.id in rows.doubts:
-                raise rows.doubts[node.id]
-            state[node.id] = categorical(node.id, rows.levels[node.id])
-        elif node.id in rows.levels:
-            state.setdefault(node.id, {"levels": rows.levels[node.id]})
-        return
-    as_labels = called(node) == "C" or isinstance(node, ast.Compare)
-    for operand in operands(node):
-        if not as_labels and isinstance(operand, ast.Name) and operand.id in rows.doubts:
-            raise rows.doubts[operand.id]
-        _learn(operand, rows, state, bounds)
-    if called(node) not in TRANSFORMS or _key(node) in state:
-        return
-    inner = node.args[0]
-    if called(node) == "C":
-        options = options_of(node)
-        levels = rows.levels.get(_key(inner)) or _numeric_levels(inner, rows, state)
-        state[_key(node)] = categorical(
-            _key(inner), levels, options["contrasts"], options["levels"]
-        )
-    elif tally := tallied(inner, rows):
-        values = check_finite(_key(inner), evaluate(inner, tally[0], state))
-        with as_task():  # A tally is short, so there is nothing to ask a cluster.
-            samples = Parts([Sample(np.array(values), tally[1])])
-            state[_key(node)] = learn(node, samples, _wider(inner, state, bounds))
-    else:
-        samples = rows.map(_sample, inner, dict(state), rows.frequency)
-        state[_key(node)] = learn(node, samples, _wider(inner, state, bounds))
-
-
-def tallied(node: ast.expr, rows: Rows) -> tuple[Columns, Floats] | None:
-    """The distinct rows of the one column that `node` reads, and their counts, if known."""
-    name, *others = dict.fromkeys(columns_in(node)) or [""]
-    if others or name not in rows.tallies:
-        return None
-    return {name: rows.tallies[name].values}, rows.tallies[name].counts
-
-
-def _numeric_levels(node: ast.expr, rows: Rows, state: State) -> list[Any]:
-    if tally := tallied(node, rows):
-        found = np.unique(_labels_of(node, tally[0], state))
-    else:
-        found = np.unique(np.concatenate(rows.collect(_distinct, node, dict(state))))
-    return found.tolist() if found.dtype == bool else [plain(value) for value in found]
-
-
-def _distinct(partition: Partition, node: ast.expr, state: State) -> Any:
-    return pd.unique(_labels_of(node, partition.columns, state))[: MOST_LEVELS + 1]
-
-
-def _sample(partition: Partition, node: ast.expr, state: State, frequency: bool) -> Sample:
-    values = check_finite(_key(node), evaluate(node, partition.columns, state))
-    counts = partition.weight if frequency else None
-    return Sample(np.array(values), np.ones(values.size) if counts is None else counts)
-
-
-def _wider(node: ast.expr, state: State, bounds: Mapping[str, Range]) -> Range | None:
-    """The finite values of `node` at the bounds of its columns, if they all have some."""
-    if not set(columns_in(node)) <= bounds.keys():
-        return None
-    ends = evaluate(node, {name: np.array(pair, float) for name, pair in bounds.items()}, state)
-    ends = ends[np.isfinite(ends)]
-    return ends.min(initial=np.inf), ends.max(initial=-np.inf)
 
 
 def _thinned(rows: Rows) -> Deferred[Partition | None]:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from riskset.kernels.jit import Floats
 from riskset.pipelines.cohort.profiles import read_profiles
-from riskset.pipelines.cohort.rows import select_rows
+from riskset.pipelines.cohort.selection import select_rows
 from riskset.pipelines.display.cubes import MOST_CURVES
 from riskset.pipelines.display.curves import round_times
 from riskset.pipelines.display.splines import curved_columns

@@ -10,7 +10,7 @@ from riskset.pipelines.cohort.cells import Cells
 from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.cohort.copies import Copies, copies_of
 from riskset.pipelines.cohort.grouping import column_list
-from riskset.pipelines.cohort.rows import select_rows
+from riskset.pipelines.cohort.selection import select_rows
 from riskset.pipelines.errors import OptionError, check_count, listing, warn
 from riskset.pipelines.execution.allocator import give_back
 from riskset.pipelines.execution.farm import farm

@@ -16,8 +16,9 @@ import numpy as np
 from riskset.kernels.jit import Flags, Floats, Integers
 from riskset.pipelines.cohort.grouping import Grouping
 from riskset.pipelines.cohort.rows import Partition, Rows
-from riskset.pipelines.design.encoder import Encoder, tallied
+from riskset.pipelines.design.encoder import Encoder
 from riskset.pipelines.design.expressions import columns_in
+from riskset.pipelines.design.learning import tallied
 from riskset.pipelines.design.periods import Periods
 from riskset.pipelines.execution.parts import share
 from riskset.pipelines.inference.unit_choice import choose_unit

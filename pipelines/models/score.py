@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from riskset.pipelines.cohort.cohort import Cohort
+from riskset.pipelines.cohort.copies import as_recorded, copies_of
 from riskset.pipelines.cohort.grouping import Grouping
 from riskset.pipelines.cohort.subjects import Fold
 from riskset.pipelines.errors import OptionError, check_count, listing, warn
@@ -193,14 +194,15 @@ def cross_validate(
             f"Folds can keep only one kind of cluster whole, not {listing(clusters)}."
         )
     options = options._replace(cluster=cluster or (None if by else next(iter(clusters), None)))
+    columns = [column for each in fits.values() for column in columns_of(each)]
     if cohort.imputation is not None:
-        raise OptionError(
-            "Copies that were imputed elsewhere have learned from every fold. Give `impute` the "
-            "original rows, and each fold is imputed apart."
-        )
-    every = options.each_copy(
-        cohort, [column for each in fits.values() for column in columns_of(each)]
-    )
+        if copies_of(cohort).varying(columns):
+            raise OptionError(
+                "Copies that were imputed elsewhere have learned from every fold. Give `impute` "
+                "the original rows, and each fold is imputed apart."
+            )
+        cohort = as_recorded(cohort, columns)
+    every = options.each_copy(cohort, columns)
     rows = next(every)
     rows.cause_index(cause)
     folding = Folding(Grouping.fit(options.by, rows), Fold(int(folds), int(seed), options.cluster))

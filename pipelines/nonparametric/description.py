@@ -11,7 +11,8 @@ from riskset.kernels.jit import Floats, Integers
 from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.cohort.copies import as_recorded
 from riskset.pipelines.cohort.grouping import Grouping
-from riskset.pipelines.cohort.rows import Partition, Rows, select_rows
+from riskset.pipelines.cohort.rows import Partition, Rows
+from riskset.pipelines.cohort.selection import select_rows
 from riskset.pipelines.design.quantiles import Sample, quantiles_of_each
 from riskset.pipelines.errors import DataError, OptionError
 from riskset.pipelines.inference import differences

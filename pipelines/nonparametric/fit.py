@@ -13,7 +13,7 @@ from riskset.kernels.scans import sum_before
 from riskset.kernels.sorting import search
 from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.cohort.grouping import Grouping, column_list
-from riskset.pipelines.cohort.rows import select_rows
+from riskset.pipelines.cohort.selection import select_rows
 from riskset.pipelines.errors import DataError, OptionError, warn
 from riskset.pipelines.execution.memory import check_by_time
 from riskset.pipelines.execution.progress import report

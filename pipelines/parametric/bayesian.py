@@ -10,7 +10,8 @@ import xarray as xr
 
 from riskset.kernels.jit import Floats
 from riskset.pipelines.cohort.cohort import Cohort
-from riskset.pipelines.cohort.rows import Rows, select_rows
+from riskset.pipelines.cohort.rows import Rows
+from riskset.pipelines.cohort.selection import select_rows
 from riskset.pipelines.design.encoder import Encoder
 from riskset.pipelines.design.formula import Formula
 from riskset.pipelines.errors import (

@@ -12,7 +12,8 @@ from scipy.linalg import block_diag
 from riskset.kernels.families import LOGLOGISTIC, LOGNORMAL, WEIBULL
 from riskset.kernels.jit import Flags, Floats
 from riskset.pipelines.cohort.cohort import Cohort
-from riskset.pipelines.cohort.rows import Rows, select_rows
+from riskset.pipelines.cohort.rows import Rows
+from riskset.pipelines.cohort.selection import select_rows
 from riskset.pipelines.design.encoder import Encoder
 from riskset.pipelines.design.formula import Formula
 from riskset.pipelines.errors import OptionError, listing

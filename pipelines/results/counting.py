@@ -10,7 +10,8 @@ import numpy as np
 from riskset.kernels.jit import Floats
 from riskset.pipelines.cohort.copies import as_recorded, copies_of
 from riskset.pipelines.cohort.grouping import Grouping
-from riskset.pipelines.cohort.rows import Rows, select_rows
+from riskset.pipelines.cohort.rows import Rows
+from riskset.pipelines.cohort.selection import select_rows
 from riskset.pipelines.design.periods import Periods
 from riskset.pipelines.display.terms import encoders_in
 from riskset.pipelines.errors import RisksetError, RisksetWarning

@@ -10,7 +10,7 @@ import xarray as xr
 from riskset.kernels.jit import Floats
 from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.cohort.copies import copies_of
-from riskset.pipelines.cohort.rows import select_rows
+from riskset.pipelines.cohort.selection import select_rows
 from riskset.pipelines.errors import DataError, OptionError, warn
 from riskset.pipelines.inference import rubin
 from riskset.pipelines.inference.intervals import Request

@@ -10,7 +10,8 @@ import xarray as xr
 
 from riskset.kernels.jit import Floats
 from riskset.pipelines.cohort.cohort import Cohort
-from riskset.pipelines.cohort.rows import Rows, select_rows
+from riskset.pipelines.cohort.rows import Rows
+from riskset.pipelines.cohort.selection import select_rows
 from riskset.pipelines.errors import DataError, OptionError, check_choice
 from riskset.pipelines.execution.threads import single_threaded_blas
 from riskset.pipelines.inference.intervals import Request

@@ -9,7 +9,8 @@ import numpy as np
 from riskset.kernels import head_start
 from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.cohort.grouping import Grouping, column_list
-from riskset.pipelines.cohort.rows import Rows, select_rows
+from riskset.pipelines.cohort.rows import Rows
+from riskset.pipelines.cohort.selection import select_rows
 from riskset.pipelines.cohort.ties import tied
 from riskset.pipelines.design.encoder import Encoder
 from riskset.pipelines.design.formula import Formula

@@ -12,7 +12,8 @@ from riskset.kernels.hashing import streams, uniforms
 from riskset.kernels.jit import Flags, Floats, Integers, Keys
 from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.cohort.grouping import Grouping
-from riskset.pipelines.cohort.rows import Partition, Rows, select_rows
+from riskset.pipelines.cohort.rows import Partition, Rows
+from riskset.pipelines.cohort.selection import select_rows
 from riskset.pipelines.cohort.ties import tied
 from riskset.pipelines.design.encoder import Encoder
 from riskset.pipelines.design.formula import Formula

@@ -11,7 +11,8 @@ from riskset.kernels.jit import Floats
 from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.cohort.copies import copies_of
 from riskset.pipelines.cohort.grouping import Grouping, column_list
-from riskset.pipelines.cohort.rows import Partition, Rows, select_rows
+from riskset.pipelines.cohort.rows import Partition, Rows
+from riskset.pipelines.cohort.selection import select_rows
 from riskset.pipelines.cohort.ties import tied
 from riskset.pipelines.design.transforms import extrapolations
 from riskset.pipelines.errors import LIMITS, OptionError, check_choice, check_count, warn

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 import riskset
-from riskset.pipelines.cohort.rows import select_rows
+from riskset.pipelines.cohort.selection import select_rows
 from riskset.pipelines.design.encoder import Encoder
 from riskset.pipelines.design.formula import Formula
 

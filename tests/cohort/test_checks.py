@@ -9,7 +9,7 @@ from cohort.reading import patients, rows_of, table_of
 
 import riskset
 from riskset.pipelines.cohort import subjects
-from riskset.pipelines.cohort.rows import select_rows
+from riskset.pipelines.cohort.selection import select_rows
 from riskset.pipelines.errors import DataError, OptionError
 
 

@@ -11,7 +11,7 @@ import pytest
 from cohort.reading import patients, rows_of, table_of
 
 import riskset
-from riskset.pipelines.cohort.rows import select_rows
+from riskset.pipelines.cohort.selection import select_rows
 from riskset.pipelines.errors import DataError, OptionError, RisksetWarning
 
 

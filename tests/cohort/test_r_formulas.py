@@ -10,7 +10,7 @@ from cohort.reading import encoder_of, patients
 from numpy.testing import assert_allclose
 
 import riskset
-from riskset.pipelines.cohort.rows import select_rows
+from riskset.pipelines.cohort.selection import select_rows
 from riskset.pipelines.design.encoder import Encoder
 from riskset.pipelines.design.formula import Formula
 from riskset.pipelines.errors import DataError, OptionError, RisksetWarning

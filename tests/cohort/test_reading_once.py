@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 
 import riskset
 from riskset.pipelines.cohort.narrow import narrowed
-from riskset.pipelines.cohort.rows import select_rows
+from riskset.pipelines.cohort.selection import select_rows
 
 COLUMNS = ["flag", "small", "signed", "large", "whole", "real", "word"]
 

@@ -14,7 +14,7 @@ from cohort.reading import design_of, patients, rows_of, table_of
 from pandas.testing import assert_frame_equal
 
 import riskset
-from riskset.pipelines.cohort.rows import select_rows
+from riskset.pipelines.cohort.selection import select_rows
 from riskset.pipelines.errors import DataError, OptionError
 from riskset.pipelines.readers.files import redacted
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import riskset
-from riskset.pipelines.cohort.rows import select_rows
+from riskset.pipelines.cohort.selection import select_rows
 from riskset.pipelines.cohort.ties import slack, tied
 from riskset.pipelines.errors import DataError
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import riskset
-from riskset.pipelines.cohort.rows import select_rows
+from riskset.pipelines.cohort.selection import select_rows
 from riskset.pipelines.design.blocks import DenseBlock, NarrowBlock
 from riskset.pipelines.design.encoder import Encoder
 from riskset.pipelines.design.formula import Formula

@@ -7,7 +7,7 @@ from ruamel.yaml import YAML
 from riskset.flows.cli.starter import write_starter
 from riskset.flows.config.load import load_config
 from riskset.pipelines.cohort.cohort import Cohort
-from riskset.pipelines.cohort.rows import select_rows
+from riskset.pipelines.cohort.selection import select_rows
 from riskset.pipelines.errors import DataError
 
 

@@ -14,7 +14,7 @@ from scipy.special import expit
 import riskset
 from riskset import Cohort, RisksetError, RisksetWarning, impute
 from riskset.pipelines.cohort.copies import copies_of
-from riskset.pipelines.cohort.rows import select_rows
+from riskset.pipelines.cohort.selection import select_rows
 from riskset.pipelines.imputation.chains import matched
 
 COLUMNS, PROFILE = ["x", "z", "g"], {"x": 0.5, "z": 0.0, "g": "b"}
@@ -249,7 +249,9 @@ def test_what_cannot_be_pooled_is_refused_with_its_reason(imputed, tables):
             Cohort(patients(), filters=[[("x", ">", 0)], [("z", ">", 0)]]), COLUMNS
         ),
         "differ in their patients": lambda: riskset.fine_gray(shifted, "x", 1),
-        "learned from every fold": lambda: riskset.cross_validate(shifted, fit, 1, 1),
+        "learned from every fold": lambda: riskset.cross_validate(
+            Cohort(stacked, id="id", imputation="copy"), fit, 1, 1
+        ),
     }
     for message, call in calls.items():
         with pytest.raises(RisksetError, match=message):
@@ -278,3 +280,16 @@ def test_a_fit_of_complete_columns_hands_on_no_imputed_value(imputed, tables, tm
         assert loaded.standardize([1]).average_cif_se.equals(fit.standardize([1]).average_cif_se)
     with pytest.raises(riskset.RisksetError, match=refusal):
         loaded.standardize([1], filters=[("x", ">", 0)])
+
+
+def test_stacked_copies_are_cross_validated_where_no_imputed_column_is_read():
+    table = riskset.simulate(400, terms=2, seed=1).assign(id=range(400))
+    stacked = pd.concat([table.assign(copy=j, x2=table.x2 + j) for j in (1, 2)])
+    found, expected = (
+        riskset.cross_validate(
+            own, riskset.fine_gray(own, "x1", 1), 1, table.time.median(), folds=3
+        )
+        for own in (Cohort(stacked, id="id", imputation="copy"), Cohort(table, id="id"))
+    )
+    assert_allclose(found.dataset.auc, expected.dataset.auc, rtol=1e-10)
+    assert_allclose(found.dataset.brier_se, expected.dataset.brier_se, rtol=1e-10)

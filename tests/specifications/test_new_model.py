@@ -5,7 +5,7 @@ import pytest
 from matplotlib import pyplot
 
 import riskset
-from riskset.pipelines.cohort.rows import select_rows
+from riskset.pipelines.cohort.selection import select_rows
 from riskset.pipelines.errors import OptionError, check_count
 from riskset.pipelines.models.specification import Specification
 from riskset.pipelines.results.fit import describe

@@ -15,7 +15,7 @@ from riskset.kernels.absolute_risk import (
 )
 from riskset.kernels.jit import Floats, Integers
 from riskset.pipelines.execution.threads import run_here
-from riskset.pipelines.semiparametric.prediction.jumps import JointJumps, tiles
+from riskset.pipelines.semiparametric.prediction.jumps import JointJumps
 from riskset.pipelines.semiparametric.prediction.model import (
     Factors,
     Gradient,
@@ -89,30 +89,24 @@ class CauseSpecific(RiskModel):
         for k in range(count):
             yield from self.cumulative_gradients(k, count + 1 + k, points, times, ones, groups)
 
-    @overflow_allowed()
-    def total_gradient(
-        self, stratum: Integers, eta: Floats, weight: Floats, times: Floats
-    ) -> tuple[list[Floats], Floats]:
+    def moves(
+        self,
+        table: JointJumps,
+        runs: Runs,
+        stops: Integers,
+        risk: Floats,
+        weight: Floats,
+        times: Floats,
+    ) -> Iterator[tuple[Floats, Floats]]:
         """See `RiskModel`."""
-        count, risk = len(self.causes), np.exp(eta)
-        by_jump = [np.zeros((p.baseline.time.size, count, times.size)) for p in self.pieces]
-        by_eta = np.zeros((*eta.shape, count, times.size))
-        for profiles, table in self.tables(stratum, times[-1]):
-            runs, stops = table.runs(times)
-            until = (np.arange(len(runs.stop))[:, None] < stops).astype(float)
-            total = np.zeros((len(by_jump), len(until), count, times.size))
-            for some in tiles(profiles, runs):
-                own, pull, value = self.slopes(runs, risk[some], stops)
-                for k in range(len(by_jump)):
-                    met, share = runs.hazard[:, k, None] * until, weight[some] * risk[some, k]
-                    moved = own[:, k] @ met - (pull @ met)[:, None] * value[:, :count]
-                    by_eta[some, k] = risk[some, k, None, None] * moved
-                    total[k] += np.tensordot(share, own[:, k], 1).T[:, :, None]
-                    total[k] -= np.tensordot(share[:, None] * pull, value[:, :count], (0, 0))
-            for k, places in enumerate(table.places):
-                run = np.searchsorted(runs.stop, places, "right")
-                by_jump[k][table.rows[k]] += total[k][run] * until[run, None]
-        return by_jump, by_eta
+        own, pull, value = self.slopes(runs, risk, stops)
+        value = value[:, : len(self.causes)]
+        until = (np.arange(len(runs.stop))[:, None] < stops).astype(float)
+        for k, hazard in enumerate(runs.hazard.T[..., None]):
+            met, share = hazard * until, weight * risk[:, k]
+            taken = np.tensordot(share, own[:, k], 1).T[..., None]
+            by_run = taken - np.tensordot(share[:, None] * pull, value, (0, 0))
+            yield own[:, k] @ met - (pull @ met)[:, None] * value, by_run * until[:, None]
 
     @overflow_allowed()
     def slopes(self, runs: Runs, risk: Floats, stops: Integers) -> Slopes:

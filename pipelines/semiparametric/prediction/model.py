@@ -11,7 +11,7 @@ from riskset.kernels.absolute_risk import Runs
 from riskset.kernels.jit import Floats, Integers
 from riskset.pipelines.inference.support import Doubts, Support, doubts_about
 from riskset.pipelines.semiparametric.baseline import Baseline
-from riskset.pipelines.semiparametric.prediction.jumps import JointJumps, joint_jumps
+from riskset.pipelines.semiparametric.prediction.jumps import JointJumps, joint_jumps, tiles
 from riskset.pipelines.semiparametric.records import Terms
 from riskset.pipelines.semiparametric.risk_sets import Outcome
 
@@ -224,6 +224,7 @@ class RiskModel:
         """The gradient of every curve, about `groups` groups of weights or `factors` at a time."""
         raise NotImplementedError
 
+    @overflow_allowed()
     def total_gradient(
         self, stratum: Integers, eta: Floats, weight: Floats, times: Floats
     ) -> tuple[list[Floats], Floats]:
@@ -231,6 +232,31 @@ class RiskModel:
 
         They are (jump, incidence, time) by piece, and (profile, piece, incidence, time) unweighted.
         """
+        count, risk = len(self.causes), np.exp(eta)
+        by_jump = [np.zeros((p.baseline.time.size, count, times.size)) for p in self.pieces]
+        by_eta = np.zeros((*eta.shape, count, times.size))
+        for profiles, table in self.tables(stratum, times[-1]):
+            runs, stops = table.runs(times)
+            sums = np.zeros((len(by_jump), len(runs.stop), count, times.size))
+            for some in tiles(profiles, runs):
+                each = self.moves(table, runs, stops, risk[some], weight[some], times)
+                for k, (moved, by_run) in enumerate(each):
+                    by_eta[some, k] = risk[some, k, None, None] * moved
+                    sums[k] += by_run
+            for k, places in enumerate(table.places):
+                by_jump[k][table.rows[k]] += sums[k][np.searchsorted(runs.stop, places, "right")]
+        return by_jump, by_eta
+
+    def moves(
+        self,
+        table: JointJumps,
+        runs: Runs,
+        stops: Integers,
+        risk: Floats,
+        weight: Floats,
+        times: Floats,
+    ) -> Iterator[tuple[Floats, Floats]]:
+        """By piece, the profiles' slopes in their `risk`, and their sum's in each run's hazard."""
         raise NotImplementedError
 
     def slopes(self, runs: Runs, risk: Floats, stops: Integers) -> Slopes:

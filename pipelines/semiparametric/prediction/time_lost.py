@@ -87,32 +87,25 @@ class TimeLost(RiskModel):
                 [np.concatenate(own, axis=1) for own in zip(*by_jump, strict=True)],
             )
 
-    @overflow_allowed()
-    def total_gradient(
-        self, stratum: Integers, eta: Floats, weight: Floats, times: Floats
-    ) -> tuple[list[Floats], Floats]:
+    def moves(
+        self,
+        table: JointJumps,
+        runs: Runs,
+        stops: Integers,
+        risk: Floats,
+        weight: Floats,
+        times: Floats,
+    ) -> Iterator[tuple[Floats, Floats]]:
         """See `RiskModel`."""
-        count, risk = len(self.causes), np.exp(eta)
-        by_jump = [np.zeros((p.baseline.time.size, count, times.size)) for p in self.pieces]
-        by_eta = np.zeros((*eta.shape, count, times.size))
-        for profiles, table in self.tables(stratum, times[-1]):
-            runs, _ = table.runs(times)
-            sums = np.zeros((len(by_jump), len(runs.stop), count, times.size))
-            for some in tiles(profiles, runs):
-                own, pull, before, total, spans = self._slopes(table, runs, risk[some], times)
-                until, regained = (spans > 0).astype(float), pull[:, None] * before
-                for k, hazard in enumerate(runs.hazard.T[..., None]):
-                    met, share = hazard * until, weight[some] * risk[some, k]
-                    moved = own[:, k] @ (hazard * spans) + regained @ met
-                    moved -= (pull @ met)[:, None] * total
-                    by_eta[some, k] = risk[some, k, None, None] * moved
-                    later = np.tensordot(share, regained, 1).T[..., None]
-                    later = later - np.tensordot(share[:, None] * pull, total, (0, 0))
-                    sums[k] += np.tensordot(share, own[:, k], 1).T[..., None] * spans[:, None]
-                    sums[k] += later * until[:, None]
-            for k, places in enumerate(table.places):
-                by_jump[k][table.rows[k]] += sums[k][np.searchsorted(runs.stop, places, "right")]
-        return by_jump, by_eta
+        own, pull, before, total, spans = self._slopes(table, runs, risk, times)
+        until, regained = (spans > 0).astype(float), pull[:, None] * before
+        for k, hazard in enumerate(runs.hazard.T[..., None]):
+            met, share = hazard * until, weight * risk[:, k]
+            moved = own[:, k] @ (hazard * spans) + regained @ met - (pull @ met)[:, None] * total
+            later = np.tensordot(share, regained, 1).T[..., None]
+            later = later - np.tensordot(share[:, None] * pull, total, (0, 0))
+            taken = np.tensordot(share, own[:, k], 1).T[..., None]
+            yield moved, taken * spans[:, None] + later * until[:, None]
 
     def _slopes(self, table: JointJumps, runs: Runs, risk: Floats, times: Floats) -> _Slopes:
         own, pull, value = self._risks.slopes(runs, risk, np.arange(1, len(runs.stop) + 1))
