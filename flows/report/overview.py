@@ -47,12 +47,16 @@ def attrition(tree: xr.DataTree, control: Control) -> pd.DataFrame:
         fewest = min(own, key=lambda attrs: attrs["n_rows"])
         eligible = fewest["n_rows"] + fewest["n_dropped"]
         if not steps and "source_rows" in tree.attrs:
+            weighted = ", with a weight above 0" * bool(config["cohort"].get("weight"))
             steps = [
                 ("Rows in the source", int(tree.attrs["source_rows"])),
-                ("Meeting the filters", eligible),
+                (f"Meeting the filters{weighted}", eligible),
             ]
         steps = steps or [("Rows in the cohort", eligible)]
         steps += [("With every covariate recorded", fewest["n_rows"])] * bool(fewest["n_dropped"])
+    if control and steps[1:] and all(config["cohort"].get(key) for key in ("id", "entry")):
+        control.say("The attrition, since the rows that a rule excludes can be one patient's.")
+        steps = []
     kept, waiting = steps[:1], []
     for step, people in steps[1:]:
         waiting.append(step)

@@ -282,6 +282,7 @@ def _behind(counts: LevelCounts, group: xr.Dataset, values: dict[str, Any], n: i
                 least *= used.isdisjoint(values)
             elif not used.isdisjoint(values):
                 least = np.minimum(least, cells.behind(encoder, values, n))
+                least = np.minimum(least, counts.telling(":".join(factors)))
     return least
 
 

@@ -90,6 +90,10 @@ class _Look:
         for name in sorted(rows.levels.keys() & {c for each in reads.groupings for c in each}):
             with self.checking():
                 Grouping.fit([name], rows)
+        if reads.check_groups:
+            for names in reads.groupings:
+                with self.checking():
+                    reads.check_groups(Grouping.fit(names, rows))
         if self.arguments.get("cause") is not None:
             with self.checking():
                 rows.cause_index(self.arguments["cause"])

@@ -5,7 +5,7 @@ import inspect
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import pandas as pd
@@ -148,4 +148,9 @@ def built_cohort(out: str, **options: Any) -> Cohort:
     cohort.attrition = pd.DataFrame(record["attrition"]).set_index("step")
     cohort._notes = [*map(warn, record["warnings"]), *record["notes"]]
     cohort._reserved = ["index_date"]
+    cohort._check_columns = partial(_still_built, out, record["key"])
     return cohort
+
+
+def _still_built(out: str, key: str, _: Sequence[str]) -> None:
+    BuiltFolder(out).check_holds(key)

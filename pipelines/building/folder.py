@@ -45,6 +45,14 @@ class BuiltFolder:
                 return record
         return None
 
+    def check_holds(self, key: str) -> None:
+        """Refuse to go on with a cohort that another build has replaced."""
+        if (self._stored() or {}).get("key") != key:
+            raise DataError(
+                f"{redacted(self.url)} no longer holds this cohort, since another build has used "
+                "it. Build the cohort again, and give each its own `out`."
+            )
+
     def check_free(self) -> None:
         """Refuse a folder that holds anything but a built cohort."""
         with self._worded():

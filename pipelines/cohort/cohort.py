@@ -82,7 +82,8 @@ class Cohort:
     _imputer: Any = None  # What makes the copies of a cohort from `impute`.
     _cells: Mapping[str, Cells] = MappingProxyType({})  # Those of one such copy, by column.
     _added: Added | None = None
-    _check_columns: Any = None  # Of a copy that stands for all: it refuses the imputed ones.
+    # Called with the columns of each analysis, which it may refuse, as when they are imputed.
+    _check_columns: Any = None
     _required: tuple[str, ...] = ()  # Columns that a row needs, whatever the analysis reads.
     _shared: dict[Any, Any] | None = None
     _code_source: CodeSource | None = None

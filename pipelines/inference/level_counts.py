@@ -4,7 +4,6 @@ Counts have a last axis of patients, and then the events of each cause. Sampling
 count, and frequency weights do.
 """
 
-import ast
 import itertools
 import json
 import math
@@ -21,6 +20,7 @@ from riskset.pipelines.design.expressions import columns_in
 from riskset.pipelines.design.learning import tallied
 from riskset.pipelines.design.periods import Periods
 from riskset.pipelines.execution.parts import share
+from riskset.pipelines.inference.overlap import events_apart
 from riskset.pipelines.inference.unit_choice import choose_unit
 
 _MOST_CELLS = 20_000
@@ -121,6 +121,8 @@ class LevelCounts(NamedTuple):
         by_time: (group, time + 1, count): the rows that end up to each horizon, and later.
         followed: (group, time): those still at risk after each horizon.
         distinct: Whether each event is another patient's.
+        apart: For a part of the formula that others nearly repeat, about how many events of each
+            cause tell it from them.
     """
 
     causes: list[Any]
@@ -130,6 +132,11 @@ class LevelCounts(NamedTuple):
     by_time: Floats
     followed: Floats
     distinct: bool
+    apart: Mapping[str, Sequence[float]] = {}
+
+    def telling(self, source: str) -> Floats:
+        """As a count: what `apart` says of a part of the formula, which may be no limit."""
+        return np.append(np.inf, self.apart.get(source, [np.inf] * len(self.causes)))
 
     def column(self, cause: Any) -> int:
         """Where the events of `cause` are on the last axis."""
@@ -152,10 +159,15 @@ class LevelCounts(NamedTuple):
         def lower(own: Floats, sure: Floats) -> Floats:
             return np.where(sure < least, sure, own)
 
+        def vouched(own: Cells, sure: Cells) -> Cells:
+            if own.classes != sure.classes:
+                return sure
+            # A measurement's two commonest values may be rare, and yet say nothing of its ratio.
+            ample = sure.informative().reshape(-1, own.counts.shape[-1]).min(axis=0) >= least
+            return own._replace(counts=np.where(ample, own.counts, lower(own.counts, sure.counts)))
+
         cells = {
-            name: own._replace(counts=lower(own.counts, sure.counts))
-            if own.classes == sure.classes
-            else sure
+            name: vouched(own, sure)
             for name, own in self.cells.items()
             if (sure := known.cells.get(name))
         }
@@ -205,13 +217,18 @@ def count_levels(
     periods: Periods,
     used: Sequence[str],
     horizons: Horizons,
+    like: LevelCounts | None = None,
 ) -> LevelCounts:
-    """In one pass. Of the sparse codes, only the terms that are `used` are counted."""
+    """Only the sparse codes that are `used` are counted. The classes can be `like` other rows'."""
     parts, wanted = dict[str, _Part](), set(used)
     for encoder in encoders:
+        if like:
+            known = {own.name: own for cells in like.cells.values() for own in cells.classes}
+        else:
+            known = _classes(encoder, rows)
         for source, terms in encoder.term_parts().items():
             factors = next(own for own in encoder.formula.terms if ":".join(own) == source)
-            classes = [own for name in factors if (own := _classes(name, encoder, rows))]
+            classes = [known[name] for name in factors if name in known]
             key, *others = [*{periods.keys[t] for t in terms if t in periods.keys}] or [""]
             few = math.prod(own.size for own in classes) <= _MOST_CELLS
             if few and len(classes) == len(factors) and not others:
@@ -240,35 +257,54 @@ def count_levels(
             )
     distinct = not (rows.start_stop and choose_unit(rows, None).recurrent)
     later = (by_time - unentered)[:, ::-1, 0].cumsum(axis=1)[:, ::-1][:, 1:]
-    return LevelCounts(rows.causes, total, cells, horizons.times, by_time, later, distinct)
+    alone = {
+        name: (part.encoder, own)
+        for name, part in parts.items()
+        for own in part.classes
+        if len(part.classes) == 1 and not own.time
+    }
+    apart = {} if like else events_apart(rows, alone, coded)
+    return LevelCounts(rows.causes, total, cells, horizons.times, by_time, later, distinct, apart)
 
 
-def _classes(name: str, encoder: Encoder, rows: Rows) -> Classes | None:
-    """None for a factor that changes during follow-up, which a row does not have."""
-    node, learned = encoder.formula.factors[name], encoder.learned(name)
-    used, clock = set(columns_in(node)), rows.cohort.time
-    time = clock if used == {clock} else None
-    if not (time or used <= set(rows.request["columns"]) - {clock}):
-        return None
-    if "contrast" in learned:
-        return Classes(name, len(learned["levels"]), time=time)
-    if not time and (tally := tallied(node, rows)):
-        with np.errstate(all="ignore"):
-            values, counts = encoder.factor_values(name, tally[0]), tally[1]
-    elif time or not isinstance(node, ast.Name):
-        found = rows.filled_partitions().then(_sampled, name, encoder, time).collect()
-        values, counts = map(np.concatenate, zip(*found, strict=True))
-    else:
-        values = counts = np.zeros(1)
-    values, place = np.unique(values, return_inverse=True)
-    counts = np.bincount(place, counts).astype(float)
-    if np.isin(values, [0, 1]).all():
-        return Classes(name, 3, [0, 1], time)
-    return Classes(name, 3, [*values[np.argsort(-counts)].tolist()[:2], np.inf][:2], time)
+def _clock(name: str, encoder: Encoder, rows: Rows) -> str | None:
+    """The time column, if a factor is a function of that alone."""
+    used = set(columns_in(encoder.formula.factors[name]))
+    return rows.cohort.time if used == {rows.cohort.time} else None
+
+
+def _classes(encoder: Encoder, rows: Rows) -> dict[str, Classes]:
+    """Of every factor but those that change during follow-up, which a row does not have."""
+    found, numbers, unknown = {}, dict[str, Any](), {}
+    for name in dict.fromkeys(itertools.chain(*encoder.formula.terms)):
+        node, time = encoder.formula.factors[name], _clock(name, encoder, rows)
+        if not (time or set(columns_in(node)) <= set(rows.request["columns"]) - {rows.cohort.time}):
+            continue
+        if "contrast" in encoder.learned(name):
+            found[name] = Classes(name, len(encoder.learned(name)["levels"]), time=time)
+        elif not time and (tally := tallied(node, rows)):
+            with np.errstate(all="ignore"):
+                numbers[name] = encoder.factor_values(name, tally[0]), tally[1]
+        else:
+            unknown[name] = time
+    if unknown:
+        sampled = rows.filled_partitions().then(_samples, share(encoder), unknown).collect()
+        for name, each in zip(unknown, zip(*sampled, strict=True), strict=True):
+            numbers[name] = tuple(map(np.concatenate, zip(*each, strict=True)))
+    for name, (values, counts) in numbers.items():
+        values, place = np.unique(values, return_inverse=True)
+        common = values[np.argsort(-np.bincount(place, counts).astype(float))].tolist()
+        pair = [0, 1] if np.isin(values, [0, 1]).all() else [*common[:2], np.inf][:2]
+        found[name] = Classes(name, 3, pair, unknown.get(name))
+    return found
 
 
 def _columns(partition: Partition, time: str | None) -> Any:
     return {time: partition.time} if time else partition.columns
+
+
+def _samples(partition: Partition, encoder: Encoder, clocks: Mapping[str, str | None]) -> list[Any]:
+    return [_sampled(partition, name, encoder, time) for name, time in clocks.items()]
 
 
 @np.errstate(all="ignore")
@@ -282,6 +318,7 @@ def _sampled(
     }
     values, counts = np.unique(encoder.factor_values(name, columns), return_counts=True)
     most = np.argsort(-counts)[:3]
+    most = most[counts[most] > 1]  # The classes are stored, and a lone value is one patient's.
     return values[most].astype(float), step * counts[most].astype(float)
 
 

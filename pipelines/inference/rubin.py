@@ -1,7 +1,6 @@
 """Rubin's rules. Equations are those of docs/imputation.md."""
 
-import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -114,14 +113,6 @@ def _pooled_variable(whole: xr.Dataset, name: str, level: float) -> dict[str, An
     if f"{name}_p" in whole:
         found["_p"] = two_sided(centre / own.se.where(own.se > 0), own.df)
     return found
-
-
-def effects_of(terms: Sequence[str]) -> dict[str, list[int]]:
-    """The places of the terms of each factor, spline or interaction."""
-    places: dict[str, list[int]] = {}
-    for j, term in enumerate(terms):
-        places.setdefault(re.sub(r"\[[^\[\]]*\](?=:|$)", "", term), []).append(j)
-    return places
 
 
 def joint_test(coef: Floats, covariance: Floats) -> tuple[float, float]:

@@ -8,7 +8,7 @@ from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.cohort.grouping import column_list
 from riskset.pipelines.models.specification import Given, Reads, Specification
 from riskset.pipelines.models.wording import words
-from riskset.pipelines.nonparametric.description import Description, describe_rows
+from riskset.pipelines.nonparametric.description import Description, check_groups, describe_rows
 from riskset.pipelines.results.traits import Traits
 from riskset.pipelines.results.variables import Variable
 
@@ -18,7 +18,7 @@ _BY_COLUMN, _BY_LEVEL, _BY_CAUSE = (("group", dim) for dim in ("column", "level"
 def _reads(given: Given) -> Reads:
     by = column_list("by", given.by)
     columns = [name for name in column_list("columns", given.columns) if name not in by]
-    return Reads(groupings=[by], nullable=columns)
+    return Reads(groupings=[by], nullable=columns, check_groups=check_groups)
 
 
 def _methods(given: Given, data: xr.Dataset) -> Iterator[str]:

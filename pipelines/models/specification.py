@@ -43,6 +43,8 @@ class Reads(NamedTuple):
     """Names in the formulas that do not come from the cohort's rows."""
     asked: Sequence[str] = ()
     """Those of `made` that a profile must give."""
+    check_groups: Callable[[Any], None] | None = None
+    """Refuses a `Grouping` of one of `groupings`, as the model would."""
 
     @property
     def covariates(self) -> list[str]:

@@ -80,6 +80,12 @@ class _Layout(NamedTuple):
         return np.concatenate([total, by_group]) if self.groups.columns else total
 
 
+def check_groups(groups: Grouping) -> None:
+    """Refuse more groups than a table can show."""
+    if groups.size > _MOST_GROUPS:
+        raise DataError(f"`by` gives over {_MOST_GROUPS} groups, too many for a table.")
+
+
 def describe_rows(cohort: Cohort, columns: list[str], by: list[str]) -> Description:
     """The work of `riskset.describe`."""
     if getattr(cohort, "_imputer", None):  # A reader wants what was recorded, and what was not.
@@ -88,8 +94,7 @@ def describe_rows(cohort: Cohort, columns: list[str], by: list[str]) -> Descript
         raise OptionError(f"`{cohort.id}` names patients, so it cannot be described.")
     rows = select_rows(cohort, by, nullable=columns)
     groups = Grouping.fit(by, rows)
-    if groups.size > _MOST_GROUPS:
-        raise DataError(f"`by` gives over {_MOST_GROUPS} groups, too many for a table.")
+    check_groups(groups)
     layout = _Layout(groups, _levels(rows, columns), rows.frequency)
     by_status, time, squares, *by_column = map(
         layout.with_overall, rows.sum(_totals, layout, len(rows.causes))

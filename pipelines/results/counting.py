@@ -58,20 +58,21 @@ def _count(fit: Any, times: Floats) -> None:
     rows = select_rows(copies.one(0) if copies else cohort, start_stop=True, **fit._reading["rows"])
     if not np.array_equal(list(rows.status_counts.values()), data.status_count):
         return
-    data.attrs[_COUNTS] = _counted(fit, rows, times).to_json()
+    counts = _counted(fit, rows, times)
+    data.attrs[_COUNTS] = counts.to_json()
     if copies and copies.cells and is_pooled_over_levels(fit):
         recorded = as_recorded(cohort)
         recorded.missing = "drop"
         known = select_rows(recorded, start_stop=True, **fit._reading["rows"])
         if known.causes == rows.causes:
-            data.attrs[_KNOWN] = _counted(fit, known, times).to_json()
+            data.attrs[_KNOWN] = _counted(fit, known, times, counts).to_json()
 
 
-def _counted(fit: Any, rows: Rows, times: Floats) -> LevelCounts:
+def _counted(fit: Any, rows: Rows, times: Floats, like: LevelCounts | None = None) -> LevelCounts:
     data = fit.dataset
     when = Horizons(times, Grouping.fit([], rows), fit._traits.scores)
     if fit._traits.effects:
         when = when._replace(groups=Grouping.from_json(fit._state["arms"]), kept=fit._untrimmed)
     encoders = encoders_in(data) if "coef" in data else []
     used = data.term.values[data.coef.fillna(0).values.any(axis=0)] if encoders else []
-    return count_levels(rows, encoders, Periods.stored_in(data), used, when)
+    return count_levels(rows, encoders, Periods.stored_in(data), used, when, like)

@@ -13,7 +13,9 @@ from scipy.special import stdtrit
 from riskset.kernels.jit import Floats
 from riskset.pipelines.cohort.cohort import Cohort
 from riskset.pipelines.cohort.copies import copies_of
+from riskset.pipelines.display.terms import effects_in
 from riskset.pipelines.display.view import Method, keywords
+from riskset.pipelines.display.words import Words
 from riskset.pipelines.errors import DataError, OptionError, warn
 from riskset.pipelines.inference import rubin
 from riskset.pipelines.inference.intervals import Request, normal_quantile
@@ -162,6 +164,20 @@ def pooled_notes(each: Sequence[xr.Dataset], given: Sequence[str]) -> list[str]:
     ]
 
 
+def _places_by_effect(dataset: xr.Dataset) -> dict[str, list[int]]:
+    """The places of the terms of each factor, spline or interaction, and of all the codes."""
+    effects = effects_in(dataset, Words.of(dataset))
+    source = {
+        term: "codes" if term.startswith("codes[") else effect.source
+        for effect in effects
+        for term in effect.terms
+    }
+    places: dict[str, list[int]] = {}
+    for j, term in enumerate(dataset.term.values):
+        places.setdefault(source.get(term, term), []).append(j)
+    return places
+
+
 def pool_fits(first: Fit, each: Sequence[xr.Dataset]) -> xr.Dataset:
     """The dataset of a `PooledFit`, from those of `first` and the other copies."""
     if any(
@@ -179,7 +195,7 @@ def pool_fits(first: Fit, each: Sequence[xr.Dataset]) -> xr.Dataset:
         mean, spread = coef.values.mean(axis=0), rubin.spread(coef, se)
     away, m = coef.values - mean, len(each)
     between = np.einsum("mki,mkj->kij", away, away) / (m - 1)
-    effects = rubin.effects_of(each[0].term.values)
+    effects = _places_by_effect(each[0])
     infinite = np.isinf(se.values).any(axis=0)
     tests = np.array(
         [

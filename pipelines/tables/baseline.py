@@ -35,7 +35,8 @@ class _Baseline:
         keys = [own[codes] for own, codes in zip(ranks, self.by.members.T, strict=True)]
         order = np.lexsort(keys[::-1]) if keys else np.empty(0, int)
         self.groups = order[~np.isnan(control.parts(data.patients.values[1 + order]))]
-        if self.groups.size < order.size:
+        self.short = self.groups.size < order.size
+        if self.short:
             control.say("Small groups of the baseline table, with their names.")
         self.data = words.in_order(data).isel(group=[0, *(1 + self.groups)])
         self.size = self._released(self.data.patients.values[:, None])[:, 0]
@@ -49,7 +50,8 @@ class _Baseline:
             )
             for own in self.by.members[self.groups]
         ]
-        sizes = (f"N = {numbers.count(size, self.absent)}" for size in self.size)
+        counted = [numbers.count(size, self.absent) for size in self.size]
+        sizes = (f"N = {n}".replace("= ≥", "≥ ") for n in _marked(counted, self.size, self.short))
         head = ["Characteristic", *map("{}\n{}".format, ["Overall", *names], sizes)]
         rows = [row for name in self.levels for row in self._column(name, means)]
         rows = [row._replace(cells=row.cells[: len(head) + compared]) for row in rows]
@@ -66,6 +68,11 @@ class _Baseline:
             notes.append(
                 f"{self.control.note} Totals, percentages and rates come from the rounded counts, "
                 "and a total marked ≥ leaves out what is withheld."
+            )
+        if self.short and self.groups.size:
+            notes.append(
+                "Some groups are withheld. The overall percentages and rates are of those that are "
+                "shown, and the overall quartiles and median follow-up are of everyone."
             )
         rows += self._outcomes(unit)
         return Table("Baseline characteristics", head + ["SMD"] * compared, rows, notes, spans)
@@ -90,7 +97,7 @@ class _Baseline:
             else numbers.count(n) + f" ({share:.1f})" * np.isfinite(share).item()
             for n, share in zip(released, shares, strict=True)
         ]
-        return _marked(cells, released)
+        return _marked(cells, released, self.short)
 
     def _column(self, name: str, means: bool) -> Iterator[Row]:
         data, label = self.data.sel(column=name), self.words.column(name)
@@ -108,10 +115,8 @@ class _Baseline:
             released = found[:, 0] if missing[0] else missing
             yield from self._categories(name, own, found[:, int(bool(missing[0])) :], released)
         if missing[0]:
-            yield Row(
-                ["Missing", *_marked([numbers.count(n, self.absent) for n in released], released)],
-                1,
-            )
+            cells = [numbers.count(n, self.absent) for n in released]
+            yield Row(["Missing", *_marked(cells, released, self.short)], 1)
             if np.isnan(released).any():
                 self.control.say(f"Counts of missing values of {label}.")
 
@@ -178,6 +183,8 @@ class _Baseline:
         released = self._released(np.column_stack([size - events.sum(axis=1), events]))[:, 1:]
         weight = self._weights(data.event_weight.values, events, released)
         time, median = data.person_time.values / unit.per, data.median_follow_up.values / unit.per
+        if partly := self.short and self.groups.size > 0:  # As the events are.
+            time[0] = time[1:].sum()
         time = np.array([control.coarse(own, own / 5) for own in time])
         median = control.coarse(median, np.fmax.reduce(median) / 2)
         counted = np.where(control.enough(size), 1, np.nan)
@@ -195,7 +202,13 @@ class _Baseline:
         rows = [
             Row(["Follow-up"], heading=True),
             Row([f"Median{inside}", *medians], 1),
-            Row([f"Person-time{inside}", *self._figures(time * counted, time[0])], 1),
+            Row(
+                [
+                    f"Person-time{inside}",
+                    *_marked(self._figures(time * counted, time[0]), time, partly),
+                ],
+                1,
+            ),
         ]
         causes = [self.words.cause(cause) for cause in data.cause.values.tolist()]
         whole = self._weights(data.group_weight.values, size, self.size)
@@ -218,7 +231,7 @@ class _Baseline:
         return [self.absent if np.isnan(own) else numbers.fixed(own, digits) for own in values]
 
 
-def _marked(cells: list[str], released: Floats) -> list[str]:
-    """The first cell is a total, which must say so if it lacks a group's withheld count."""
-    partial = np.isnan(released[1:]).any() and not np.isnan(released[0])
+def _marked(cells: list[str], released: Floats, short: bool = False) -> list[str]:
+    """The first cell is a total, which must say if it lacks a count, or is `short` of a group."""
+    partial = (short or np.isnan(released[1:]).any()) and not np.isnan(released[0])
     return ["≥" * bool(partial) + cells[0], *cells[1:]]

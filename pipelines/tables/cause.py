@@ -8,7 +8,6 @@ import pandas as pd
 import xarray as xr
 
 from riskset.pipelines.display.terms import Effect, Line
-from riskset.pipelines.inference import rubin
 from riskset.pipelines.inference.level_counts import Cells, LevelCounts
 from riskset.pipelines.inference.wald import wald_test
 
@@ -50,8 +49,7 @@ class Ratios(NamedTuple):
         if len(terms) == 1:
             return self.summary.p[terms[0]] if self.estimate(terms[0]) else np.nan
         if "joint_p" in data:
-            names = list(rubin.effects_of(terms))
-            return float(data.joint_p.sel(effect=names[0])) if len(names) == 1 else np.nan
+            return float(data.joint_p.to_series().get(effect.source, np.nan))
         end = "_bootstrap" * self.bootstrap
         own = data.sel(term=terms, term2=terms)
         spread = own[f"coef_cov{end}"].values, own[f"coef_se{end}"].values
@@ -63,11 +61,13 @@ class Ratios(NamedTuple):
 
     def fewest_events(self, effect: Effect, line: Line | None) -> float:
         """Of all the cells that a line compares. None is the whole effect."""
-        fewest = np.inf
+        if self.counts is None:
+            return 0.0
+        fewest = self.counts.telling(effect.source)[self.counts.column(self.cause)]
         # A main effect holds at one level of whatever it interacts with.
         wider = [own for own in self.effects.values() if set(effect.factors) < set(own.factors)]
         for other in effect, *wider:
-            if self.counts is None or (cells := self.cells(other)) is None:
+            if (cells := self.cells(other)) is None:
                 return 0.0
             events = cells.informative()[..., self.counts.column(self.cause)]
             if other is effect and line is not None:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from riskset.kernels.jit import Floats
 from riskset.pipelines.display import numbers
 from riskset.pipelines.display.cubes import laid_out
 from riskset.pipelines.display.curves import round_times
@@ -15,6 +16,8 @@ from riskset.pipelines.tables.control import Control
 from riskset.pipelines.tables.table import Row, Table
 
 _STEPS_PER_TICK = 5
+# Among more times than these, the first with enough events would be the day of one.
+_MOST_FREE_TIMES = 12
 
 
 def coarse_curves(fit: Any, times: Sequence[float], control: Control) -> xr.Dataset | None:
@@ -37,13 +40,19 @@ def coarse_curves(fit: Any, times: Sequence[float], control: Control) -> xr.Data
         0, data.jump_time.values[control.enough(data.curve_at_risk.values)].max() or 1
     )
     step = ticks[1] / _STEPS_PER_TICK
-    grid = np.union1d(np.round(step * np.arange(_STEPS_PER_TICK * ticks.size), 10), times)
+    regular = np.round(step * np.arange(_STEPS_PER_TICK * ticks.size), 10)
+    grid = np.union1d(regular, times)
     exact = fit.predict(None, grid, extrapolate=True).isel(profile=groups, cause=causes)
     events, size = exact.events.values, size[groups, None, None]
-    followed = control.enough(exact.at_risk.values)
+    thin = (data.curve_events.values.sum(axis=0) > 0) & ~control.enough(data.curve_at_risk.values)
+    # With late entry, one event among a few at risk would set the rest of the curve.
+    until = np.minimum.reduceat(np.where(thin, data.jump_time.values, np.inf), starts)[groups]
+    followed = control.enough(exact.at_risk.values) & (grid < until[:, None])
+    asked = np.isin(grid, _spaced(times, step))
+    allowed = followed & (asked | np.isin(grid, regular))
     kept = np.zeros(events.shape, bool)
     for g, k in np.ndindex(events.shape[:2]):
-        kept[g, k] = control.steps(events[g, k] * followed[g], np.isin(grid, times))
+        kept[g, k] = control.steps(events[g, k] * allowed[g], asked)
     rounded = np.where(kept, control.rounded(events), np.nan)
     more, fewer = rounded / np.maximum(events, 1), size / control.rounded(size)
     cif = np.where(kept, np.fmax.accumulate(exact.cif.values * more * fewer, axis=-1), np.nan).clip(
@@ -68,7 +77,8 @@ def coarse_curves(fit: Any, times: Sequence[float], control: Control) -> xr.Data
             )
         },
         exact.coords,
-        {"level": 0.95, "uncertainty": "influence", "ticks": ticks.tolist()},
+        {"level": 0.95, "uncertainty": "influence", "ticks": ticks.tolist()}
+        | {"named": not groups.all()},
     )
     control.say(
         "Event times, and the steps of curves that have too few events or patients at risk."
@@ -79,16 +89,21 @@ def coarse_curves(fit: Any, times: Sequence[float], control: Control) -> xr.Data
     return cube.isel(time=cube.followed.any("profile").values | np.isin(grid, times))
 
 
+def _spaced(times: Sequence[float], step: float) -> Floats:
+    """`times`, or if they are many, the last in each `step`."""
+    falling = np.unique(times)[::-1]
+    if falling.size <= _MOST_FREE_TIMES:
+        return falling
+    return falling[np.unique(np.ceil(falling / step), return_index=True)[1]]
+
+
 def steps_table(data: xr.Dataset, unit: TimeUnit, control: Control) -> Table:
     """Every released step of `coarse_curves`."""
     cube, words, rows = laid_out(data, "cif"), Words.of(data), []
     for k, s in np.ndindex(cube.sizes["cause"], cube.sizes["series"]):
         own = cube.isel(cause=k, series=s)
-        name = ", ".join(
-            filter(
-                None, [words.cause(own.cause.item()), own.series.item() * (cube.series.size > 1)]
-            )
-        )
+        group = own.series.item() if cube.series.size > 1 else cube.attrs["shared"]
+        name = ", ".join(filter(None, [words.cause(own.cause.item()), group]))
         rows.append(Row([name], heading=True))
         for step in own.reset_coords(drop=True).to_dataframe().itertuples():
             shown = not np.isnan(step.cif)

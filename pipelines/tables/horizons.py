@@ -89,6 +89,8 @@ def risks_table(data: xr.Dataset, title: str, unit: TimeUnit, name: str = "cif")
         counts["patients"] = data.attrs["counted"]
     text, per = (numbers.percent, 1.0) if name == "cif" else (_plain, unit.per)
     several, rows = cube.sizes["series"] > 1, []
+    # A CSV file has no title, and the one group that is left must not pass for everyone.
+    whose = f", {cube.attrs['shared']}" if data.attrs.get("named") else ""
     for k, cause in enumerate(cube.cause.values.tolist()):
         blanks = [""] * (len(counts) + cube.time.size)
         p = [] if tests is None else [*blanks, numbers.p_value(float(tests.sel(cause=cause)))]
@@ -97,7 +99,9 @@ def risks_table(data: xr.Dataset, title: str, unit: TimeUnit, name: str = "cif")
             own = cube.isel(cause=k, series=s)
             sizes = [numbers.count(float(own[each]), numbers.WITHHELD) for each in counts]
             cells = [*sizes, *_cells(own, name, text, per)]
-            rows.append(Row([label if several else words.cause(cause), *cells], int(several)))
+            rows.append(
+                Row([label if several else words.cause(cause) + whose, *cells], int(several))
+            )
     last = ["p"] * (tests is not None and several)
     notes = [*_brackets(cube), *["The p-value is from Gray's test."] * len(last), *notes]
     title += f"; {cube.attrs['shared']}" if cube.attrs["shared"] else ""

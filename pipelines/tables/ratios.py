@@ -51,12 +51,17 @@ class RatioTable:
         self.effects = [effect for effect in effects.values() if self._is_chosen(effect)]
         totals = [each.counts.total[0] for each in causes if each.counts]
         # Fits of different rows each show their own patients.
-        self.shared = len(set(totals)) == 1
+        self.shared = len(set(totals)) == 1 and all(map(self._has_same_patients, self.effects))
         rows = [row for effect in self.effects for row in self._rows(effect)]
         head, spans = self._head()
         named = ", ".join(words.cause(each.cause) for each in causes)
         title = title if len(causes) > 1 else f"{title}: {named}"
         self.table = Table(title, head, rows, self._notes(), spans if len(causes) > 1 else ())
+
+    def _has_same_patients(self, effect: Effect) -> bool:
+        found = (each.cells(effect) for each in self.causes)
+        patients = [cells.counts[..., 0].sum(axis=-1) for cells in found if cells]
+        return all(np.array_equal(own, patients[0]) for own in patients)
 
     def _is_chosen(self, effect: Effect) -> bool:
         """Whether some cause has it. A penalty may have left it out."""

@@ -142,6 +142,16 @@ def test_a_build_is_reused_until_its_input_changes(build, records, tmp_path):
     assert (tmp_path / "out" / "thesis.txt").exists()
 
 
+def test_a_cohort_that_another_build_replaced_is_refused(build, records):
+    first = build()
+    fit = riskset.aalen_johansen(first)
+    build()
+    assert riskset.aalen_johansen(first).dataset.equals(fit.dataset)
+    build(events=records[1][:-300])
+    with pytest.raises(RisksetError, match="no longer holds this cohort"):
+        riskset.aalen_johansen(first)
+
+
 def test_nothing_from_after_the_index_is_a_column(build, records):
     cohort = build(records[0].assign(age=np.arange(200)), covariates={"k": {"codes": ["K50"]}})
     assert list(riskset.fine_gray(cohort, ".", "stroke").dataset.term) == ["age", "k"]

@@ -293,3 +293,16 @@ def test_stacked_copies_are_cross_validated_where_no_imputed_column_is_read():
     )
     assert_allclose(found.dataset.auc, expected.dataset.auc, rtol=1e-10)
     assert_allclose(found.dataset.brier_se, expected.dataset.brier_se, rtol=1e-10)
+
+
+def test_joint_tests_do_not_depend_on_how_levels_are_written():
+    table = riskset.simulate(400, terms=2, seed=2)
+    table.loc[::4, "x2"] = np.nan
+    found = []
+    for levels in list("abc"), ["(0,25]", "[25,30)", "[30,60]"]:
+        own = table.assign(g=np.array(levels)[table.index % 3])
+        fit = riskset.fine_gray(impute(Cohort(own), ["x2", "g"], imputations=3), "g + x2", 1)
+        assert fit.dataset.effect.values.tolist() == ["g", "x2"]
+        found.append((fit.dataset.joint_p.values, fit.table().to_frame().p["g"]))
+    assert_allclose(found[0][0], found[1][0], rtol=1e-9)
+    assert found[0][1] == found[1][1]

@@ -8,12 +8,15 @@ import pytest
 
 import riskset
 from riskset.flows.cli.main import invoke
+from riskset.flows.report.overview import attrition
 from riskset.flows.report.page import Report
 from riskset.pipelines.display.words import Words
 from riskset.pipelines.results import tabulating
 from riskset.pipelines.results.counting import counts_of
 from riskset.pipelines.tables.baseline import baseline_table
+from riskset.pipelines.tables.coarse_curves import coarse_curves, steps_table
 from riskset.pipelines.tables.control import Control
+from riskset.pipelines.tables.horizons import risks_table
 from riskset.pipelines.tables.table import Table
 
 pytestmark = pytest.mark.filterwarnings("ignore::riskset.RisksetWarning")
@@ -165,3 +168,97 @@ def test_a_step_in_time_rests_on_the_events_after_it(table, step):
     assert 0 < late < 8 and (last["Patients"], last["Cause 1: Events"]) == ("", str(late))
     ratios = released(fit)[0]["Cause 1: HR (95% CI)"]
     assert ratios.str.contains("(", regex=False).sum() == 1
+
+
+@pytest.mark.parametrize(("usual", "rare"), [(2.5, 3.5), (1000, 2500), (0.5, 0)])
+def test_a_rare_value_has_no_ratio_however_it_is_coded(table, usual, rare):
+    own = table.assign(dose=np.where(table.scarce, rare, usual), lab=np.sin(table.index) + 2.5)
+    fit = riskset.fine_gray(riskset.Cohort(own), "dose + lab", 1)
+    assert released(fit)[0]["SHR (95% CI)"].str.contains("(", regex=False).tolist() == [False, True]
+    assert counts_of(fit).cells["lab"].classes[0].values == [0, 1]
+
+
+@pytest.mark.parametrize(("differing", "shown"), [(6, False), (60, True)])
+def test_flags_that_differ_in_a_few_patients_have_no_ratios(table, differing, shown):
+    own = table.assign(cancer=1 * (table.index < 300), solid=1 * (table.index < 300 - differing))
+    frame, _ = released(riskset.fine_gray(riskset.Cohort(own), "cancer + solid + age", 1))
+    assert frame["SHR (95% CI)"].str.contains("(", regex=False).tolist() == [shown, shown, True]
+
+
+def test_overall_figures_say_that_they_leave_out_withheld_groups(table):
+    sex = np.where(table.index == 0, "U", np.where(table.index < 304, "F", "M"))
+    own = table.assign(sex=sex, status=np.arange(N) % 2)[:-3]
+    fit = riskset.describe(riskset.Cohort(own), "age", by="sex")
+    words = Words.of(fit.dataset)
+    frame = baseline_table(fit.dataset, words, words.time(), Control(8, 5)).to_frame()
+    assert len(frame.columns) == 2 and "N ≥ 305" in frame.columns[0]
+    assert frame.loc["  Person-time"].iloc[0].startswith("≥")
+    overall, women = frame.iloc[-1]
+    assert overall == women
+
+
+def test_pooled_counts_do_not_depend_on_which_value_is_commonest(table):
+    age = np.where(table.index < 200, 40, np.where(table.index < 390, 50, 60 + table.index % 7))
+    own = table.assign(age=age, lab=np.where(table.index < 150, np.nan, np.sin(table.index)))
+    cohort = riskset.impute(riskset.Cohort(own), ["age", "lab"], imputations=2)
+    frame, _ = released(riskset.fine_gray(cohort, "age + lab", 1))
+    assert frame.Patients.tolist() == ["600", "600"]
+
+
+def test_a_curve_stops_at_an_event_among_a_few(table):
+    own = table.assign(entry=10.0, time=table.time + 10)
+    own.loc[:1, ["entry", "time", "status"]] = [[0, 5, 1], [0, 50, 0]]
+    curves = [
+        coarse_curves(
+            riskset.aalen_johansen(riskset.Cohort(rows, entry="entry")), [60], Control(8, 5)
+        )
+        for rows in (own, own[2:])
+    ]
+    assert [bool(each.cif.notnull().any()) for each in curves] == [False, True]
+
+
+def test_daily_horizons_give_away_no_event_day(table):
+    fit = riskset.aalen_johansen(riskset.Cohort(table.assign(time=np.ceil(7 * table.time))))
+    cube = coarse_curves(fit, list(range(1, 701)), Control(8, 5))
+    steps = cube.time[cube.cif.notnull().any(["profile", "cause"])]
+    assert steps.size > 5 and not (steps % 10).any()
+
+
+def test_the_one_group_that_is_left_is_named(table):
+    sex = np.where(table.index == 0, "U", np.where(table.index < 304, "F", "M"))
+    fit = riskset.aalen_johansen(riskset.Cohort(table.assign(sex=sex)[:-3]), by="sex")
+    control, unit = Control(8, 5), Words.of(fit.dataset).time()
+    cube = coarse_curves(fit, [50], control)
+    for shown in steps_table(cube, unit, control), risks_table(cube.sel(time=[50]), "Risks", unit):
+        assert "sex=F" in shown.to_frame().index[0]
+
+
+def test_cohorts_of_one_size_show_their_own_patients(table):
+    own = table.assign(flag=1 * (table.index % 300 < 100 + table.index // 6))
+    one, other = (riskset.fine_gray(riskset.Cohort(own[k : k + 300]), "flag", 1) for k in (0, 300))
+    shown = one.table(beside=other).to_frame().filter(like="Patients")
+    assert shown.loc["flag"].tolist() == [str(own.flag[k : k + 300].sum()) for k in (0, 300)]
+
+
+def test_attrition_counts_no_rows_for_patients(table, tmp_path):
+    spells = table[5:].assign(id=range(N - 5), entry=0.0)
+    one = pd.DataFrame({"entry": np.arange(30.0), "time": np.arange(1.0, 31), "id": -1})
+    pd.concat([spells, one.assign(status=0, region="Zanzibar")]).to_csv(tmp_path / "cohort.csv")
+    cohort = {"source": "cohort.csv", "id": "id", "entry": "entry"}
+    config = {
+        "cohort": cohort | {"filters": [["region", "!=", "Zanzibar"]]},
+        "store": "runs",
+        "analyses": {"cox": {"model": "cause_specific_cox", "formula": "region"}},
+        "dask": {"workers": 0},
+    }
+    (tmp_path / "config.yaml").write_text(json.dumps(config))
+    assert invoke(["run", str(tmp_path / "config.yaml"), "--no-prefect", "--quiet"]) == 0
+    tree = riskset.open_run(tmp_path / "runs")
+    assert attrition(tree, Control()).excluded.tolist() == [0, 30]
+    assert attrition(tree, Control(8, 5)).empty
+    assert (
+        invoke(["export", str(tmp_path / "runs"), str(tmp_path / "out"), "--min-count", "8"]) == 0
+    )
+    config["analyses"] = {"all": {"model": "describe", "columns": ["age"], "by": "time"}}
+    (tmp_path / "config.yaml").write_text(json.dumps(config))
+    assert invoke(["check", str(tmp_path / "config.yaml")]) != 0
