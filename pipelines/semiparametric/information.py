@@ -83,6 +83,18 @@ class Evaluation:
         return Curvature(information, np.abs(second_moments), float(lost), totals)
 
 
+def point_of(here: Any, coef: Floats, loglik: float, score: Floats) -> Point:
+    """The solvers' view of `here`, which finds its `curvature` on demand."""
+    return Point(
+        coef,
+        loglik,
+        score,
+        lambda: here.curvature.information,
+        here,
+        lambda: here.curvature.second_moments,
+    )
+
+
 def _after(shares: tuple[Any, ...], score: Floats) -> tuple[Any, ...]:
     return score, *shares
 
@@ -105,7 +117,7 @@ class Objective:
         )
         here, scores = Evaluation(scan, self.x, of_these=True), scan.scores(self.x, self._observed)
         score = here.with_curvature(scores) if self.eager else scores.sum()
-        return Point(coef, scan.loglik, score[:, 0], lambda: here.curvature.information, here)
+        return point_of(here, coef, scan.loglik, score[:, 0])
 
     @cached_property
     def _observed(self) -> Parts[Floats | None]:

@@ -17,7 +17,7 @@ from riskset.kernels.risk_sets import EVENTS, Layout
 from riskset.pipelines.errors import DataError
 from riskset.pipelines.execution.deferred import Deferred
 from riskset.pipelines.semiparametric.blocks import Blocks
-from riskset.pipelines.semiparametric.information import Curvature, Evaluation, Objective
+from riskset.pipelines.semiparametric.information import Curvature, Evaluation, Objective, point_of
 from riskset.pipelines.semiparametric.likelihood import Scan, evaluate
 from riskset.pipelines.semiparametric.records import EXIT, Records, Terms
 from riskset.pipelines.semiparametric.weights import Events, Weights
@@ -125,7 +125,7 @@ class Windowed:
             score[own] += points[-1].score
         here = Periodwise([point.evaluation for point in points], self.places)
         loglik = sum(point.loglik for point in points)
-        return Point(coef, loglik, score, lambda: here.curvature.information, here)
+        return point_of(here, coef, loglik, score)
 
 
 def _within(layout: Layout, events: Events, start: float, stop: float) -> tuple[Layout, Events]:

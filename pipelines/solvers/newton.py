@@ -20,6 +20,9 @@ _MOST_STEPS = 100
 _MOST_HALVINGS = 30
 # A term that the others explain to this share of its second moment is collinear.
 _COLLINEAR = 1e-11
+# As a coefficient runs away, its information falls towards the rounding of those moments. No leap
+# may take it below the first share, the walk ends at the second, and at the third it is lost.
+_FAINT, _FAR_ENOUGH, _LOST = 1e-7, 1e-10, 1e-13
 
 
 class Point(NamedTuple):
@@ -27,6 +30,7 @@ class Point(NamedTuple):
 
     `loglik` is NaN for an estimating equation that has none. `information` computes minus the
     Jacobian of the score on demand, because it costs far more. `evaluation` is the objective's own.
+    Where the information is a difference, `second_moments` gives the diagonal of its first term.
     """
 
     coef: Floats
@@ -34,6 +38,7 @@ class Point(NamedTuple):
     score: Floats
     information: Callable[[], Floats]
     evaluation: Any = None
+    second_moments: Callable[[], Floats] | None = None
 
 
 class Solution(NamedTuple):
@@ -45,6 +50,50 @@ class Solution(NamedTuple):
     infinite: Flags
     steps: int
     first_information: Floats | None = None
+
+
+class _Footing:
+    """The last point whose information is known, and how far that is above its rounding.
+
+    Newton's step for a rare level that holds all the events leaps to where the likelihood is flat
+    in every digit, and nothing there shows that the coefficient is infinite.
+    """
+
+    def __init__(self, point: Point, information: Floats, own: bool) -> None:
+        self.coef, self.moments = point.coef, np.zeros(point.coef.size)
+        self.strength = self.first = self._measure(point if own else None, information)
+
+    def _measure(self, point: Point | None, information: Floats) -> float:
+        """The least curvature, as a share of the second moments."""
+        if not np.isfinite(information).all():
+            return 0.0
+        if point is not None and point.second_moments:
+            self.moments = point.second_moments()
+        else:
+            self.moments = np.maximum(self.moments, np.abs(np.diagonal(information)))
+        return float(np.abs(np.linalg.eigvalsh(self._scaled(information))).min(initial=1.0))
+
+    def _scaled(self, information: Floats) -> Floats:
+        scale = np.sqrt(np.where(self.moments > 0, self.moments, 1.0))
+        return (information + information.T) / 2 / np.outer(scale, scale)
+
+    def informed(self, objective: Callable[[Floats], Point], point: Point) -> tuple[Point, Floats]:
+        """`point` with its information; or after such a leap, a point on the way back."""
+        for left in reversed(range(_MOST_HALVINGS)):
+            information = point.information()
+            strength = self._measure(point, information)
+            if not left or strength >= min(_FAINT, 1e-3 * self.strength):
+                break
+            point = objective((self.coef + point.coef) / 2)
+        self.coef, self.strength = point.coef, strength
+        return point, information
+
+    def lost(self, information: Floats) -> Flags:
+        """The terms whose information has sunk into its rounding since the start."""
+        if not (self.strength < _LOST < 1e-3 * self.first and np.isfinite(information).all()):
+            return np.zeros(self.coef.size, bool)
+        values, vectors = np.linalg.eigh(self._scaled(information))
+        return np.asarray((np.abs(vectors[:, np.abs(values) < _LOST]) > 1e-2).any(axis=1))
 
 
 def newton(
@@ -71,18 +120,23 @@ def newton(
     first, spread = matrix, np.sqrt(np.abs(np.diagonal(matrix)) / weight)
     infinite = np.zeros(point.coef.size, bool)
     converged, last, last_length = False, np.inf, np.inf
+    footing = _Footing(point, matrix, own=fresh)
     for steps in range(_MOST_STEPS):
         step, decrement = _direction(matrix, point.score)
         report("Newton steps", steps, _last_step(steps, decrement, last, tolerance))
         slow = not decrement < max((0.05 if guess is None else 0.5) * last, tolerance)
-        if not fresh and (slow or (guess is not None and decrement < _NEAR * weight)):
+        solved = decrement <= tolerance
+        if not fresh and (slow or solved or (guess is not None and decrement < _NEAR * weight)):
             reuse = reuse and (guess is not None or last > 1e-3 * weight)
-            matrix, fresh, guess = point.information(), True, None
+            before, (point, matrix) = point, footing.informed(objective, point)
+            solved = solved and guess is None and point is before
+            fresh, guess = True, None
             step, decrement = _direction(matrix, point.score)
         length = np.abs(step * spread)
-        negligible = decrement < _NEGLIGIBLE * weight
+        flat = min(_FAR_ENOUGH * float(step**2 @ footing.moments), _NEAR * weight)
+        negligible = decrement < max(_NEGLIGIBLE * weight, flat)
         stalled = fresh and negligible and decrement > 0.2 * last
-        if decrement <= tolerance or stalled:
+        if solved or decrement <= tolerance or stalled:
             # Near a finite solution steps collapse. One that keeps its length has no end.
             if stalled and length.max() > max(0.5 * last_length, 1e-3):
                 infinite = length > 1e-2 * length.max()
@@ -92,15 +146,16 @@ def newton(
         if better is None and fresh:
             break
         if better is None:
-            matrix, fresh, reuse, guess = point.information(), True, False, None
+            (point, matrix), fresh = footing.informed(objective, point), True
+            reuse, guess = False, None
             continue
         if reuse:
             matrix = secant_update(matrix, better.coef - point.coef, point.score - better.score)
         else:
-            matrix = better.information()
+            better, matrix = footing.informed(objective, better)
         point, fresh, last, last_length = better, not reuse, decrement, length.max()
     matrix = matrix if fresh else point.information()
-    return Solution(point, matrix, converged, infinite, steps, first)
+    return Solution(point, matrix, converged, infinite | footing.lost(matrix), steps, first)
 
 
 def _last_step(steps: int, decrement: float, before: float, tolerance: float) -> int | None:
