@@ -90,16 +90,16 @@ class _Look:
         for name in sorted(rows.levels.keys() & {c for each in reads.groupings for c in each}):
             with self.checking():
                 Grouping.fit([name], rows)
-        if reads.check_groups:
-            for names in reads.groupings:
-                with self.checking():
-                    reads.check_groups(Grouping.fit(names, rows))
         if self.arguments.get("cause") is not None:
             with self.checking():
                 rows.cause_index(self.arguments["cause"])
         known = [*cohort.columns, *[CODES] * bool(rows.sparse)]
         if not all(find_column(column, known) for column in reads.covariates):
             return
+        if reads.check_groups:
+            for names in reads.groupings:
+                with self.checking():
+                    reads.check_groups(Grouping.fit(names, rows))
         # Terms in columns that the model has yet to make can only be named.
         later = [each for each in reads.formulas if set(reads.made) & set(each.columns)]
         encoders = [Encoder.fit(each, rows) for each in reads.formulas if each not in later]

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from riskset.kernels.jit import Floats, Integers
+from riskset.pipelines.execution.allocator import give_back
 from riskset.pipelines.execution.farm import farm
 from riskset.pipelines.execution.tasks import active_client
 from riskset.pipelines.execution.threads import as_task
@@ -87,6 +88,7 @@ def bootstrap(
         division=f", of up to {np.diff(cuts).max()} in groups of {_MULTIPLE}",
         singly=nbytes > _SIDE_BY_SIDE_BYTES,
     )
+    give_back()  # What the batches freed is in pieces too small for the result.
     coef, totals = (
         np.concatenate([batch[name] for batch in done]) for name in ("coef", "baseline")
     )

@@ -11,7 +11,7 @@ FORMULA = "x1 + x2"
 
 @pytest.mark.parametrize(
     ("rows", "share", "seeds"),
-    [(3000, 0.02, 40), (200_000, 0.5, 6)],
+    [(3000, 0.02, 40), (600_000, 0.7, 4)],
     ids=["a step leaps past every digit", "rounding grows with the rows"],
 )
 def test_a_flag_that_holds_all_the_events(rows, share, seeds):
