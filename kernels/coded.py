@@ -75,16 +75,16 @@ def sums_by(
     out, counts = np.zeros((size, span)), np.zeros((codes.shape[1], _LEVELS))
     stop = 0
     while stop < len(codes):
-        start, stop = stop, _end_of_run(index, stop)
-        j = index[start]
-        run, own = codes[start:stop], weight[start:stop]
+        start, j = stop, index[stop]
+        while stop < len(codes) and index[stop] == j:
+            stop += 1
         if stop - start < _LONG_RUN:
-            for i in range(own.size):
+            for i in range(np.uint64(start), np.uint64(stop)):
                 for c in range(byte.size):
-                    row = starts[c] + run[i, byte[c]]
-                    add_scaled(out, j * span + c * WIDTH, table, row * WIDTH, own[i])
+                    row = starts[c] + codes[i, byte[c]]
+                    add_scaled(out, j * span + c * WIDTH, table, row * WIDTH, weight[i])
         else:
-            _count_levels(run, own, counts)
+            _count_levels(codes[start:stop], weight[start:stop], counts)
             for c in range(byte.size):
                 values, found = table[starts[c] : starts[c + 1]], counts[byte[c]]
                 for level in range(len(values)):
@@ -96,14 +96,6 @@ def sums_by(
                 total += weight[i] * numbers[i, k]
             out[j, coded + k] += total
     return _in_term_order(book, out)
-
-
-@kernel
-def _end_of_run(index: Integers, start: int) -> int:
-    for i in range(start, index.size):
-        if index[i] != index[start]:
-            return i
-    return index.size
 
 
 @kernel

@@ -66,13 +66,19 @@ def integrate(
                 if m == 0 or times[m - 1] == 0:
                     _start(families, tile, math.log(times[m]), rtol)
                 _march(families, tile, math.log(times[m]), rtol)
-            for k in range(causes):
-                _copy(tile[_CIF, k], out.cif[k, m, first : first + used])
-                _copy(tile[_ERROR, k], out.error[k, m, first : first + used])
-                cumhaz, into = tile[_HERE + _CUMHAZ, k], out.unadjusted[k, m, first : first + used]
-                for i in range(used):
-                    into[i] = fall(cumhaz[i])
-            _copy(tile[_HERE + _FREE, 0], out.event_free[m, first : first + used])
+            _write(tile, out, m, first, first + used)
+
+
+@borrowing
+def _write(tile: Floats, out: Incidence, m: int, first: int, stop: int) -> None:
+    """Give where the lanes stand to the integrals from `first` to `stop`, at time `m`."""
+    for k in range(tile.shape[1]):
+        _copy(tile[_CIF, k], out.cif[k, m, first:stop])
+        _copy(tile[_ERROR, k], out.error[k, m, first:stop])
+        cumhaz, into = tile[_HERE + _CUMHAZ, k], out.unadjusted[k, m, first:stop]
+        for i in range(into.size):
+            into[i] = fall(cumhaz[i])
+    _copy(tile[_HERE + _FREE, 0], out.event_free[m, first:stop])
 
 
 @inline

@@ -24,7 +24,7 @@ _SLACK = 1e-12
 def batch_size(forms: Sequence[Form], times: Floats) -> int:
     """How many integrals make a task: enough to hide its cost, and few enough to fit in memory."""
     if all(isinstance(form, Family) for form in forms):
-        return max(64, 2**17 // (len(forms) * times.size))
+        return max(64, 2**16 // (len(forms) * times.size))
     return max(1, 2**19 // (_MOST_PANELS + times.size + 2 * sum(f.knots.size for f in forms)))
 
 

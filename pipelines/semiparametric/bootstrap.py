@@ -77,7 +77,9 @@ def bootstrap(
         here.places,
     )
     values = sum(blocks.sizes) * len(here.windows)
-    cuts = _cuts(total, int(np.clip(_BATCH_VALUES // values, _MULTIPLE, _BATCH)))
+    most = int(np.clip(_BATCH_VALUES // values, _MULTIPLE, _BATCH))
+    group = _MULTIPLE if most == _BATCH else 1  # Where memory is short, the batches are even.
+    cuts = _cuts(total, most, group)
     nbytes = _REPLICATE_BYTES * int(np.diff(cuts).max()) * values
     done = farm(
         partial(_run_batch, None if active_client() else _laid_out(task)),
@@ -85,7 +87,7 @@ def bootstrap(
         [counts.only(slice(*pair)) for pair in pairwise(cuts)],
         nbytes=blocks.nbytes + nbytes,
         stage=f"Bootstrap of cause {sets.outcome.cause}",
-        division=f", of up to {np.diff(cuts).max()} in groups of {_MULTIPLE}",
+        division=f", of up to {np.diff(cuts).max()} in groups of {group}",
         singly=nbytes > _SIDE_BY_SIDE_BYTES,
     )
     give_back()  # What the batches freed is in pieces too small for the result.
@@ -95,12 +97,12 @@ def bootstrap(
     return coef, totals
 
 
-def _cuts(total: int, most: int) -> Integers:
+def _cuts(total: int, most: int, group: int) -> Integers:
     """Where each of an even number of batches starts, and the last one ends."""
-    groups = -(-total // _MULTIPLE)
-    batches = -(-groups // (most // _MULTIPLE))
+    groups = -(-total // group)
+    batches = -(-groups // (most // group))
     cuts = np.linspace(0, groups, min(groups, batches + batches % 2) + 1).round().astype(int)
-    return np.minimum(_MULTIPLE * cuts, total)
+    return np.minimum(group * cuts, total)
 
 
 def _laid_out(task: _Shared) -> tuple[RiskSets, Stretches]:
