@@ -1,6 +1,5 @@
 """Bootstrap replicates of one cause, each solved to convergence with its own censoring curve."""
 
-from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -41,6 +40,7 @@ class _Shared(NamedTuple):
     stretch: Integers
     edges: Floats
     places: Integers
+    laid_out: tuple[RiskSets, Stretches] | None = None  # On a cluster, each batch finds its own.
 
     def windowed(self, weights: Weights) -> Windowed:
         return Windowed.of(weights, self.edges, self.places)
@@ -82,8 +82,8 @@ def bootstrap(
     cuts = _cuts(total, most, group)
     nbytes = _REPLICATE_BYTES * int(np.diff(cuts).max()) * values
     done = farm(
-        partial(_run_batch, None if active_client() else _laid_out(task)),
-        task,
+        _run_batch,
+        task if active_client() else task._replace(laid_out=_laid_out(task)),
         [counts.only(slice(*pair)) for pair in pairwise(cuts)],
         nbytes=blocks.nbytes + nbytes,
         stage=f"Bootstrap of cause {sets.outcome.cause}",
@@ -110,10 +110,8 @@ def _laid_out(task: _Shared) -> tuple[RiskSets, Stretches]:
     return sets, Stretches(sets, task.baseline, task.stretch)
 
 
-def _run_batch(
-    known: tuple[RiskSets, Stretches] | None, task: _Shared, counts: Replicates
-) -> dict[str, Floats]:
-    size, (sets, stretches) = counts.streams.size, known or _laid_out(task)
+def _run_batch(task: _Shared, counts: Replicates) -> dict[str, Floats]:
+    size, (sets, stretches) = counts.streams.size, task.laid_out or _laid_out(task)
     weights = weigh(sets, counts, size)
     start = np.repeat(task.coef[:, None], size, axis=1)
     with np.errstate(all="ignore"):
