@@ -1,6 +1,7 @@
 """Arithmetic on several numbers at once. On rows of a few terms, a loop costs more than its body.
 
-Nothing here checks bounds, or counts from the end.
+Nothing here checks bounds, or counts from the end. `copy` and `add_scaled` need room for eight
+values from each place that is named.
 """
 
 from collections.abc import Callable

@@ -267,18 +267,14 @@ def count_levels(
     return LevelCounts(rows.causes, total, cells, horizons.times, by_time, later, distinct, apart)
 
 
-def _clock(name: str, encoder: Encoder, rows: Rows) -> str | None:
-    """The time column, if a factor is a function of that alone."""
-    used = set(columns_in(encoder.formula.factors[name]))
-    return rows.cohort.time if used == {rows.cohort.time} else None
-
-
 def _classes(encoder: Encoder, rows: Rows) -> dict[str, Classes]:
     """Of every factor but those that change during follow-up, which a row does not have."""
     found, numbers, unknown = {}, dict[str, Any](), {}
     for name in dict.fromkeys(itertools.chain(*encoder.formula.terms)):
-        node, time = encoder.formula.factors[name], _clock(name, encoder, rows)
-        if not (time or set(columns_in(node)) <= set(rows.request["columns"]) - {rows.cohort.time}):
+        node, clock = encoder.formula.factors[name], rows.cohort.time
+        used = set(columns_in(node))
+        time = clock if used == {clock} else None
+        if not (time or used <= set(rows.request["columns"]) - {clock}):
             continue
         if "contrast" in encoder.learned(name):
             found[name] = Classes(name, len(encoder.learned(name)["levels"]), time=time)

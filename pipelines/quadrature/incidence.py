@@ -168,10 +168,12 @@ def _broadcast(
         for name, kind in _RESULTS.items()
     ]
 
-    def store(first: int, parts: list[Any] | None) -> None:
-        parts = parts or _batch(batch(first), forms, grid, order, rtol)
+    def store(first: int, parts: list[Any]) -> None:
         for result, part in zip(results, parts, strict=True):
             result[..., first : first + size] = part
+
+    def fill(first: int) -> None:
+        store(first, _batch(batch(first), forms, grid, order, rtol))
 
     firsts, wave = range(0, count, size), 16 * thread_count()
     for start in range(0, len(firsts), wave):
@@ -181,7 +183,7 @@ def _broadcast(
             for first, parts in zip(some, done, strict=True):
                 store(first, parts)
         else:  # Each thread stores its batch while that is in its cache.
-            Parts(some).collect(store, None)
+            Parts(some).collect(fill)
     return tuple(np.moveaxis(each, -1, 0).reshape(shape + each.shape[:-1]) for each in results)
 
 

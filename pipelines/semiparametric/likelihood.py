@@ -177,6 +177,7 @@ def _rates(
     kinds: Kinds | None,
     loglik: bool,
 ) -> _Tallied:
+    merged: Merged | None
     if found := in_one_pass(x, coef, records.offset, case, layout, kinds):
         rate, merged, by_kind, linear = found
         sums = kernels.tally(merged.layout, curve.inverse_survival, by_kind)
@@ -185,9 +186,10 @@ def _rates(
         linear = kernels.event_sum(layout, case, rate) if loglik else 0.0
         kernels.exponentiate(rate.ravel(), case.ravel())
         sums = kernels.tally(layout, curve.inverse_survival, rate)
+        merged = merge(x, layout, kinds, rate)
     gross = rate.sum(axis=0) if leaving else None
     summary = block_totals(layout.steps, sums)[:, None], linear, gross
-    return Rates(rate, sums[None]), summary, found[1] if found else merge(x, layout, kinds, rate)
+    return Rates(rate, sums[None]), summary, merged
 
 
 def _linear_predictors(

@@ -71,11 +71,8 @@ class _Footing:
             self.moments = point.second_moments()
         else:
             self.moments = np.maximum(self.moments, np.abs(np.diagonal(information)))
-        return float(np.abs(np.linalg.eigvalsh(self._scaled(information))).min(initial=1.0))
-
-    def _scaled(self, information: Floats) -> Floats:
-        scale = np.sqrt(np.where(self.moments > 0, self.moments, 1.0))
-        return (information + information.T) / 2 / np.outer(scale, scale)
+        values = np.linalg.eigvalsh(_relative(information, self.moments))
+        return float(np.abs(values).min(initial=1.0))
 
     def informed(self, objective: Callable[[Floats], Point], point: Point) -> tuple[Point, Floats]:
         """`point` with its information; or after such a leap, a point on the way back."""
@@ -92,7 +89,7 @@ class _Footing:
         """The terms whose information has sunk into its rounding since the start."""
         if not (self.strength < _LOST < 1e-3 * self.first and np.isfinite(information).all()):
             return np.zeros(self.coef.size, bool)
-        values, vectors = np.linalg.eigh(self._scaled(information))
+        values, vectors = np.linalg.eigh(_relative(information, self.moments))
         return np.asarray((np.abs(vectors[:, np.abs(values) < _LOST]) > 1e-2).any(axis=1))
 
 
@@ -170,7 +167,7 @@ def _direction(information: Floats, score: Floats) -> tuple[Floats, float]:
     if score @ step < 0:
         # Not concave here: turn the negative curvatures over, so that the step climbs.
         scale = _scale(information)
-        values, vectors = np.linalg.eigh((information + information.T) / 2 / np.outer(scale, scale))
+        values, vectors = np.linalg.eigh(_relative(information, np.diagonal(information)))
         step = vectors @ (vectors.T @ (score / scale) / np.maximum(np.abs(values), 1e-8)) / scale
     return step, float(score @ step)
 
@@ -212,6 +209,13 @@ def _scale(information: Floats) -> Floats:
     return np.where(scale > 0, scale, 1.0)
 
 
+def _relative(information: Floats, moments: Floats) -> Floats:
+    """The symmetric part of `information`, in units that make each term's `moments` 1."""
+    scale = np.sqrt(np.abs(moments))
+    scale = np.where(scale > 0, scale, 1.0)
+    return (information + information.T) / 2 / np.outer(scale, scale)
+
+
 def inverse(information: Floats) -> Floats:
     """The inverse, taken on a unit diagonal so that the columns' units do not matter."""
     if not np.isfinite(information).all():
@@ -228,9 +232,8 @@ def aliased(information: Floats, second_moments: Floats | None = None) -> dict[i
 
     `second_moments` is the diagonal before any means were subtracted: the size of its rounding.
     """
-    scale = np.sqrt(np.abs(np.diagonal(information) if second_moments is None else second_moments))
-    scale = np.where(scale > 0, scale, 1.0)
-    matrix = (information + information.T) / 2 / np.outer(scale, scale)
+    moments = np.diagonal(information) if second_moments is None else second_moments
+    matrix = _relative(information, moments)
     with suppress(np.linalg.LinAlgError):
         if (np.diagonal(np.linalg.cholesky(matrix)) ** 2 > _COLLINEAR).all():
             return {}
