@@ -10,7 +10,7 @@ import numpy as np
 from riskset.kernels.columns import Exits
 from riskset.kernels.jit import Flags, Floats, Integers, kernel
 from riskset.kernels.risk_sets import CARRIED, Layout
-from riskset.kernels.scans import AFTER, BEFORE, FIRST
+from riskset.kernels.scans import BEFORE, FIRST
 from riskset.kernels.vectors import AHEAD, add_row, fetch_row
 
 LEAVING, JUMPING, COMPETING = range(3)
@@ -87,37 +87,10 @@ def product_limit(
 
 
 @kernel
-def add_record_terms(
-    layout: Layout,
-    rank: Integers,
-    carried: Floats,
-    jumps: tuple[Floats, Floats],
-    carry: Floats,
-    out: Floats,
-) -> None:
-    """A carried record adds to q, from its own time on, all that it meets later (equation 10).
-
-    `carried` is its rate over W, and `rank` counts rows of `out`. `jumps` is (step, column), with
-    each step's factor (step, g), which includes W.
-    """
-    (value, factor), stratum = jumps, layout.steps.stratum
-    running, i = carry[AFTER].copy(), rank.size - 1
-    for j in range(stratum.size - 1, -1, -1):
-        if j + 1 < stratum.size and stratum[j] != stratum[j + 1]:
-            running[:] = 0.0
-        while i >= 0 and layout.step[i] == j:
-            if layout.exit_sum[i] >= CARRIED:
-                add_row(out, rank[i], carried[i], running, layout.exit_sum[i])
-            i -= 1
-        for g in range(factor.shape[1]):
-            add_row(running, CARRIED + g, factor[j, g], value, j)
-
-
-@kernel
 def add_covariate_terms(
     layout: Layout, rank: Integers, exits: Exits, cumulative: Floats, out: Floats
 ) -> None:
-    """The same for the score's other part: the record's own x, times its expected events."""
+    """A carried record adds to q, from its own time on, its x times its expected events."""
     for e in range(exits.records.size):
         i = exits.records[e]
         fetch_row(exits.x, exits.row[min(e + AHEAD, exits.row.size - 1)])
@@ -136,7 +109,8 @@ def add_step_terms(
 ) -> None:
     """A step takes out of q, from its time on, its `jumps` times the rate that is carried into it.
 
-    `tallied` is the tallies of rate with their carry, for a batch of one. `jumps` is as above.
+    `tallied` is the tallies of rate with their carry, for a batch of one. `jumps` is as in
+    `add_later_jumps`.
     """
     (sums, carry), (value, factor) = tallied, jumps
     stratum = layout.steps.stratum

@@ -14,7 +14,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from riskset.kernels import censoring, columns, risk_sets, sorting
+from riskset.kernels import censoring, columns, integrals, risk_sets, sorting
 from riskset.kernels.disk_cache import OptionalCache
 from riskset.kernels.scans import Steps
 
@@ -31,7 +31,7 @@ def late_kernels() -> list[tuple[Any, tuple[Any, ...]]]:
         (risk_sets.risk_set_sums, layout, table, cube, cube),
         (risk_sets.breslow_jumps, table, table),
         (risk_sets.jump_totals, layout, table, table, vector),
-        (risk_sets.hazard_met, layout, table, table, vector, cube),
+        (risk_sets.hazard_met, layout, table, table, cube),
         (risk_sets.residuals, layout, table, table, cube, table),
         (columns.weigh_records, layout, table, table),
         (sorting.sums_by, table, index, vector, 0),
@@ -40,11 +40,12 @@ def late_kernels() -> list[tuple[Any, tuple[Any, ...]]]:
         (columns.add_carried_sums, layout, exits, cube, table, by_step, table),
         (sorting.scale_rows, table, vector),
         (columns.weighted_squares, vector, table),
-        (censoring.add_record_terms, layout, index, vector, (table, table), cube, table),
+        (integrals.add_later_jumps, layout, index, vector, (table, table), cube, table),
         (censoring.add_step_terms, layout, by_step, (cube, cube), (table, table), table),
         (censoring.add_covariate_terms, layout, index, exits, cube, table),
         (censoring.compensate, long, vector, table, table),
-        (risk_sets.add_integrals, layout, table, table, cube, (vector, table), table),
+        (integrals.add_earlier_jumps, layout, vector, (table, vector), cube, table),
+        (integrals.add_own_step, layout, vector, table, table),
         (censoring.add_censoring_integrals, index, index, vector, vector, table, table),
     ]
     return [(kernel, tuple(map(numba.typeof, given))) for kernel, *given in calls]

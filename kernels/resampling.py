@@ -22,12 +22,15 @@ def poisson_counts(units: Keys, copies: Integers, streams: Keys, rate: float) ->
     for i in range(units.size):
         key = units[i]
         for _ in range(copies[i]):
+            rare = 0  # Larger counts have a loop of their own, so that this one is vectorised.
             for b in range(streams.size):
                 u = uniform(key, streams[b])
-                count = (u > b0) + (u > b1) + (u > b2) + (u > b3)
-                if u > b4:
-                    while count < _MOST and u > below[count]:
-                        count += 1
-                out[i, b] += count
+                out[i, b] += (u > b0) + (u > b1) + (u > b2) + (u > b3)
+                rare += u > b4
+            for b in range(streams.size if rare else 0):
+                u, count = uniform(key, streams[b]), 4
+                while count < _MOST and u > below[count]:
+                    count += 1
+                out[i, b] += count - 4
             key = mix(key)
     return out

@@ -3,7 +3,8 @@
 Equations are those of docs/methods/risk-sets.md. Tables by step are (step, sum, column). A column
 is a replicate in the kernels that take a batch, and else a covariate or an estimate. `rate` is
 r = v·exp(η). `survival` and `inverse_survival` are W and 1/W, (row of the censoring table,
-replicate). columns.py has S1.
+replicate). columns.py has S1. A batch of one keeps its sums in numbers and not in rows, since a
+loop of one costs more than its body.
 """
 
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from riskset.kernels.hashing import mix
-from riskset.kernels.jit import Floats, Integers, kernel, reduction
+from riskset.kernels.jit import Floats, Integers, inline, kernel, reduction
 from riskset.kernels.scans import AFTER, BEFORE, FIRST, INSIDE, LAST, Steps
 from riskset.kernels.vector_math import exp
 from riskset.kernels.vectors import add_product, add_row, set_product, set_row
@@ -19,6 +20,8 @@ from riskset.kernels.vectors import add_product, add_row, set_product, set_row
 # The sums of equation 2: A, R, and from CARRIED on a C for each censoring stratum g of a stratum.
 AT_RISK, EVENTS, CARRIED = range(3)
 _SLOTS = 2**13
+# The product of so many of Efron's factors cannot underflow, with up to 10¹⁰ ties.
+_TIES_PER_LOG = 32
 
 
 class Layout(NamedTuple):
@@ -42,6 +45,11 @@ class Layout(NamedTuple):
         steps, *by_record, step_table_row = self
         return Layout._make([steps, *(own[records] for own in by_record), step_table_row])
 
+    def by_span(self) -> "Layout":
+        """The same records with spans for steps, so that their `tally` is the block's totals."""
+        spans = self.steps._replace(time=np.empty(INSIDE + 1))
+        return self._replace(steps=spans, step=self.steps.span.take(self.step))
+
 
 @kernel
 def exponentiate(eta: Floats, weight: Floats) -> None:
@@ -55,7 +63,7 @@ def tally(layout: Layout, inverse_survival: Floats, rate: Floats) -> Floats:
     """Each step's own sums of a batch of `rate` (record, replicate)."""
     width = rate.shape[1]
     out = np.zeros((layout.steps.time.size, CARRIED + layout.step_table_row.shape[1], width))
-    if width == 1:  # A loop of one costs more than its body.
+    if width == 1:
         _, step, signs, exit_sum, exit_sign, table_row, _ = layout
         previous, at_risk, events, carried = np.uint32(0), 0.0, 0.0, 0.0
         last = min(CARRIED, out.shape[1] - 1)
@@ -107,24 +115,35 @@ def tally_exactly(
 @kernel
 def risk_set_sums(layout: Layout, survival: Floats, sums: Floats, carry: Floats) -> Floats:
     """S at each step, from the tallies: one scan backward, and one forward (equation 2)."""
-    stratum = layout.steps.stratum
+    stratum, rows = layout.steps.stratum, layout.step_table_row
     count, width = len(sums), sums.shape[2]
     out = np.empty((count, width))
     running = carry[AFTER].copy()
+    total = running[AT_RISK, 0]
     for j in range(count - 1, -1, -1):
         if j + 1 < count and stratum[j] != stratum[j + 1]:
-            running[:] = 0.0
-        if 0 < j < count - 1:
+            running[:] = total = 0.0
+        inside, end = 0 < j < count - 1, LAST if j else FIRST  # Other blocks may share the ends.
+        if width == 1:
+            total += sums[j, AT_RISK, 0] if inside else carry[end, AT_RISK, 0]
+            out[j, 0] = total
+            continue
+        if inside:
             add_row(running, AT_RISK, 1.0, sums, (j, AT_RISK))
-        else:  # Neighbouring blocks may share this step.
-            add_row(running, AT_RISK, 1.0, carry, (LAST if j else FIRST, AT_RISK))
+        else:
+            add_row(running, AT_RISK, 1.0, carry, (end, AT_RISK))
         set_row(out, j, 1.0, running, AT_RISK)
     running = carry[BEFORE].copy()
     for into in range(CARRIED, sums.shape[1]):
+        total = running[into, 0]
         for j in range(count):
             if j > 0 and stratum[j] != stratum[j - 1]:
-                running[into] = 0.0
-            row = layout.step_table_row[j, into - CARRIED]
+                running[into] = total = 0.0
+            row = np.uint32(rows[j, into - CARRIED])
+            if width == 1:
+                out[j, 0] += survival[row, 0] * total
+                total += sums[j, into, 0] if j else carry[FIRST, into, 0]
+                continue
             add_product(out, j, 1.0, survival, row, running, into)
             if j > 0:
                 add_row(running, into, 1.0, sums, (j, into))
@@ -135,10 +154,11 @@ def risk_set_sums(layout: Layout, survival: Floats, sums: Floats, carry: Floats)
 
 @kernel
 def breslow_jumps(events: Floats, total: Floats) -> tuple[Floats, Floats]:
-    """1/S0 and dΛ (equation 3) where there are events, and 0 elsewhere."""
+    """1/S0 and dΛ (equation 3). Without events they are 0, and the `total` S0 is set to 1."""
     inverse, jump = np.empty(total.size), np.empty(total.size)
     weight, at_risk = events.ravel(), total.ravel()
     for j in range(total.size):
+        at_risk[j] = at_risk[j] if weight[j] > 0.0 else 1.0
         inverse[j] = 1.0 / at_risk[j] if weight[j] > 0.0 else 0.0
         jump[j] = weight[j] * inverse[j]
     return inverse.reshape(total.shape), jump.reshape(total.shape)
@@ -147,50 +167,64 @@ def breslow_jumps(events: Floats, total: Floats) -> tuple[Floats, Floats]:
 @kernel
 def jump_totals(layout: Layout, survival: Floats, jumps: Floats, factor: Floats) -> Floats:
     """The totals that `hazard_met` needs, of `jumps` (step, column) times each step's `factor`."""
-    groups = layout.step_table_row.shape[1]
-    out = np.zeros((INSIDE + 1, CARRIED + groups, jumps.shape[1]))
-    for j in range(0 if layout.steps.own[0] else 1, len(jumps)):
-        span = layout.steps.span[j]
-        add_row(out, (span, AT_RISK), factor[j], jumps, j)
-        for g in range(groups):
-            row = layout.step_table_row[j, g]
+    spans, rows = layout.steps.span, layout.step_table_row
+    out = np.zeros((INSIDE + 1, CARRIED + rows.shape[1], jumps.shape[1]))
+    first = 0 if layout.steps.own[0] else 1
+    if jumps.shape[1] == 1:
+        for g in range(-1, rows.shape[1]):
+            into, total = AT_RISK if g < 0 else CARRIED + g, 0.0
+            for j in range(first, len(jumps)):
+                total += (
+                    jumps[j, 0] * factor[j] * (1 if g < 0 else survival[np.uint32(rows[j, g]), 0])
+                )
+                if j + 1 == len(jumps) or spans[j + 1] != spans[j]:
+                    out[spans[j], into, 0], total = total, 0.0
+        return out[:INSIDE]
+    for j in range(first, len(jumps)):
+        add_row(out, (spans[j], AT_RISK), factor[j], jumps, j)
+        for g in range(rows.shape[1]):
+            place = spans[j], CARRIED + g
             if survival.shape[1] == 1:
-                add_row(out, (span, CARRIED + g), factor[j] * survival[row, 0], jumps, j)
+                add_row(out, place, factor[j] * survival[rows[j, g], 0], jumps, j)
             else:
-                add_product(out, (span, CARRIED + g), factor[j], survival, row, jumps, j)
+                add_product(out, place, factor[j], survival, rows[j, g], jumps, j)
     return out[:INSIDE]
 
 
 @kernel
-def hazard_met(
-    layout: Layout, survival: Floats, jumps: Floats, factor: Floats, carry: Floats
-) -> Floats:
-    """The sum of `factor` times the `jumps` that a record of each step and sum meets (equation 4).
+def hazard_met(layout: Layout, survival: Floats, jumps: Floats, carry: Floats) -> Floats:
+    """The sum of a batch's `jumps` that a record of each step and sum meets (equation 4).
 
     Those at risk meet the jumps up to their step, and those carried meet the later ones, times W.
     The sum of EVENTS is 0.
     """
-    stratum, count = layout.steps.stratum, len(jumps)
-    out = np.empty((count, CARRIED + layout.step_table_row.shape[1], jumps.shape[1]))
+    stratum, rows, (count, width) = layout.steps.stratum, layout.step_table_row, jumps.shape
+    out = np.empty((count, CARRIED + rows.shape[1], width))
     running = carry[BEFORE].copy()
-    running[EVENTS] = 0.0
+    running[EVENTS], total = 0.0, running[AT_RISK, 0]
     for j in range(count):
         if j > 0 and stratum[j] != stratum[j - 1]:
-            running[:] = 0.0
-        add_row(running, AT_RISK, factor[j], jumps, j)
+            running[:] = total = 0.0
+        if width == 1:
+            total += jumps[j, 0]
+            out[j, AT_RISK, 0], out[j, EVENTS, 0] = total, 0.0
+            continue
+        add_row(running, AT_RISK, 1.0, jumps, j)
         for into in range(CARRIED):
             set_row(out, (j, into), 1.0, running, into)
     running = carry[AFTER].copy()
     for into in range(CARRIED, out.shape[1]):
+        total = running[into, 0]
         for j in range(count - 1, -1, -1):
             if j + 1 < count and stratum[j] != stratum[j + 1]:
-                running[into] = 0.0
+                running[into] = total = 0.0
+            row = np.uint32(rows[j, into - CARRIED])
+            if width == 1:
+                out[j, into, 0] = total
+                total += survival[row, 0] * jumps[j, 0]
+                continue
             set_row(out, (j, into), 1.0, running, into)
-            row = layout.step_table_row[j, into - CARRIED]
-            if survival.shape[1] == 1:
-                add_row(running, into, factor[j] * survival[row, 0], jumps, j)
-            else:
-                add_product(running, into, factor[j], survival, row, jumps, j)
+            add_product(running, into, 1.0, survival, row, jumps, j)
     return out
 
 
@@ -215,33 +249,15 @@ def residuals(
         set_product(out, i, layout.exit_sign[i], inverse_survival, row, cumulative, (j, into))
         add_row(out, i, layout.at_risk[i], cumulative, (j, AT_RISK))
         set_product(out, i, -1.0, rate, i, out, i)
-        if counted:
-            add_row(out, i, layout.exit_sign[i] * (into == EVENTS), events, i)
+        if counted and layout.exit_sign[i] and into == EVENTS:
+            for b in range(events.shape[1]):
+                out[i, b] += events[i, b]
     return out
 
 
-@kernel
-def add_integrals(
-    layout: Layout,
-    inverse_survival: Floats,
-    rate: Floats,
-    cumulative: Floats,
-    events: tuple[Floats, Floats],
-    out: Floats,
-) -> None:
-    """Add each record's ∫c dM to the first columns of `out`, as in equation 8.
-
-    `events` is each record's mass of events, and the value of c at each step.
-    """
-    mass, value = events
-    for i in range(layout.step.size):
-        j = layout.step[i]
-        add_row(out, i, -layout.at_risk[i] * rate[i, 0], cumulative, (j, AT_RISK))
-        if layout.exit_sign[i]:
-            on_exit = layout.exit_sign[i] * rate[i, 0] * inverse_survival[layout.table_row[i], 0]
-            add_row(out, i, -on_exit, cumulative, (j, layout.exit_sum[i]))
-            if mass[i]:
-                add_row(out, i, mass[i], value, j)
+@inline
+def _paired(high: int, low: int) -> np.int64:
+    return (np.int64(high) << 32) + low
 
 
 @kernel
@@ -253,24 +269,16 @@ def alike_records(layout: Layout, row: Integers, jump: Integers) -> tuple[Intege
     kind, firsts, count = np.empty(row.size, np.int32), np.empty(row.size, np.int64), 0
     _, step, at_risk, exit_sum, exit_sign, table_row, _ = layout
     # A kind is looked up by a hash. One that loses its slot to another just comes again.
-    slots = np.full(_SLOTS, -1, np.int32)
+    slots = np.full((_SLOTS, 4), -1, np.int64)
     for i in range(row.size):
-        ending = 9 * exit_sum[i] + 3 * at_risk[i] + exit_sign[i]
-        key = row[i] + 7919 * (jump[i] + 7919 * (table_row[i] + 7919 * ending))
-        slot = mix(np.uint64(key)) % np.uint64(_SLOTS)
-        j = firsts[slots[slot]] if slots[slot] >= 0 else -1
-        if j < 0 or not (
-            (step[j] == step[i])
-            & (row[j] == row[i])
-            & (jump[j] == jump[i])
-            & (table_row[j] == table_row[i])
-            & (at_risk[j] == at_risk[i])
-            & (exit_sum[j] == exit_sum[i])
-            & (exit_sign[j] == exit_sign[i])
-        ):
-            slots[slot], firsts[count] = count, i
+        ending = 9 * np.int64(exit_sum[i]) + 3 * at_risk[i] + exit_sign[i]
+        a, b = _paired(step[i], row[i]), _paired(table_row[i], jump[i])
+        slot = mix(np.uint64(a + 7919 * (b + 7919 * ending))) % np.uint64(_SLOTS)
+        if (slots[slot, 0] != a) | (slots[slot, 1] != b) | (slots[slot, 2] != ending):
+            slots[slot, 0], slots[slot, 1], slots[slot, 2], slots[slot, 3] = a, b, ending, count
+            firsts[count] = i
             count += 1
-        kind[i] = slots[slot]
+        kind[i] = slots[slot, 3]
     return kind, firsts[:count]
 
 
@@ -294,7 +302,7 @@ class EfronMeans(NamedTuple):
     log_e: Floats
 
 
-@kernel
+@reduction
 def efron_means(count: Floats, share: Floats) -> EfronMeans:
     """The means at steps with `count` tied events, which hold a `share` of S0."""
     out = np.zeros((6, *count.shape))
@@ -302,20 +310,19 @@ def efron_means(count: Floats, share: Floats) -> EfronMeans:
         for b in range(count.shape[1]):
             d = round(count[j, b])
             a0 = a1 = a00 = a01 = a11 = logs = 0.0
-            product = 1.0
-            for tie in range(d):
-                f = tie / d
-                left = 1.0 - f * share[j, b]
-                inverse = 1.0 / left
-                a0 += inverse
-                a1 += f * inverse
-                a00 += inverse * inverse
-                a01 += f * inverse * inverse
-                a11 += f * f * inverse * inverse
-                product *= left
-                if product < 1e-250 or tie == d - 1:
-                    logs += np.log(product)
-                    product = 1.0
+            for first in range(0, d, _TIES_PER_LOG):
+                product = 1.0
+                for tie in range(first, min(first + _TIES_PER_LOG, d)):
+                    f = tie * (1.0 / d)
+                    left = 1.0 - f * share[j, b]
+                    inverse = 1.0 / left
+                    a0 += inverse
+                    a1 += f * inverse
+                    a00 += inverse * inverse
+                    a01 += f * inverse * inverse
+                    a11 += f * f * inverse * inverse
+                    product *= left
+                logs += np.log(product)
             if d > 0:
                 for k, total in enumerate((a0, a1, a00, a01, a11, logs)):
                     out[k, j, b] = total / d

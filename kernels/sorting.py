@@ -12,11 +12,26 @@ def stable_order(stratum: Integers, time: Floats) -> Integers:
     return order[_stable(stratum[order])] if stratum.any() else order
 
 
+def stable_places(stratum: Integers, time: Floats) -> Integers:
+    """Where each row stands in `stable_order`."""
+    if not stratum.any() and (days := _small(time)) is not None:
+        return _by_group(days, int(days.max()) + 1, True)[0]
+    places = np.empty(time.size, np.int64)
+    places[stable_order(stratum, time)] = np.arange(time.size)
+    return places
+
+
+def _small(values: Floats | Integers) -> Integers | None:
+    """`values`, if they can be sorted by counting, as whole days can."""
+    if not (values.size and values.min() >= 0 and values.max() < min(2**16, 64 * values.size)):
+        return None
+    small = values.astype(np.int32)
+    return small if np.array_equal(small, values) else None
+
+
 def _stable(values: Floats | Integers) -> Integers:
-    if values.size and values.min() >= 0 and values.max() < 2**16:
-        small = values.astype(np.uint16)
-        if np.array_equal(small, values):  # Whole days: NumPy sorts 16-bit keys by radix.
-            return np.argsort(small, kind="stable")
+    if (small := _small(values)) is not None:
+        return by_group(small, int(small.max()) + 1)[0]
     order = np.argsort(values)
     _order_ties(values[order].astype(np.float64, copy=False), order)
     return order
@@ -31,16 +46,24 @@ def _order_ties(ordered: Floats, order: Integers) -> None:
         order[tied] = np.sort(run * order.size + order[tied]) % order.size
 
 
-@kernel
 def by_group(group: Integers, size: int) -> tuple[Integers, Integers]:
     """The stable order by `group`, a number below `size`, and where each group starts in it."""
+    return _by_group(group, size, False)
+
+
+@kernel
+def _by_group(group: Integers, size: int, inverse: bool) -> tuple[Integers, Integers]:
     starts = np.zeros(size + 1, np.int64)
     for g in group:
         starts[g + 1] += 1
-    starts = np.cumsum(starts)
-    order, place = np.empty(group.size, np.int64), starts[:-1].copy()
+    for g in range(size):
+        starts[g + 1] += starts[g]
+    order, place = np.empty(group.size, np.int64), starts.copy()
     for i in range(group.size):
-        order[place[group[i]]] = i
+        if inverse:
+            order[i] = place[group[i]]
+        else:
+            order[place[group[i]]] = i
         place[group[i]] += 1
     return order, starts
 
@@ -139,6 +162,7 @@ def sums_by(x: Floats, index: Integers, weight: Floats, size: int) -> Floats:
     """The sums of weight·x over the rows that share each `index`, which is below `size`."""
     out = np.zeros((size, x.shape[1]))
     for i in range(len(x)):
+        fetch_row(x, min(i + 4 * AHEAD, len(x) - 1))
         add_row(out, index[i], weight[i], x, i)
     return out
 

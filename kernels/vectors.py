@@ -93,7 +93,9 @@ def _along(builder: Any, length: Any, body: Callable[[Any, int], None]) -> None:
     """Emit `body(place, lanes)` for the whole vectors in `length`, and for the halves left over."""
     number = cgutils.intp_t
     whole = builder.and_(length, number(-WIDTH))
-    with cgutils.for_range_slice(builder, number(0), whole, number(WIDTH)) as (place, _):
+    # This is WIDTH. If LLVM knew that, it would unroll the loop, which slows short rows.
+    step = builder.add(number(WIDTH), builder.lshr(length, number(62)))
+    with cgutils.for_range_slice(builder, number(0), whole, step) as (place, _):
         body(place, WIDTH)
     for lanes in 4, 2, 1:
         with builder.if_then(cgutils.is_true(builder, builder.and_(length, number(lanes)))):

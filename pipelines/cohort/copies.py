@@ -25,7 +25,7 @@ class Shared(dict[Any, Any]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         # An order is quicker to find again than to send.
-        return Shared, ({key: value for key, value in self.items() if key != "order"},)
+        return Shared, ({key: value for key, value in self.items() if key != "places"},)
 
 
 class Copies(NamedTuple):

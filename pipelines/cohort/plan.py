@@ -298,8 +298,8 @@ def _values(raw: Raw, name: str, origin: Any, plan: Plan) -> Floats | Labels:
         return decode.labels(raw, field)
     if field.kind not in ("date", "duration"):
         times = (event.time for event in plan.events)
-        covariate = name not in (*plan.tied, *plan.roles.values(), *times)
-        whole = decode.whole_numbers(raw) if covariate and field.whole else None
+        counted = field.whole and name not in (*plan.tied, *plan.roles.values(), *times)
+        whole = decode.whole_numbers(raw) if counted else None
         return decode.numbers(raw, field) if whole is None else whole
     span = (
         decode.moments(raw, field) - origin if field.kind == "date" else decode.moments(raw, field)

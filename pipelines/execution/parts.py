@@ -21,7 +21,7 @@ from riskset.pipelines.execution.tasks import (
     task_name,
     workers,
 )
-from riskset.pipelines.execution.threads import cores, in_task, run_here, stream_here
+from riskset.pipelines.execution.threads import cores, in_task, run_here, start_here, stream_here
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -32,6 +32,13 @@ def thread_count() -> int:
     if client := active_client():
         return max(1, len(workers(client).seats))
     return 1 if in_task() else cores()
+
+
+def meanwhile(function: Callable[..., U], *arguments: Any) -> Callable[[], U]:
+    """What gives `function(*arguments)`, once. If this process has threads, one starts it now."""
+    if active_client() or thread_count() == 1:
+        return partial(function, *arguments)
+    return start_here(function, *arguments)
 
 
 def even_bounds(count: int, runs: int) -> list[int]:

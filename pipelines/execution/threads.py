@@ -37,7 +37,8 @@ def _pool(process: int) -> ThreadPoolExecutor:
     # Keyed by process, because threads do not survive a fork. Freeing one large array first makes
     # glibc reuse blocks' temporaries, instead of having the system clear new pages for each.
     np.empty(30 * 2**20, np.uint8)
-    return ThreadPoolExecutor(cores(), thread_name_prefix="riskset")
+    # The caller is a thread too, and every thread that has handled blocks keeps memory for them.
+    return ThreadPoolExecutor(max(cores() - 1, 1), thread_name_prefix="riskset")
 
 
 @cache
@@ -100,6 +101,18 @@ def run_here(function: Callable[..., U], calls: Sequence[Sequence[Any]]) -> list
     if error := next(filter(None, errors), None):
         raise error
     return results
+
+
+def start_here(function: Callable[..., U], *arguments: Any) -> Callable[[], U]:
+    """Start `function(*arguments)` as a task on another thread. The result waits for its value."""
+    return _pool(os.getpid()).submit(as_task()(function), *arguments).result
+
+
+def zeros_here(shape: tuple[int, ...]) -> np.ndarray:
+    """A large table of zeros. The threads share the system's work of finding its pages."""
+    table = np.empty(shape)
+    run_here(np.copyto, [(part, 0.0) for part in np.array_split(table, 1 + table.size // 2**20)])
+    return table
 
 
 def _drain(queue: deque[T]) -> Iterator[T]:

@@ -95,7 +95,7 @@ def _jumps(layout: Layout, events: Events, hazard: StepHazard, records: Records)
     own = np.flatnonzero(events.weight[:, 0] * steps.own)
     exits = np.flatnonzero(records.kind == EXIT) if records.kind.any() else slice(None)
     stratum, time = records.stratum[exits], records.time[exits]
-    last = np.flatnonzero(np.diff(stratum, append=-1))
+    last = np.flatnonzero(np.append(stratum[1:] != stratum[:-1], stratum.size > 0))
     return steps.stratum[own], steps.time[own], hazard.jump[own, 0], stratum[last], time[last]
 
 
@@ -131,10 +131,10 @@ class Stretches:
         self.bins = Parts(stretch[jumps] for jumps in jump_index(sets, baseline).gather())
         self.size = int(stretch[-1]) + 1
 
-    def sums(self, scan: Scan) -> Floats:
+    def sums(self, hazards: Parts[StepHazard], batch: int = 1) -> Floats:
         """The sums (batch, stretch)."""
-        totals = np.zeros((self.size, scan.weights.sound.size))
-        for first, sums in scan.hazards.stream(_stretch_sums, self.layouts, self.bins):
+        totals = np.zeros((self.size, batch))
+        for first, sums in hazards.stream(_stretch_sums, self.layouts, self.bins):
             totals[first : first + len(sums)] += sums
         return totals.T
 

@@ -1,5 +1,6 @@
 """Bootstrap replicates of one cause, each solved to convergence with its own censoring curve."""
 
+from functools import reduce
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 from riskset.kernels.jit import Floats, Integers
 from riskset.pipelines.execution.allocator import give_back
 from riskset.pipelines.execution.farm import farm
+from riskset.pipelines.execution.parts import meanwhile
 from riskset.pipelines.execution.tasks import active_client
 from riskset.pipelines.execution.threads import as_task
 from riskset.pipelines.inference.resampling import Replicates
@@ -21,11 +23,11 @@ from riskset.pipelines.semiparametric.weights import Weights, weigh
 from riskset.pipelines.solvers.batch import solve_batch
 from riskset.pipelines.solvers.newton import Solution, aliased, inverse, newton
 
-# Replicates to a batch: one tile of a matrix product. A multiple of four fills its vectors.
-_BATCH, _MULTIPLE = 24, 4
+# Replicates to a batch: more would save little time for their memory. Fours fill its vectors.
+_BATCH, _MULTIPLE = 16, 4
 _BATCH_VALUES = 2**26
 # What a replicate holds for each record. Threads share one large batch, and take a small one each.
-_REPLICATE_BYTES, _SIDE_BY_SIDE_BYTES = 48, 2**25
+_REPLICATE_BYTES, _SIDE_BY_SIDE_BYTES = 32, 2**24
 
 
 class _Shared(NamedTuple):
@@ -52,7 +54,7 @@ class _Common(NamedTuple):
     replicates: Replicates
 
     def counts(self, records: Records) -> Floats:
-        return self.replicates.counts(records).min(axis=1, keepdims=True)
+        return reduce(np.minimum, self.replicates.counts(records).T)[:, None].copy()
 
 
 def bootstrap(
@@ -80,47 +82,56 @@ def bootstrap(
     most = int(np.clip(_BATCH_VALUES // values, _MULTIPLE, _BATCH))
     group = _MULTIPLE if most == _BATCH else 1  # Where memory is short, the batches are even.
     cuts = _cuts(total, most, group)
-    nbytes = _REPLICATE_BYTES * int(np.diff(cuts).max()) * values
+    nbytes = _REPLICATE_BYTES * int(cuts[1]) * values
+    give_back()  # What the fit freed is in pieces of the wrong sizes.
     done = farm(
         _run_batch,
-        task if active_client() else task._replace(laid_out=_laid_out(task)),
+        task if active_client() else task._replace(laid_out=_laid_out(task, sets)),
         [counts.only(slice(*pair)) for pair in pairwise(cuts)],
         nbytes=blocks.nbytes + nbytes,
         stage=f"Bootstrap of cause {sets.outcome.cause}",
-        division=f", of up to {np.diff(cuts).max()} in groups of {group}",
+        division=f", the first of {cuts[1]} in groups of {group}",
         singly=nbytes > _SIDE_BY_SIDE_BYTES,
     )
-    give_back()  # What the batches freed is in pieces too small for the result.
-    coef, totals = (
-        np.concatenate([batch[name] for batch in done]) for name in ("coef", "baseline")
-    )
+    coef, totals = np.empty((total, task.coef.size)), np.empty((total, stretch[-1] + 1))
+    for start, stop in pairwise(cuts):  # The baselines are large, so they are never held twice.
+        give_back()
+        batch = done.pop(0)
+        coef[start:stop], totals[start:stop] = batch["coef"], batch["baseline"]
     return coef, totals
 
 
 def _cuts(total: int, most: int, group: int) -> Integers:
-    """Where each of an even number of batches starts, and the last one ends."""
+    """Where each of an even number of batches starts, and the last one ends.
+
+    The larger ones come first, while few baselines are held.
+    """
     groups = -(-total // group)
     batches = -(-groups // (most // group))
-    cuts = np.linspace(0, groups, min(groups, batches + batches % 2) + 1).round().astype(int)
-    return np.minimum(group * cuts, total)
+    runs = np.array_split(np.arange(1, groups + 1), min(groups, batches + batches % 2))
+    return np.minimum(group * np.array([0, *(run[-1] for run in runs)]), total)
 
 
-def _laid_out(task: _Shared) -> tuple[RiskSets, Stretches]:
-    sets = risk_sets(task.blocks, task.outcome)
+def _laid_out(task: _Shared, sets: RiskSets | None = None) -> tuple[RiskSets, Stretches]:
+    if sets is None or len(task.places) > 1:  # A window's own have only its events.
+        sets = risk_sets(task.blocks, task.outcome)
     return sets, Stretches(sets, task.baseline, task.stretch)
 
 
 def _run_batch(task: _Shared, counts: Replicates) -> dict[str, Floats]:
     size, (sets, stretches) = counts.streams.size, task.laid_out or _laid_out(task)
-    weights = weigh(sets, counts, size)
+    identified = meanwhile(_surely_identified, task, counts)
+    weights, sure = weigh(sets, counts, size), identified()
     start = np.repeat(task.coef[:, None], size, axis=1)
     with np.errstate(all="ignore"):
         coef, solved, scans = solve_batch(
             task.windowed(weights).score, start, task.bread, task.tolerance
         )
-        totals = np.sum([stretches.sums(scan) for scan in scans], axis=0)
-        del scans, weights
-        for b in np.flatnonzero(~(solved & _surely_identified(task, counts))):
+        hazards = [scan.hazards for scan in scans]
+        del scans, weights  # Their memory serves for the totals.
+        totals = reduce(np.add, (stretches.sums(own, size) for own in hazards))
+        del hazards
+        for b in np.flatnonzero(~(solved & sure)):
             weights = weigh(sets, counts.only(slice(b, b + 1)))
             if not (weights.sound.all() and _identified(task.windowed(weights), task.coef)):
                 coef[:, b] = totals[b] = np.nan
@@ -163,5 +174,5 @@ def _solve_alone(weights: Weights, task: _Shared, stretches: Stretches) -> tuple
     solution = newton(objective, objective(task.coef), tolerance=tolerance, weight=weight)
     if solution.converged and not solution.infinite.any():
         windows = solution.point.evaluation.windows
-        return solution.point.coef, sum(stretches.sums(each.scan)[0] for each in windows)
+        return solution.point.coef, sum(stretches.sums(each.scan.hazards)[0] for each in windows)
     return np.nan, np.nan

@@ -85,7 +85,8 @@ class CensoringModel:
 
 
 def _count(places: TablePlaces, layout: Layout, case: Floats) -> ByRow:
-    found = kernels.count_records(places.rows.size, places.record, places.jump, layout, case)
+    weight = case.astype(float, copy=False)
+    found = kernels.count_records(places.rows.size, places.record, places.jump, layout, weight)
     return places.rows, found.reshape(len(found), -1)
 
 

@@ -25,7 +25,7 @@ from riskset.pipelines.execution.deferred import Deferred
 from riskset.pipelines.execution.exchange import Arrays, deliver
 from riskset.pipelines.execution.parts import Parts, itself, share
 from riskset.pipelines.execution.tasks import active_client
-from riskset.pipelines.execution.threads import as_task
+from riskset.pipelines.execution.threads import as_task, zeros_here
 
 Times = tuple[Integers, Floats]
 """Distinct (censoring stratum, time), sorted."""
@@ -170,7 +170,7 @@ class WholeTable(CensoringTable):
     def add_up(self, sent: Deferred[ByRow]) -> Deferred[Floats]:
         sums = None
         for rows, values in [sent.reduce(_merged)] if active_client() else sent.stream():
-            sums = np.zeros((self.size, values.shape[1])) if sums is None else sums
+            sums = zeros_here((self.size, values.shape[1])) if sums is None else sums
             add_rows(rows, values, sums)
         return Deferred(itself, Parts([sums]))
 

@@ -12,7 +12,7 @@ import numpy as np
 from riskset.kernels.jit import Floats, Integers
 from riskset.kernels.scans import sum_after, sum_before
 from riskset.pipelines.design.blocks import DesignBlock
-from riskset.pipelines.errors import listing, warn
+from riskset.pipelines.errors import listing
 from riskset.pipelines.semiparametric.records import ENTRY, EXIT, Records
 
 SAMPLE_ROWS = 8192
@@ -23,18 +23,16 @@ _CLEAR, _MATTERS = 4.0, 0.01
 def dependence_notes(
     records: Records, x: DesignBlock, cause: int, terms: Sequence[str]
 ) -> list[str]:
-    """Warn of the `terms` that censoring or entry depends on in a sample, and return the texts."""
+    """What to say of the `terms` that censoring or entry depends on in a sample."""
     # Among thousands of terms, some would pass by chance.
     notes, clear = [], max(_CLEAR, np.sqrt(2 * np.log(len(terms))) + 1)
     for process, (z, bias) in dependence(records, x, cause).items():
         if (found := np.flatnonzero((np.abs(z) > clear) & (bias > _MATTERS))).size:
             names = listing(terms[j] for j in found[np.argsort(-bias[found])])
             notes.append(
-                warn(
-                    f"{process} depends on {names}, which biases Fine-Gray estimates. Put the "
-                    "column in `censoring_strata`, cut into a few groups if it is continuous, or "
-                    "fit `cause_specific_cox`."
-                )
+                f"{process} depends on {names}, which biases Fine-Gray estimates. Put the column "
+                "in `censoring_strata`, cut into a few groups if it is continuous, or fit "
+                "`cause_specific_cox`."
             )
     return notes
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from riskset.kernels.jit import Floats
 from riskset.pipelines.errors import DataError, listing, warn
-from riskset.pipelines.execution.parts import Parts
+from riskset.pipelines.execution.parts import Parts, meanwhile
 from riskset.pipelines.execution.progress import report
 from riskset.pipelines.execution.threads import as_task
 from riskset.pipelines.inference.pilot import is_better_start
@@ -55,9 +55,11 @@ def own_weights(blocks: Blocks, outcome: Outcome) -> Weights:
 def solve(blocks: Blocks, outcome: Outcome, terms: Terms, label: Any, events: float) -> Estimate:
     """Fit `outcome`, which has about this many `events`. Warnings call the cause `label`."""
     report("Starting values")
-    weights = own_weights(blocks, outcome)
     sample, first = pilot_sample(blocks, outcome, events), np.zeros(blocks.width)
-    coef, guess = Parts([sample]).collect(solve_sample, outcome)[0] if sample else (first, None)
+    pilot = sample and meanwhile(Parts([sample]).collect, solve_sample, outcome)
+    weights = own_weights(blocks, outcome)
+    doubts = sample and meanwhile(censoring_notes, blocks, outcome, terms, sample.blocks)
+    coef, guess = pilot()[0] if pilot else (first, None)
     objective = Objective(weights, blocks.x, blocks.cheap_information and guess is None)
     start = objective(coef)
     null = objective.null_loglik() if start.coef.any() else start.loglik
@@ -91,7 +93,7 @@ def solve(blocks: Blocks, outcome: Outcome, terms: Terms, label: Any, events: fl
                 "grows with time, and subtract its trend."
             )
         )
-    notes += censoring_notes(blocks, outcome, terms, sample and sample.blocks)
+    notes += map(warn, doubts() if doubts else censoring_notes(blocks, outcome, terms))
     return Estimate(solution, null, notes, terms)
 
 
@@ -117,7 +119,7 @@ def _by_period(
 def censoring_notes(
     blocks: Blocks, outcome: Outcome, terms: Terms, pilot: Blocks | None = None
 ) -> list[str]:
-    """Warn where Fine-Gray's weights are wrong for a term. A `pilot` sample saves the pass."""
+    """Where Fine-Gray's weights are wrong for a term. A `pilot` sample saves the pass."""
     if not (outcome.carried and blocks.width):
         return []
     size = sum(blocks.sizes)

@@ -1,15 +1,14 @@
 """Influence functions: how an estimate moves with each record's weight, times that weight."""
 
-from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from riskset.kernels import censoring
-from riskset.kernels import risk_sets as kernels
 from riskset.kernels.columns import add_carried_sums
+from riskset.kernels.integrals import add_earlier_jumps, add_later_jumps, add_own_step
 from riskset.kernels.jit import Floats, Integers
-from riskset.kernels.risk_sets import EVENTS, Layout
+from riskset.kernels.risk_sets import Layout
 from riskset.kernels.sorting import scale_rows
 from riskset.pipelines.design.blocks import DesignBlock
 from riskset.pipelines.execution.deferred import Deferred
@@ -18,13 +17,10 @@ from riskset.pipelines.semiparametric import integrands
 from riskset.pipelines.semiparametric.censoring import CensoringCurve
 from riskset.pipelines.semiparametric.information import Evaluation
 from riskset.pipelines.semiparametric.integrands import Integrand, Means
-from riskset.pipelines.semiparametric.likelihood import Rates, Scan, StepHazard, jump_totals, met
+from riskset.pipelines.semiparametric.likelihood import Rates, Scan, StepHazard, jump_totals
 from riskset.pipelines.semiparametric.periodwise import Periodwise
 from riskset.pipelines.semiparametric.risk_sets import Kinds, TablePlaces
 from riskset.pipelines.semiparametric.weights import Events
-
-# So many values of the influence stay in the cache until their products are taken.
-_TILE_VALUES = 100_000
 
 
 class BlockScan(NamedTuple):
@@ -39,8 +35,8 @@ class BlockScan(NamedTuple):
     rate_carry: Floats
     hazard: StepHazard
 
-    def only(self, records: Integers | slice) -> "BlockScan":
-        """Some of the records, on the same steps."""
+    def only(self, records: Integers) -> "BlockScan":
+        """Some of the records, in their order, on the same steps."""
         own = self.places
         return self._replace(
             layout=self.layout.only(records),
@@ -76,8 +72,8 @@ class _ScoreParts(NamedTuple):
     block: BlockScan
     x: DesignBlock
     residuals: Floats
-    event: Floats
-    cumulative: Floats
+    integrand: Integrand
+    carry: Floats
     censoring: tuple[Floats, Floats] | None = None
 
 
@@ -102,18 +98,16 @@ def _gathered(
     *censoring: Any,
 ) -> _ScoreParts:
     integrand = _score_integrand(block, means, added)
-    by_step = integrand.event, _met(block, integrand, carry)
-    return _ScoreParts(block, means.x, residuals.ravel(), *by_step, censoring or None)
+    return _ScoreParts(block, means.x, residuals.ravel(), integrand, carry, censoring or None)
 
 
-def _by_record(parts: _ScoreParts, records: slice = slice(None)) -> Floats:
-    out = scale_rows(parts.x.rows(records).dense(), parts.residuals[records])
-    return _without_x(parts, parts.block.only(records), out)
+def _by_record(parts: _ScoreParts) -> Floats:
+    return _without_x(parts, parts.block, scale_rows(parts.x.dense(), parts.residuals))
 
 
 def _without_x(parts: _ScoreParts, block: BlockScan, out: Floats) -> Floats:
     """Add what the influence has beside residual·x, for the records of `block`."""
-    _add_integrals(block, parts.event, parts.cumulative, out)
+    integrals_of(block, parts.integrand, parts.carry, out)
     if parts.censoring is None:
         return out
     return _add_censoring(out, block.layout, block.places, block.case, *parts.censoring)
@@ -125,16 +119,14 @@ def _own_products(parts: _ScoreParts, kinds: Kinds | None) -> Floats:
     Those that end alike have φ = residual·x + rate·u + weight·v with the same u and v. So where
     ties are many, sums by kind of record take the place of the dense φ.
     """
-    block, residuals, (count, width) = parts.block, parts.residuals, parts.x.shape
     if kinds is None:
-        size = max(_TILE_VALUES // max(width, 1), 1000)
-        tiles = (slice(start, start + size) for start in range(0, count, size))
-        return reduce(np.add, (gram(_by_record(parts, tile)) for tile in tiles))
-    kind, firsts = kinds
-    halves = np.repeat([[1.0], [0.0]], firsts.size, axis=0)
-    examples = block.only(np.tile(firsts, 2))
+        return gram(_by_record(parts))
+    block, residuals, (kind, firsts) = parts.block, parts.residuals, kinds
+    halves = np.tile([[1.0], [0.0]], (firsts.size, 1))
+    examples = block.only(np.repeat(firsts, 2))
     examples = examples._replace(rates=block.rates._replace(value=halves), case=1 - halves)
-    vectors = np.split(_without_x(parts, examples, np.zeros((len(halves), width))), 2)
+    both = _without_x(parts, examples, np.zeros((len(halves), parts.x.shape[1])))
+    vectors = both[::2].copy(), both[1::2].copy()
     factors = block.rates.value[:, 0], block.case[:, 0]
     half = parts.x.gram(residuals**2) / 2
     for vector, factor in zip(vectors, factors, strict=True):
@@ -185,12 +177,6 @@ def _totals_and_slope(
     return [_totals(block, integrand)], integrands.jump_weights(integrand, block.hazard).T @ slopes
 
 
-def _met(block: BlockScan, integrand: Integrand, carry: Floats) -> Floats:
-    return met(
-        block.layout, block.curve, integrand.at_risk, integrand.spared, carry, integrand.factor
-    )
-
-
 def integrals_of(
     block: BlockScan,
     integrand: Integrand,
@@ -199,20 +185,19 @@ def integrals_of(
     observed: bool = True,
 ) -> Floats:
     """One block's ∫c dM, added to `out` if there is one."""
-    if out is None:
-        out = np.zeros((block.layout.step.size, integrand.event.shape[1]))
-    _add_integrals(block, integrand.event, _met(block, integrand, carry), out, observed)
-    return out
-
-
-def _add_integrals(
-    block: BlockScan, event: Floats, cumulative: Floats, out: Floats, observed: bool = True
-) -> None:
-    layout = block.layout
-    mass = block.case[:, 0] * (layout.exit_sign * (layout.exit_sum == EVENTS) * observed)
-    kernels.add_integrals(
-        layout, block.curve.inverse_survival, block.rates.value, cumulative, (mass, event), out
+    layout, jumps, on_exit = block.layout, integrand.at_risk, _exit_rate(block)
+    out = np.zeros((layout.step.size, jumps.shape[1])) if out is None else out
+    factor = np.ones(len(jumps)) if integrand.factor is None else integrand.factor
+    add_earlier_jumps(
+        layout, -layout.at_risk * block.rates.value[:, 0], (jumps, factor), carry, out
     )
+    rows = np.arange(layout.step.size, dtype=np.int32)
+    add_later_jumps(layout, rows, -on_exit, _carried_jumps(block, integrand), carry, out)
+    if integrand.spared is not None:
+        add_own_step(layout, on_exit, integrand.spared, out)
+    if observed:
+        add_own_step(layout, block.case.ravel(), integrand.event, out)
+    return out
 
 
 def _score_integrand(block: BlockScan, means: Means, added: Floats | None) -> Integrand:
@@ -220,25 +205,25 @@ def _score_integrand(block: BlockScan, means: Means, added: Floats | None) -> In
     return integrands.with_feedback(plain, block.hazard, added)
 
 
-def _carried_rate(block: BlockScan) -> Floats:
-    layout = block.layout
-    return (
-        layout.exit_sign
-        * block.rates.value[:, 0]
-        * block.curve.inverse_survival[layout.table_row, 0]
-    )
+def _exit_rate(block: BlockScan) -> Floats:
+    """What each record adds to R or to a C."""
+    inverse = block.curve.inverse_survival[:, 0].take(block.layout.table_row)
+    return block.layout.exit_sign * block.rates.value[:, 0] * inverse
+
+
+def _carried_jumps(block: BlockScan, integrand: Integrand) -> tuple[Floats, Floats]:
+    factor = block.curve.survival[:, 0].take(block.layout.step_table_row)
+    if integrand.factor is not None:
+        factor *= integrand.factor[:, None]
+    return integrand.at_risk, factor
 
 
 def _increments(block: BlockScan, integrand: Integrand, carry: Floats) -> tuple[Integers, Floats]:
     """What a block adds to q at each row of the censoring table (equation 10)."""
     out = np.zeros((block.places.rows.size, integrand.event.shape[1]))
-    layout, places = block.layout, block.places
-    factor = block.curve.survival[layout.step_table_row, 0]
-    if integrand.factor is not None:
-        factor *= integrand.factor[:, None]
-    jumps = integrand.at_risk, factor
-    censoring.add_record_terms(layout, places.record, _carried_rate(block), jumps, carry, out)
-    tallied = block.rates.sums.sum(axis=0), block.rate_carry.sum(axis=1)
+    layout, places, jumps = block.layout, block.places, _carried_jumps(block, integrand)
+    add_later_jumps(layout, places.record, _exit_rate(block), jumps, carry, out)
+    tallied = block.rates.tallies(layout, block.curve).sum(axis=0), block.rate_carry.sum(axis=1)
     censoring.add_step_terms(layout, places.step, tallied, jumps, out)
     return block.places.rows, out
 

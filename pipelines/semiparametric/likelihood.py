@@ -13,6 +13,7 @@ from riskset.kernels.risk_sets import EVENTS, EfronMeans, Layout
 from riskset.kernels.scans import (
     AFTER,
     BEFORE,
+    INSIDE,
     block_totals,
     complete,
     sum_after,
@@ -36,14 +37,26 @@ from riskset.pipelines.semiparametric.weights import Events, Weights
 
 
 class Rates(NamedTuple):
-    """A block's rates v·exp(η), and their tallies (one or two halves, step, sum, batch)."""
+    """A block's rates v·exp(η), and their tallies (one or two halves, step, sum, batch).
+
+    A batch of several does not keep its tallies: making them again is as quick as reading them.
+    """
 
     value: Floats
-    sums: Floats
+    sums: Floats | None
+
+    def tallies(self, layout: Layout, curve: CensoringCurve) -> Floats:
+        """`sums`, kept or not."""
+        if self.sums is None:
+            return kernels.tally(layout, curve.inverse_survival, self.value)[None]
+        return self.sums
 
 
 class StepHazard(NamedTuple):
-    """The baseline at each step, (step, batch). Steps without events hold zeros."""
+    """The baseline at each step, (step, batch). Steps without events hold zeros.
+
+    A batch of several is only scored, so its `inverse_s0` is empty and it has no `efron`.
+    """
 
     inverse_s0: Floats
     jump: Floats  # dΛ
@@ -178,18 +191,26 @@ def _rates(
     loglik: bool,
 ) -> _Tallied:
     merged: Merged | None
+    sums = None
     if found := in_one_pass(x, coef, records.offset, case, layout, kinds):
         rate, merged, by_kind, linear = found
         sums = kernels.tally(merged.layout, curve.inverse_survival, by_kind)
     else:
-        rate = _linear_predictors(x, coef, records.offset, case.shape)
-        linear = kernels.event_sum(layout, case, rate) if loglik else 0.0
-        kernels.exponentiate(rate.ravel(), case.ravel())
-        sums = kernels.tally(layout, curve.inverse_survival, rate)
+        if coef.any() or records.offset is not None:
+            rate = _linear_predictors(x, coef, records.offset, case.shape)
+            linear = kernels.event_sum(layout, case, rate) if loglik else 0.0
+            kernels.exponentiate(rate.ravel(), case.ravel())
+        else:
+            rate, linear = case.astype(float, copy=False), 0.0
+        if rate.shape[1] == 1:
+            sums = kernels.tally(layout, curve.inverse_survival, rate)
         merged = merge(x, layout, kinds, rate)
+    if sums is None:
+        totals = kernels.tally(layout.by_span(), curve.inverse_survival, rate)[:INSIDE]
+    else:
+        totals, sums = block_totals(layout.steps, sums), sums[None]
     gross = rate.sum(axis=0) if leaving else None
-    summary = block_totals(layout.steps, sums)[:, None], linear, gross
-    return Rates(rate, sums[None]), summary, merged
+    return Rates(rate, sums), (totals[:, None], linear, gross), merged
 
 
 def _linear_predictors(
@@ -233,15 +254,16 @@ def _hazard(
     loglik: bool,
 ) -> tuple[StepHazard, tuple[Floats, float]]:
     """dΛ by equation 3, or by equation 6 for Efron's ties."""
+    tallies = rates.tallies(layout, curve)
     halves = [
         kernels.risk_set_sums(layout, curve.survival, sums, np.ascontiguousarray(carry[:, half]))
-        for half, sums in enumerate(rates.sums)
+        for half, sums in enumerate(tallies)
     ]
     total = sum(halves[1:], halves[0])
     inverse, jump = kernels.breslow_jumps(events.weight, total)
     hazard = StepHazard(inverse, jump)
     if outcome.efron or outcome.logit:
-        tied = complete(rates.sums[:, :, EVENTS].sum(axis=0), carry[:, :, EVENTS].sum(axis=1))
+        tied = complete(tallies[:, :, EVENTS].sum(axis=0), carry[:, :, EVENTS].sum(axis=1))
         hazard = hazard._replace(share=tied * inverse)
     if outcome.efron:
         means = kernels.efron_means(events.number, tied * inverse)
@@ -251,9 +273,14 @@ def _hazard(
     logs = 0.0
     if loglik:
         with np.errstate(invalid="ignore", divide="ignore"):
-            log_total = np.log(np.where(events.weight > 0, total, 1.0))
-        log_total += means.log_e if outcome.efron else 0.0
-        logs = float(layout.steps.own @ (events.weight * log_total)[:, 0])
+            log_total = np.log(total, out=total)
+        if outcome.efron:
+            log_total += means.log_e
+        own = slice(0 if layout.steps.own[0] else 1, None)
+        logs = float(np.dot(events.weight[own, 0], log_total[own, 0]))
+    if jump.shape[1] > 1:
+        share = hazard.share if outcome.logit else None
+        hazard = StepHazard(np.empty((0, 0)), hazard.jump, share, spared=hazard.spared)
     return hazard, (jump_totals(layout, curve, hazard.jump), logs)
 
 
@@ -291,21 +318,15 @@ def jump_totals(
     layout: Layout, curve: CensoringCurve, jumps: Floats, factor: Floats | None = None
 ) -> Floats:
     """A block's totals of any `jumps` times each step's `factor`, for the carry of `met`."""
-    factor = np.ones(len(jumps)) if factor is None else factor
+    factor = layout.steps.own if factor is None else factor
     return kernels.jump_totals(layout, curve.survival, jumps, factor)
 
 
 def met(
-    layout: Layout,
-    curve: CensoringCurve,
-    jumps: Floats,
-    spared: Floats | None,
-    carry: Floats,
-    factor: Floats | None = None,
+    layout: Layout, curve: CensoringCurve, jumps: Floats, spared: Floats | None, carry: Floats
 ) -> Floats:
     """`hazard_met` of such `jumps`, of which tied events are `spared` a part."""
-    factor = np.ones(len(jumps)) if factor is None else factor
-    cumulative = kernels.hazard_met(layout, curve.survival, jumps, factor, carry)
+    cumulative = kernels.hazard_met(layout, curve.survival, jumps, carry)
     if spared is not None:
         cumulative[:, EVENTS] = -spared
     return cumulative

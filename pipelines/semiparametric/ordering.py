@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from riskset.kernels.jit import Floats, Integers
-from riskset.kernels.sorting import place_codes, place_rows, stable_order
+from riskset.kernels.sorting import place_codes, place_rows, stable_places
 from riskset.pipelines.cohort.rows import Partition, Rows
 from riskset.pipelines.design.blocks import DesignBlock
 from riskset.pipelines.design.packing import Packing
@@ -110,15 +110,13 @@ def _sort_here(rows: Rows, terms: Terms, packings: Sequence[Packing], size: int)
     ends = np.cumsum([each["time"].size for each in keys])
     fields = concatenate(*keys)
     del keys
-    order = _order(fields["stratum"], fields["time"], rows.cohort._shared)
+    target = _places(fields["stratum"], fields["time"], rows.cohort._shared)
     sparse = {name: fields.pop(name) for name in list(fields) if name.startswith("sparse")}
-    fields = dict(zip(fields, Parts(fields.values()).collect(np.take, order), strict=True))
-    starts = range(0, order.size, size)
+    fields = dict(zip(fields, Parts(fields.values()).collect(_placed, target), strict=True))
+    starts = range(0, target.size, size)
+    order = _placed(np.arange(target.size), target) if sparse else target[:0]
     by_block = Parts(order[start : start + size] for start in starts).collect(partial(take, sparse))
-    del sparse
-    target = np.empty_like(order)
-    target[order] = np.arange(order.size)
-    del order
+    del sparse, order
     designs = _allocate(target.size, packings)
     rows.collect(_place_own, terms, packings, Parts(np.split(target, ends[:-1])), designs)
     fields |= designs
@@ -129,13 +127,21 @@ def _sort_here(rows: Rows, terms: Terms, packings: Sequence[Packing], size: int)
     return found.pick(0), [found.pick(1 + k) for k in range(len(packings))]
 
 
-def _order(stratum: Integers, time: Floats, shared: dict[Any, Any] | None) -> Integers:
-    """The sorted order, which imputed copies find once unless their strata differ."""
+def _placed(values: Any, target: Integers) -> Any:
+    if not (values[-1] or values.any()):  # Most cohorts have one stratum and one kind of record.
+        return values
+    out = np.empty_like(values)
+    out[target] = values
+    return out
+
+
+def _places(stratum: Integers, time: Floats, shared: dict[Any, Any] | None) -> Integers:
+    """Each record's sorted place, which imputed copies find once unless their strata differ."""
     if shared is None:
-        return stable_order(stratum, time)
-    if not all(map(np.array_equal, shared.get("order", (None, None)), (stratum, time))):
-        shared["order"] = stratum, time, stable_order(stratum, time)
-    return shared["order"][2]
+        return stable_places(stratum, time)
+    if not all(map(np.array_equal, shared.get("places", (None, None)), (stratum, time))):
+        shared["places"] = stratum, time, stable_places(stratum, time)
+    return shared["places"][2]
 
 
 def _place_own(

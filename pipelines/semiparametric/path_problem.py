@@ -98,7 +98,7 @@ class HazardProblem:
         if grid not in self._stretches:
             shape = baseline_of(self.null, self.strata)
             self._stretches[grid] = Stretches(self.weights.sets, shape, shape.stretches(grid))
-        baseline = self._stretches[grid].sums(point.evaluation.scan)[0]
+        baseline = self._stretches[grid].sums(point.evaluation.scan.hazards)[0]
         return {"loglik": np.array([point.loglik]), "baseline": baseline}
 
     def held_out(self, point: Point) -> Floats:

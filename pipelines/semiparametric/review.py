@@ -49,7 +49,7 @@ def path_notes(hazards: Hazards, blocks: list[Blocks]) -> list[str]:
     """The same warnings for a penalised path, which drops no column and gives no limits."""
     notes: list[str] = []
     review_strata(hazards, blocks, notes)
-    notes += censoring_notes(blocks[0], hazards.outcomes[0], hazards.terms[0])
+    notes += map(warn, censoring_notes(blocks[0], hazards.outcomes[0], hazards.terms[0]))
     designs = {id(own): (terms, own) for terms, own in zip(hazards.terms, blocks, strict=True)}
     return notes + [note for pair in designs.values() for note in _empty_cell_notes(*pair)]
 

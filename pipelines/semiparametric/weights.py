@@ -1,7 +1,7 @@
 """A batch of case weights on the risk sets, each with its own censoring curve and event counts."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from riskset.pipelines.inference.resampling import Replicates
 from riskset.pipelines.semiparametric.censoring import CensoringCurve, CensoringModel, curve_of
 from riskset.pipelines.semiparametric.records import Records
 from riskset.pipelines.semiparametric.risk_sets import RiskSets
+
+_BYTE = 255
 
 
 class Counts(Protocol):
@@ -34,7 +36,8 @@ class Events(NamedTuple):
 class Weights:
     """Case weights (record, batch) with what follows from them alone.
 
-    `censoring` is None where no row is carried, and `curve` is then 1.
+    `largest_inverse` is the largest 1/W of each of the batch. Where no row is carried, `curve` is 1
+    and `censoring` None. A batch of several keeps no `censoring`, and holds small counts as bytes.
     """
 
     sets: RiskSets
@@ -43,11 +46,7 @@ class Weights:
     curve: Parts[CensoringCurve]
     censoring: CensoringModel | None
     event_totals: Floats
-
-    @property
-    def largest_inverse(self) -> Floats:
-        """The largest 1/W, for each of the batch."""
-        return self.censoring.largest_inverse if self.censoring else np.ones(self.event_totals.size)
+    largest_inverse: Floats
 
     @property
     def sound(self) -> Floats:
@@ -69,7 +68,11 @@ def weigh(sets: RiskSets, counts: Counts | None = None, batch: int = 1) -> Weigh
     censoring = CensoringModel.fit(sets, case, batch) if sets.table else None
     curve = censoring.curves() if censoring else curve_of(np.empty((0, batch)))
     found = Deferred(_completed, tallied.pick(1), blocks.carries(totals), curve).keep()
-    return Weights(sets, case, found.pick(0), found.pick(1), censoring, np.sum(weights, axis=0))
+    largest = censoring.largest_inverse if censoring else np.ones(batch)
+    model = censoring if batch == 1 else None
+    return Weights(
+        sets, case, found.pick(0), found.pick(1), model, np.sum(weights, axis=0), largest
+    )
 
 
 def _tally_events(
@@ -86,9 +89,18 @@ def _tally_events(
         number = np.where(counts.whole[records.stratum, None], once, number)
     kinds = [case] if number is case else [case, number]
     sums = np.stack([tally(plain, ones, values)[:, EVENTS] for values in kinds], axis=1)
-    return case, sums, (block_totals(layout.steps, sums), sums[:, 0].sum(axis=0))
+    return _narrowed(case), sums, (block_totals(layout.steps, sums), np.einsum("jb->b", sums[:, 0]))
 
 
 def _completed(sums: Floats, carry: Floats, curve: CensoringCurve) -> tuple[Events, CensoringCurve]:
     sums = complete(sums.copy(), carry)
-    return Events(np.ascontiguousarray(sums[:, 0]), np.ascontiguousarray(sums[:, -1])), curve
+    weight = _narrowed(np.ascontiguousarray(sums[:, 0]))
+    return Events(weight, weight if sums.shape[1] == 1 else sums[:, 1].copy()), curve
+
+
+def _narrowed(values: Floats) -> Any:
+    """A batch of several as bytes, if it holds only small counts."""
+    if values.shape[1] > 1 and values.max() <= _BYTE:
+        small = values.astype(np.uint8)
+        return small if np.array_equal(small, values) else values
+    return values

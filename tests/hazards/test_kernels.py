@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from riskset.kernels.sorting import stable_order
+from riskset.kernels.sorting import stable_order, stable_places
 from riskset.kernels.vector_math import exp
 
 
@@ -20,4 +20,6 @@ def test_exp_is_accurate_and_keeps_its_limits():
 def test_the_order_is_lexicographic_and_stable(n, unit, strata):
     rng = np.random.default_rng(n)
     stratum, time = rng.integers(strata, size=n), rng.integers(20, size=n) * unit
-    assert_array_equal(stable_order(stratum, time), np.lexsort((time, stratum)))
+    order = np.lexsort((time, stratum))
+    assert_array_equal(stable_order(stratum, time), order)
+    assert_array_equal(stable_places(stratum, time), np.argsort(order))
