@@ -1,9 +1,12 @@
 """Time, memory, the machine's floor, and the tables that they go into."""
 
+import cProfile
 import gc
+import pstats
 import re
 import threading
 import time
+from collections import Counter
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
 from multiprocessing import get_context
@@ -13,6 +16,8 @@ from types import SimpleNamespace
 import numpy as np
 import psutil
 from threadpoolctl import threadpool_limits
+
+from riskset.pipelines.execution.threads import as_task
 
 PAGE = Path(__file__).parent.parent / "docs" / "performance.md"
 
@@ -26,6 +31,16 @@ def seconds(function, repeats=1):
         function()
         times.append(time.perf_counter() - start)
     return float(np.median(times))
+
+
+def largest_shares(function, count=8):
+    """The functions that take most of the time of `function()` on one core, with their shares."""
+    with as_task(), cProfile.Profile() as profile:
+        function()
+    shares, found = Counter(), pstats.Stats(profile)
+    for (_, _, name), (_, _, own, *_) in found.stats.items():
+        shares[re.sub(r"<(?:built-in )?method '?([\w.]+).*", r"\1", name)] += own / found.total_tt
+    return shares.most_common(count)
 
 
 def resident():
@@ -68,9 +83,9 @@ def machine_rates():
 
 def publish(name, header, rows, footer=""):
     """Print a table, and put it between the marks called `name` in docs/performance.md."""
-    lines = [header, ["---"] * len(header), *rows]
+    lines = [header, ["---"] * len(header), *rows] if rows else []
     table = "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
-    table += f"\n\n{footer}" if footer else ""
+    table = f"{table}\n\n{footer}".strip()
     print(table)
     marks = re.compile(f"(<!-- {name} -->).*?(<!-- /{name} -->)", re.DOTALL)
     PAGE.write_text(marks.sub(lambda found: f"{found[1]}\n{table}\n{found[2]}", PAGE.read_text()))
