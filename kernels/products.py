@@ -4,13 +4,10 @@ BLAS first copies such a matrix into an order of its own, and waits for memory w
 read it once, where it lies, and fetch the next rows while they multiply.
 """
 
-from functools import cache
-
 import numpy as np
-from numba.core.codegen import get_host_cpu_features
 
 from riskset.kernels.jit import Floats, Integers, kernel
-from riskset.kernels.tiles import COLUMNS, ROWS, add_tile, row_times
+from riskset.kernels.tiles import COLUMNS, LANES, QUICK, ROWS, add_tile, row_times
 from riskset.kernels.vector_math import exp
 from riskset.kernels.vectors import LINE, WIDTH, add_row, set_row
 
@@ -20,15 +17,10 @@ _DEPTH = 64
 _LEAST_VALUES, _MOST_COLUMNS = 2**16, 400
 
 
-@cache
-def _has_registers() -> bool:
-    return "+avx512f" in get_host_cpu_features()
-
-
 def suits(x: Floats) -> bool:
     """Whether these kernels are quicker than BLAS on `x`."""
     plain = x.flags.c_contiguous and x.dtype == np.float64
-    return plain and x.size >= _LEAST_VALUES and x.shape[1] <= _MOST_COLUMNS and _has_registers()
+    return plain and x.size >= _LEAST_VALUES and x.shape[1] <= _MOST_COLUMNS and QUICK
 
 
 @kernel
@@ -37,7 +29,7 @@ def _add_product(out: Floats, left: Floats, right: Floats, upper: bool, later: F
     ahead = np.intp(later.ctypes.data)
     last = ahead + 8 * later.size
     for i in range(0, out.shape[0], ROWS):
-        for j in range(i if upper else 0, out.shape[1], COLUMNS):
+        for j in range(i - i % LANES if upper else 0, out.shape[1], COLUMNS):
             add_tile(out, left, right, (i, j), ahead)
             ahead = min(ahead + LINE * len(right), last)
 

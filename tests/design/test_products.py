@@ -1,11 +1,16 @@
 """The vector kernels, against NumPy, at every ragged edge. They run on any processor."""
 
+import os
+import subprocess
+import sys
+
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from riskset.kernels import products
+from riskset.kernels import products, tiles
 from riskset.kernels.sorting import add_rows, scale_rows, sums_by
 
 SHAPES = st.integers(0, 999), st.integers(0, 140), st.integers(1, 58), st.integers(1, 33)
@@ -59,3 +64,13 @@ def test_rows_are_moved_whole_and_no_further(seed, rows, width, size, order):
     assert_allclose(sums_by(x, index, weight, size), member * weight @ x, atol=1e-12)
     add_rows(index, x, wider)
     assert_allclose(wider, np.pad(member @ x, [(0, 0), (0, 3)]), atol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(tiles.LANES < 8, reason="The tests above already use the smaller tile.")
+def test_the_tile_for_avx2_is_right_too():
+    """A processor with AVX-512 can run the code of one without."""
+    chosen = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}
+    command = [sys.executable, "-m", "pytest", __file__, "-n0", "-k", "numpys or one_pass"]
+    done = subprocess.run(command, env=os.environ | chosen, capture_output=True, text=True)
+    assert "2 passed" in done.stdout
