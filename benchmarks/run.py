@@ -71,7 +71,7 @@ def lines(workload, rates):
         agree, needed = gap <= workload.tolerance, found.seconds / workload.target
         peer = f"{found.name or workload.peer_name}: {found.seconds:.3g} s"
         ratio = f"**{found.seconds / time:,.0f}×**" if agree else f"answers differ by {gap:.0e}"
-        missed = not agree or time > needed
+        missed = bool(not agree or time > needed)
         if time > needed:
             shares = in_new_process(profile, workload.name)
             slow = [

@@ -72,6 +72,10 @@ class DesignBlock(ABC):
         """The sums (`size`, term) of weight·x over the rows that share each `index`."""
         return sums_by(self.dense(), index, weight, size)
 
+    def _column_sums(self, values: Floats) -> Floats:
+        """`transposed_times` for a batch of one."""
+        return self.sums_by(np.zeros(len(values), np.int32), _plain(values).ravel(), 1).T
+
     def largest(self) -> Floats:
         """The largest size of each column's values, or a bound close to it."""
         return largest_sizes(self.dense())
@@ -109,10 +113,12 @@ class DenseBlock(DesignBlock):
 
     @override
     def transposed_times(self, values: Floats) -> Floats:
-        if values.shape[1] > 1 and products.suits(self.x):
-            return products.transposed_times(self.x, _plain(values))
-        # Not `@`, which holds the GIL when its result is small, however long the sum.
-        return np.dot(values.T, self.x).T
+        if not (values.size and products.suits(self.x)):
+            # Not `@`, which holds the GIL when its result is small, however long the sum.
+            return np.dot(values.T, self.x).T
+        if values.shape[1] == 1:
+            return self._column_sums(values)
+        return products.transposed_times(self.x, _plain(values))
 
     @override
     def gram(self, weight: Floats) -> Floats:
@@ -179,10 +185,9 @@ class NarrowBlock(DesignBlock):
 
     @override
     def transposed_times(self, values: Floats) -> Floats:
-        values = np.ascontiguousarray(values)
         if values.shape[1] == 1:
-            return self.sums_by(np.zeros(len(values), np.int32), values.ravel(), 1).T
-        return coded.transposed_times(self.book, self.codes, self.numbers, values)
+            return self._column_sums(values)
+        return coded.transposed_times(self.book, self.codes, self.numbers, _plain(values))
 
     @override
     def dense(self) -> Floats:
