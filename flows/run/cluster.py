@@ -139,8 +139,11 @@ def _started(settings: Dask) -> Iterator[None]:
             scheduler_kwargs={"dashboard": bool(settings.dashboard)},
             silence_logs=logging.CRITICAL,
         ) as cluster,
-        Client(cluster),
+        Client(cluster) as client,
     ):
+        # Dask holds a message for up to 10 ms in case more follow, which delays every short round.
+        for stream in client.scheduler_comm, *cluster.scheduler.stream_comms.values():
+            stream.interval = 0
         if settings.dashboard:
             report(f"Dashboard at {cluster.dashboard_link}")
         yield
