@@ -15,7 +15,7 @@ from numba.extending import intrinsic
 from riskset.kernels.vectors import LINE, call, fetch, multiply_add, spread
 
 # What numba compiles for, and labels its cache with.
-_CHOSEN = config.CPU_FEATURES  # type: ignore[attr-defined]
+_CHOSEN = config.CPU_FEATURES
 _FEATURES = set((get_host_cpu_features() if _CHOSEN is None else _CHOSEN).split(","))
 QUICK = {"+avx2", "+fma"} <= _FEATURES
 

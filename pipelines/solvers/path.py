@@ -12,6 +12,7 @@ from riskset.pipelines.execution.progress import report
 from riskset.pipelines.solvers.low_rank import LowRank
 from riskset.pipelines.solvers.newton import Point, aliased, inverse, secant_update
 from riskset.pipelines.solvers.penalty import Penalty
+from riskset.pipelines.solvers.trail import Trail
 
 # On the optimality conditions, in units of the standardised score per row.
 _TOLERANCE = 1e-9
@@ -88,7 +89,7 @@ class PathSolver:
         self.most_gram = _MOST_SPARSE_GRAM if scaling.sparse else MOST_GRAM
         self._work_on(np.flatnonzero(self.usable & ((start != 0) | (self.factor == 0))), start)
         self.gradient = self._whole_gradient()
-        self.level = np.inf
+        self.level, self.trail = np.inf, Trail()
 
     def trace(self, lambdas: Floats) -> Iterator[PathPoint]:
         """The fit at each of `lambdas`, up to the first that does not converge."""
@@ -108,6 +109,7 @@ class PathSolver:
         while True:
             converged = self._solve_working_set(lambda_)
             self.gradient = self._whole_gradient()
+            self.trail.add(lambda_, self._coef() * self.scale, self.gradient)
             if not converged or not self._admit(level * self.factor + _TOLERANCE * self.spread):
                 break
         self.level = level
@@ -193,7 +195,11 @@ class PathSolver:
                 if self.gram is None or violation > 0.25 * last:
                     self.gram = self._fresh_gram()
                 inner = max(1e-4 * violation, 0.02 * _TOLERANCE) * spread.min()
-                target = penalties.descend(cost, coef, gradient, self.gram, inner)
+                pull = gradient
+                if self.penalty.convex and not steps:  # Other penalties have several minima.
+                    most = 0.1 * violation * spread
+                    pull = pull + moving * self.trail.bend(lambda_, self.columns, self.gram, most)
+                target = penalties.descend(cost, coef, pull, self.gram, inner)
                 if self.penalty.convex and steps >= _PATIENCE:
                     target = _on_support(
                         cost, target, gradient - self.gram @ (target - coef), self.gram

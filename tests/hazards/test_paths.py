@@ -78,6 +78,17 @@ def test_more_terms_than_rows(penalty):
     assert 10 < fit.dataset.df_path[-1, 0] < 60
 
 
+@pytest.mark.parametrize("penalty", ["lasso", "ridge"])
+def test_uneven_lambdas_do_not_mislead_the_extrapolation(penalty):
+    table, columns = wide_table(150, 6)
+    lambdas = [0.2, 0.2 - 1e-13, 0.2 - 2e-13, 0.199, 0.01, 0.0099, 0.0098, 0.0097, 1e-5]
+    fit = riskset.fine_gray_path(
+        Cohort(table), " + ".join(columns), 1, penalty=penalty, lambdas=lambdas
+    )
+    dense = Dense(table, columns=columns)
+    assert_optimal(dense, fit.dataset.coef_path.sel(cause=1), penalty, 1)
+
+
 def test_ridge_degrees_of_freedom_without_a_gram_matrix(monkeypatch):
     table, columns = wide_table(100, 150)
 
