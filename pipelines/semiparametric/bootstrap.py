@@ -64,7 +64,7 @@ def bootstrap(
     here: Periodwise = solution.point.evaluation
     sets, total = here.weights.sets, counts.streams.size
     blocks = sets.blocks
-    # This leaves an error near 3e-8 standard deviations of a column.
+    # This aims at an error of 3e-8 standard deviations of a column, and can leave ten times that.
     tolerance = 1e-15 * here.weights.event_total()
     bread, stretch = inverse(solution.information), baseline.stretches(total)
     task = _Shared(

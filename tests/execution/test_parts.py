@@ -7,7 +7,7 @@ from distributed import Client
 from riskset.pipelines.errors import DataError
 from riskset.pipelines.execution.deferred import Deferred
 from riskset.pipelines.execution.exchange import deliver
-from riskset.pipelines.execution.parts import Parts, itself
+from riskset.pipelines.execution.parts import Parts, itself, meanwhile
 from riskset.pipelines.execution.progress import report, watching
 
 
@@ -71,3 +71,12 @@ def test_a_long_pass_says_how_much_is_left(on_many_threads):
         Parts([0.1] * 9 * 46).collect(time.sleep)
     stage, done, total = heard[-1]
     assert stage == "Sorting, blocks" and 0 < done < total == 9 * 46
+
+
+def test_work_started_meanwhile_gives_its_value_or_its_error():
+    found = meanwhile(Parts(range(5)).collect, lambda value: meanwhile(pow, value, 2)())
+    failed = meanwhile(divmod, 1, 0)
+    assert Parts(range(3)).collect(abs) == [0, 1, 2]
+    assert found() == [0, 1, 4, 9, 16]
+    with pytest.raises(ZeroDivisionError):
+        failed()

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from dense import draw_table
@@ -55,6 +57,23 @@ def test_a_replicate_is_a_fit_on_the_repeated_rows(model, roles, options, resamp
     assert_allclose(cube.cif_lower, np.exp(-np.exp(centre + z * sigma)), rtol=1e-4)
     width = np.maximum(critical, z)[..., None] * sigma
     assert_allclose(cube.cif_band_upper, np.exp(-np.exp(centre - width)), rtol=1e-4)
+
+
+@pytest.mark.parametrize("copies", [40, 240, 3000])
+@pytest.mark.parametrize("carried", [True, False])
+def test_counts_around_the_size_of_a_byte(copies, carried):
+    table = draw_table(80, 4, ties=10).assign(copies=copies)
+    model = partial(riskset.fine_gray, cause=1) if carried else riskset.cause_specific_cox
+
+    def fit_of(rows, **options):
+        cohort = Cohort(rows, weight="copies", weight_type="frequency", block_rows=30)
+        return model(cohort, "x + z", **options)
+
+    fit = fit_of(table, bootstrap=4)
+    for b, counts in enumerate(counts_of(fit, 4, "poisson").T):
+        fresh = fit_of(table.assign(copies=np.rint(counts * copies))).dataset
+        # A batch stops on an estimate of its error. A wrong count would cost whole standard errors.
+        assert_allclose((fit.dataset.coef_bootstrap[b] - fresh.coef) / fresh.coef_se, 0, atol=1e-4)
 
 
 @pytest.mark.parametrize("n", [20, 400])

@@ -77,6 +77,14 @@ def test_cox(seed, size, roles, options, ties):
     assert_is_the_dense_fit(fit, dense, robust=False)
 
 
+def test_efron_with_hundreds_of_events_at_one_time():
+    table = draw_table(1500, 2, ties=1).assign(time=lambda rows: rows.time.clip(upper=3))
+    assert table[table.status == 1].time.value_counts().max() > 200
+    fit = riskset.cause_specific_cox(Cohort(table, block_rows=400), FORMULA)
+    dense = Dense(table, carried=False, efron=True, offset="shift")
+    assert_is_the_dense_fit(fit, dense, robust=False)
+
+
 @pytest.mark.parametrize("roles", [{"weight": "weight"}, {"entry": "entry"}])
 def test_blocks_large_enough_to_be_read_in_one_pass(roles):
     table, options = (
