@@ -33,7 +33,7 @@ class Workload:
     riskset, from that input to a flat answer. `peer(data)` gives the peer's time and its answer in
     the same order, or None where it is not installed. The two must agree within `tolerance`, as a
     share of the largest value. `floor(data)` gives the bytes that any method must stream, and the
-    floating-point operations of its matrix products.
+    floating-point operations that it cannot avoid.
     """
 
     name: str

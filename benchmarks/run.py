@@ -1,6 +1,7 @@
 """Run the workloads beside the peers that are installed. With names, only print those."""
 
 import sys
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 
@@ -45,7 +46,7 @@ def timings(name):
     workload = workloads()[name]
     small, data = workload.data(0.1), workload.data(1)
     answer = workload.run(data)
-    times = [seconds(lambda rows=rows: workload.run(rows), 5) for rows in (small, data)]
+    times = [[seconds(partial(workload.run, rows)) for _ in range(5)] for rows in (small, data)]
     return times, answer, workload.floor(data) if workload.floor else None
 
 
@@ -62,11 +63,15 @@ def at_most(ratio, most):
 
 def lines(workload, rates):
     """The workload's line, and the line of its profile if it is too slow."""
-    (tenth, time), answer, floor = in_new_process(timings, workload.name)
+    # A shared machine's speed drifts, so riskset runs on both sides of the peer.
+    before, answer, floor = in_new_process(timings, workload.name)
+    found = workload.peer(workload.data(1))
+    after, *_ = in_new_process(timings, workload.name)
+    tenth, time = np.median(np.hstack([before, after]), axis=1)
     (less, _), (peak, design) = (in_new_process(memory, workload.name, s) for s in (0.1, 1))
     least = floor and floor[0] / rates[0] + floor[1] / rates[1]
     peer, ratio, missed, slow = f"{workload.peer_name}: not installed", "", False, None
-    if found := workload.peer(workload.data(1)):
+    if found:
         gap = np.abs(answer - found.answer).max() / np.abs(found.answer).max()
         agree, needed = gap <= workload.tolerance, found.seconds / workload.target
         peer = f"{found.name or workload.peer_name}: {found.seconds:.3g} s"

@@ -38,6 +38,12 @@ def run(causes):
     return last_means(integrals(causes))
 
 
+def floor(causes):
+    """The result, and one panel a time: six new nodes, with three exponentials of 35 operations."""
+    count, later = causes[0][1].size, TIMES.size - 1
+    return 8 * count * TIMES.size * (3 * len(causes) + 1), count * later * 6 * 3 * 35
+
+
 def relative_error(answer, tables, every=97):
     """The largest relative error in a sample of `answer`, against SciPy's quadrature."""
     shape, rate = (
@@ -77,5 +83,6 @@ WORKLOADS = [
         run=run,
         peer=cfc,
         tolerance=1e-3,
+        floor=floor,
     )
 ]
