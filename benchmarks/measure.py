@@ -35,6 +35,7 @@ def seconds(function, repeats=1):
 
 def largest_shares(function, count=8):
     """The functions that take most of the time of `function()` on one core, with their shares."""
+    gc.collect()
     with as_task(), cProfile.Profile() as profile:
         function()
     shares, found = Counter(), pstats.Stats(profile)

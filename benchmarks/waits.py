@@ -22,6 +22,10 @@ def process(*command, repeats=3, **variables):
     )
 
 
+def script(cache):
+    return process(sys.executable, "-c", FIRST_FIT, repeats=1, NUMBA_CACHE_DIR=cache)
+
+
 def example(*flags):
     def once():
         with tempfile.TemporaryDirectory() as store:  # A new one, or the run would be skipped.
@@ -39,14 +43,12 @@ def small_fit():
 def main():
     python = sys.executable, "-c"
     with tempfile.TemporaryDirectory() as scratch:
-        cache = {"NUMBA_CACHE_DIR": str(Path(scratch) / "kernels")}
+        caches = [str(Path(scratch) / name) for name in "abc"]
         waits = {
             "`import riskset`": process(*python, "import riskset"),
             "`riskset --help`": process(COMMAND, "--help"),
-            "A script with one fit, first after an install": process(
-                *python, FIRST_FIT, repeats=1, **cache
-            ),
-            "That script again": process(*python, FIRST_FIT, **cache),
+            "A script with one fit, first after an install": sorted(map(script, caches))[1],
+            "That script again": sorted(map(script, caches))[1],
             "A further fit, of 1,000 × 5": small_fit(),
             "`riskset run` of the example, with `--no-prefect`": example("--no-prefect"),
             "The same on an embedded Prefect server": example(),
