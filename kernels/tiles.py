@@ -134,7 +134,7 @@ def row_times(typing: Any, x: Any, row: Any, coef: Any) -> Any:
             add(column, None)
         add(whole, _mask(builder, builder.sub(a.shape[1], whole)))
         value = builder.load(total)
-        for half in (4, 2, 1)[LANES < 8 :]:
+        for half in (each for each in (4, 2, 1) if each < LANES):
             other = ir.VectorType(_flag, LANES)([lane ^ half for lane in range(LANES)])
             value = builder.fadd(value, builder.shuffle_vector(value, value, other))
         return builder.extract_element(value, _flag(0))

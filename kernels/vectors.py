@@ -13,7 +13,6 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 WIDTH = 8
-VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 LINE = 64  # The bytes of a line of the cache.
 AHEAD = 8  # How many rows before its use a row should be fetched.
 
