@@ -1,7 +1,7 @@
 """How time and memory grow with the rows when the costly options are on."""
 
 import numpy as np
-from measure import in_new_process, peak_memory, publish, resident, seconds
+from measure import at_rest, in_new_process, peak_memory, publish, seconds
 from workloads.hazards import TIMES
 
 import riskset
@@ -56,7 +56,7 @@ JOBS = {
 
 def cost(job, rows):
     job(table_of(12_000))
-    before, table = resident(), table_of(rows)
+    before, table = at_rest(), table_of(rows)
     with peak_memory(every=0.01) as peak:
         taken = seconds(lambda: job(table))
     return f"{taken:.2f} s, {(peak.bytes - before) / 1e6:,.0f} MB", f"{peak.bytes / 1e9:.2f} GB"

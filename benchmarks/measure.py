@@ -17,6 +17,7 @@ import numpy as np
 import psutil
 from threadpoolctl import threadpool_limits
 
+from riskset.pipelines.execution.allocator import give_back
 from riskset.pipelines.execution.threads import as_task
 
 PAGE = Path(__file__).parent.parent / "docs" / "performance.md"
@@ -46,6 +47,12 @@ def largest_shares(function, count=8):
 
 def resident():
     return psutil.Process().memory_info().rss
+
+
+def at_rest():
+    """`resident` without what a warm-up freed, which would hide a part of the next peak."""
+    give_back()
+    return resident()
 
 
 @contextmanager

@@ -8,16 +8,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from measure import (
+    at_rest,
     in_new_process,
     largest_shares,
     machine_rates,
     peak_memory,
     publish,
-    resident,
     seconds,
 )
-
-from riskset.pipelines.execution.allocator import give_back
 
 AREAS = ("registry", "hazards", "parametric", "case_base", "validation", "treatment")
 HEADER = ["Workload", "riskset", "Peer", "Ratio", "Target, goal", "Peak memory", "Growth", "Floor"]
@@ -33,8 +31,7 @@ def memory(name, scale):
     """The peak over what the imports and compiled kernels hold, and the design matrix's size."""
     workload = workloads()[name]
     workload.run(workload.data(0.02))
-    give_back()  # What the warm-up freed would hide a part of the peak.
-    before = resident()
+    before = at_rest()
     data = workload.data(scale)
     with peak_memory() as peak:
         workload.run(data)
@@ -58,7 +55,7 @@ def profile(name):
 
 
 def at_most(ratio, most):
-    return f"{ratio:.1f}×" + " (missed)" * bool(round(ratio, 1) > most)
+    return f"{ratio:.1f}×" + " (missed)" * bool(ratio > most)
 
 
 def lines(workload, rates):
